@@ -1,0 +1,32 @@
+"""How large an input may be. Past a limit it is refused before memory is spent on it."""
+
+from mpi_dopbc.errors import InputError
+
+MAX_FILE_BYTES = 512 * 2**20  # on disk, and unpacked
+MAX_NESTING = 64
+MAX_AGENTS = 100_000
+MAX_LINKS = 2_000_000
+MAX_BELIEF_BYTES = 16 * 2**30  # on one rank
+
+
+def check_limit(source: object, amount: int, limit: int, unit: str) -> None:
+    """Refuse `source` if it has, or claims, more than `limit` of `unit`."""
+    if amount > limit:
+        raise InputError(f"{source} is over the limit of {limit:,} {unit}")
+
+
+def check_nesting(source: object, depth: int) -> None:
+    check_limit(source, depth, MAX_NESTING, "levels of nesting")
+
+
+def depth_of(document: object) -> int:
+    """Return how deeply the lists and dictionaries of a parsed document are nested."""
+    depth, level = 0, [document]
+    while containers := [item for item in level if isinstance(item, dict | list)]:
+        depth += 1
+        level = [
+            child
+            for item in containers
+            for child in (item.values() if isinstance(item, dict) else item)
+        ]
+    return depth

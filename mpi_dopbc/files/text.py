@@ -1,0 +1,124 @@
+"""Turn a file into text, however it was packed, encoded and broken into lines."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import re
+import zlib
+from pathlib import Path
+
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit
+
+_CHUNK_BYTES = 2**20
+_BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"BZh91AY": "packed with bzip2; unpack it, or use gzip",
+    b"\xfd7zXZ": "packed with xz; unpack it, or use gzip",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
+}
+_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
+
+
+def error_at(
+    source: object, message: str, line: int | None = None, column: int | str | None = None
+) -> InputError:
+    """Return an error that begins with the file, line and column at fault."""
+    place = f", line {line}" if line else ""
+    place += f", column {column}" if column else ""
+    return InputError(f"{source}{place}: {message}")
+
+
+def line_at(text: str, offset: int) -> int:
+    return text.count("\n", 0, offset) + 1
+
+
+def quoted(value: object) -> str:
+    """Quote a piece of a file for a message, however long it is."""
+    text = str(value)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, unpacked if it is gzipped."""
+    content = io.BytesIO()
+    try:
+        with path.open("rb") as stream:
+            check_limit(path, os.fstat(stream.fileno()).st_size, MAX_FILE_BYTES, "bytes")
+            while chunk := stream.read(_CHUNK_BYTES):  # a pipe does not tell its size
+                content.write(chunk)
+                check_limit(path, content.tell(), MAX_FILE_BYTES, "bytes")
+    except FileNotFoundError:
+        raise error_at(path, "there is no such file") from None
+    except IsADirectoryError:
+        raise error_at(path, "this is a folder, not a file") from None
+    except OSError as error:
+        raise error_at(path, f"cannot be read: {error.strerror}") from None
+    data = content.getvalue()
+    return _gunzip(data, path) if data.startswith(b"\x1f\x8b") else data
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text, with every line ending in a plain newline."""
+    data = read_bytes(path)
+    for signature, kind in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise error_at(path, f"this is {kind}")
+    text = _decode(data, path).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
+    if control := _CONTROL_CHARACTER.search(text):
+        message = f"binary data ({control[0]!r}) where text was expected"
+        raise error_at(path, message, line_at(text, control.start()))
+    if not text or text.isspace():
+        raise error_at(path, "the file is empty")
+    return text
+
+
+def _gunzip(data: bytes, path: Path) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(data)) as stream:
+            while stream.read(_CHUNK_BYTES):  # measure first, keeping nothing
+                check_limit(path, stream.tell(), MAX_FILE_BYTES, "bytes unpacked")
+            stream.seek(0)
+            return stream.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise error_at(path, f"the gzip data is damaged or cut short ({error})") from None
+
+
+def _decode(data: bytes, path: Path) -> str:
+    if encoding := _marked_encoding(data):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError as error:
+            message = f"the {encoding.upper()} text is damaged at byte {error.start}"
+            raise error_at(path, message) from None
+    declared = _DECLARED_ENCODING.match(data)
+    for encoding in ["utf-8", *([declared[1].decode()] if declared else []), "cp1252"]:
+        with contextlib.suppress(UnicodeError, LookupError):
+            return data.decode(encoding)
+    return data.decode("latin-1")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """Return the encoding shown by a byte-order mark, or by the zero bytes of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:4096:2], data[1:4096:2]
+    for high, low, encoding in [(odd, even, "utf-16-le"), (even, odd, "utf-16-be")]:
+        if high.count(0) > len(high) / 4 and low.count(0) < len(low) / 16:
+            return encoding
+    return None

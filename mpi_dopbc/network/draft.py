@@ -1,0 +1,143 @@
+"""A network as its source lists it: named nodes, and links that may repeat or loop."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import networkx as nx
+
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.limits import MAX_AGENTS, MAX_LINKS, check_limit
+from mpi_dopbc.files.text import error_at, quoted
+from mpi_dopbc.network.attributes import attribute_named, to_number
+from mpi_dopbc.network.geography import Point, is_on_globe
+
+LINK_ATTRIBUTES = ("capacity", "weight", "latency", "length")
+
+
+class Link(NamedTuple):
+    source: str
+    target: str
+    one_way: bool
+    values: dict[str, float]
+
+
+@dataclass
+class Draft:
+    """What a reader fills in. `tidy.build_topology` makes a `Topology` of it."""
+
+    source: object  # the file or name that messages begin with
+    nodes: dict[str, str] = field(default_factory=dict)  # id -> label
+    points: dict[str, Point] = field(default_factory=dict)
+    links: list[Link] = field(default_factory=list)
+    demands: dict[tuple[str, str], float] = field(default_factory=dict)
+    no_through: set[str] = field(default_factory=set)
+    geographic: bool = False
+    ordered: bool = True
+    notes: list[str] = field(default_factory=list)
+    unreadable: Counter[str] = field(default_factory=Counter)  # values left out, by attribute
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return error_at(self.source, message, line)
+
+    def check_size(self, nodes: int, links: int) -> None:
+        check_limit(self.source, nodes, MAX_AGENTS, "agents")
+        check_limit(self.source, links, MAX_LINKS, "links")
+
+    def add_node(
+        self, node: str, attributes: Mapping[Any, Any] | None = None, line: int | None = None
+    ) -> None:
+        if node in self.nodes:
+            raise self.error(f"two nodes have the id {quoted(node)}", line)
+        self.check_size(len(self.nodes) + 1, 0)
+        known = {
+            attribute.name: value
+            for key, value in (attributes or {}).items()
+            if (attribute := attribute_named(str(key))) and value is not None
+        }
+        self.nodes[node] = _printable(known.get("label", "")) or _printable(node)
+        if known:
+            self._locate(node, known)
+
+    def add_link(
+        self,
+        source: str,
+        target: str,
+        attributes: Mapping[Any, Any] | None = None,
+        *,
+        one_way: bool = False,
+        line: int | None = None,
+    ) -> Link:
+        """Add a link between known nodes, with those of its attributes that mean something here."""
+        self._check_ends("link", source, target, line)
+        self.check_size(0, len(self.links) + 1)
+        link = Link(source, target, one_way, {})
+        for key, value in (attributes or {}).items():
+            attribute = attribute_named(str(key))
+            if not attribute or attribute.name not in LINK_ATTRIBUTES or value is None:
+                continue
+            number = to_number(value, attribute)
+            if not math.isfinite(number):
+                self.unreadable[attribute.name] += 1
+            elif number < 0 and attribute.name != "weight":
+                raise self.error(f"link {source} - {target} has a negative {key}", line)
+            else:
+                link.values.setdefault(attribute.name, number)
+        self.links.append(link)
+        return link
+
+    def add_demand(self, source: str, target: str, value: object, line: int | None = None) -> None:
+        self._check_ends("demand", source, target, line)
+        amount = to_number(value)
+        if not 0 <= amount < math.inf:
+            message = f"demand {source} > {target} must be a number, 0 or more, not {quoted(value)}"
+            raise self.error(message, line)
+        if amount and source != target:
+            self.demands[source, target] = self.demands.get((source, target), 0.0) + amount
+
+    def _check_ends(self, kind: str, source: str, target: str, line: int | None) -> None:
+        for end in (source, target):
+            if end not in self.nodes:
+                raise self.error(f"a {kind} ends at {quoted(end)}, which is not a node", line)
+
+    def _locate(self, node: str, known: dict[str, Any]) -> None:
+        """Keep the node's coordinates. Degrees are never mixed with places in a drawing."""
+        degrees = to_number(known.get("longitude")), to_number(known.get("latitude"))
+        if is_on_globe(degrees):
+            if not self.geographic:
+                self.points.clear()
+            self.geographic, self.points[node] = True, degrees
+        elif not self.geographic:
+            position = known.get("pos", (known.get("x"), known.get("y")))
+            if isinstance(position, str):
+                position = position.strip("()[]! ").split(",")
+            point = [to_number(part) for part in position] if hasattr(position, "__len__") else []
+            if len(point) >= 2 and math.isfinite(point[0] + point[1]):
+                self.points[node] = point[0], point[1]
+
+
+def from_networkx(graph: nx.Graph, source: str) -> Draft:
+    draft = Draft(source)
+    draft.check_size(len(graph), graph.number_of_edges())
+    for node, attributes in graph.nodes.items():
+        draft.add_node(str(node), attributes)
+    for start, end, attributes in graph.edges(data=True):
+        draft.add_link(str(start), str(end), attributes, one_way=graph.is_directed())
+    return draft
+
+
+def is_integer(node: str) -> bool:
+    return re.fullmatch(r"[-+]?[0-9]{1,100}", node) is not None
+
+
+def _printable(label: object) -> str:
+    """Return a label on one line, without the control codes that a terminal would obey."""
+    text = str(label)
+    return (
+        text if text.isprintable() else re.sub(r"[\0-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
+    ).strip()

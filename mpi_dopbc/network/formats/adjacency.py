@@ -1,0 +1,125 @@
+"""An adjacency matrix in a table: bare, or with labels above it, beside it or both."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.files.table import Row, Table, is_number, split_rows
+from mpi_dopbc.files.text import error_at, quoted
+from mpi_dopbc.network.draft import Draft, is_integer
+from mpi_dopbc.network.formats import edge_list
+
+_WIDEST_BARE_EDGE_LIST = 4
+
+
+def recognises(text: str, path: Path) -> bool:
+    """Tell a matrix, even one of the wrong shape, from an edge list."""
+    sheet = split_rows(text, path)
+    rows = sheet.rows
+    if edge_list.names_its_ends(sheet) or edge_list.has_dictionaries(text):
+        return False
+    above, beside = _find_labels(rows)
+    body = [row.cells[beside : row.width] for row in rows[above:]]
+    cells = [cell for row in body[:100] for cell in row]
+    if not body or (above and beside and _labels_agree(rows)):
+        return bool(body)
+    if 2 * sum(map(is_number, cells)) <= len(cells) or not is_number("".join(body[-1][:1])):
+        return False
+    width = len(body[-1])
+    if width > _WIDEST_BARE_EDGE_LIST or (width > 2 and set(cells) <= {"0", "1"}):
+        return True
+    if any(len(row) != len(body) for row in body) or (beside and width < 3):
+        return False
+    if beside or not all(_is_whole(cell) for row in body for cell in row[:2]):
+        return True
+    if body == [list(column) for column in zip(*body, strict=True)] and width != 2:
+        return True
+    if width > 2 and not any(row[i].strip("0.,") for i, row in enumerate(body)):
+        raise error_at(
+            path,
+            "this may be an adjacency matrix or an edge list; "
+            "choose with --topology-format adjacency or edge-list",
+        )
+    return set(cells) <= {"0", "1"} and not above
+
+
+def read(text: str, path: Path) -> Draft:
+    labels, matrix = read_matrix(text, path, minimum=0)
+    draft = Draft(path)
+    draft.check_size(len(matrix), int(np.count_nonzero(matrix)))
+    entries = [(i, j, matrix[i, j]) for i, j in np.argwhere(matrix).tolist()]
+    add_entries(draft, labels or [str(node) for node in range(len(matrix))], entries)
+    return draft
+
+
+def read_matrix(
+    text: str, path: Path, minimum: float | None = None
+) -> tuple[list[str] | None, Floats]:
+    """Return a square table's labels, if it has any, and its numbers with rows in their order."""
+    sheet = split_rows(text, path)
+    above, beside = _find_labels(sheet.rows)
+    table = Table(sheet, sheet.rows[0] if above else None, sheet.rows[above:])
+    matrix = table.numbers(range(beside, table.width), minimum=minimum)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise error_at(
+            path,
+            f"a matrix must be square, not {matrix.shape[0]} x {matrix.shape[1]} "
+            "(an edge list this wide needs a header with source and target)",
+        )
+    of_rows = table.cells(0) if beside else None
+    labels = table.header[beside:] if table.header else of_rows
+    if labels and (len(set(labels)) < len(labels) or not all(labels)):
+        raise table.error("every node needs a label of its own")
+    if labels and of_rows:
+        unused = {label.casefold(): row for row, label in enumerate(of_rows)}
+        for column, label in enumerate(labels if labels != of_rows else []):
+            if label.casefold() not in unused:
+                raise table.error(f"no row is labelled {quoted(label)}", column=column + 1)
+        if labels != of_rows:
+            matrix = matrix[[unused[label.casefold()] for label in labels]]
+    return labels, matrix
+
+
+def add_entries(
+    draft: Draft, nodes: list[str], entries: list[tuple[int, int, float]], symmetric: bool = False
+) -> None:
+    """Add a matrix's non-zero entries as links, whose weights they are unless all are 1."""
+    for node in nodes:
+        draft.add_node(node)
+    pattern = {(i, j) for i, j, _ in entries if i != j}
+    triangular = len({i < j for i, j in pattern}) == 1
+    one_way = not (symmetric or triangular or all((j, i) in pattern for i, j in pattern))
+    weighted = any(value != 1 for i, j, value in entries if i != j)
+    if weighted:
+        draft.notes.append("took the matrix's entries as the links' weights")
+    for i, j, value in entries:
+        weight = {"weight": value} if weighted and i != j else None
+        draft.add_link(nodes[i], nodes[j], weight, one_way=one_way)
+
+
+def _find_labels(rows: list[Row]) -> tuple[int, int]:
+    """Return how many rows of labels are above the numbers, and how many columns beside them."""
+    corner, *top = rows[0].cells[: rows[0].width]
+    if not corner or (not is_number(corner) and _labels_agree(rows)):
+        return 1, 1
+    named_top = not any(map(is_number, top or [corner]))
+    beside = not is_number(rows[-1].cells[0]) and bool(top)
+    counted_top = len(rows) == len(top) + 2 and [corner, *top] == list(
+        map(str, range(len(top) + 1))
+    )
+    return int(named_top or (counted_top and len(top) > 2)), int(beside)
+
+
+def _labels_agree(rows: list[Row]) -> bool:
+    top = rows[0].cells[1 : rows[0].width]
+    return len(top) == len(rows) - 1 > 1 and (
+        set(top) == {row.cells[0] for row in rows[1:]}
+        and all(is_number(row.cells[1]) for row in rows[1:] if row.width > 1)
+    )
+
+
+def _is_whole(cell: str) -> bool:
+    return is_integer(edge_list.without_fraction(cell))

@@ -1,0 +1,59 @@
+"""GraphML. Declared types are ignored, since the Topology Zoo and others get them wrong."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from mpi_dopbc.network.draft import Draft
+from mpi_dopbc.network.formats.xml_tree import PROLOGUE, parse_xml
+
+OPENING = PROLOGUE + r"<(\w+:)?graphml"
+
+
+def read(text: str, path: Path) -> Draft:
+    draft = Draft(path)
+    root = parse_xml(text, path, "graphml")
+    if (count := len(root.findall("graph"))) != 1:
+        raise draft.error(f"expected one <graph>, and found {count}")
+    if root.find(".//hyperedge") is not None:
+        raise draft.error("hyperedges cannot be read; a link joins two nodes")
+    keys = root.findall("key")
+    names = {key.get("id"): key.get("attr.name", key.get("id", "")) for key in keys}
+    defaults = {
+        kind: {
+            names[key.get("id")]: key.findtext("default")
+            for key in keys
+            if key.get("for", "all") in (kind, "all") and key.findtext("default")
+        }
+        for kind in ("node", "edge")
+    }
+
+    def attributes(element: Element) -> dict[str, str | None]:
+        given = {
+            names.get(data.get("key"), data.get("key", "")): value
+            for data in element.findall("data")
+            if (value := (data.text or "").strip())
+        }
+        return defaults[element.tag] | given
+
+    def required(element: Element, name: str) -> str:
+        if name not in element.attrib:
+            raise draft.error(f"<{element.tag}> without its {name}")
+        return element.attrib[name]
+
+    for node in root.iter("node"):
+        draft.add_node(required(node, "id"), _drawn_by_yed(node) | attributes(node))
+    for graph in root.iter("graph"):
+        default = "true" if graph.get("edgedefault") == "directed" else "false"
+        for edge in graph.findall("edge"):
+            ends = required(edge, "source"), required(edge, "target")
+            one_way = edge.get("directed", default) in ("true", "1")
+            draft.add_link(*ends, attributes(edge), one_way=one_way)
+    return draft
+
+
+def _drawn_by_yed(node: Element) -> dict[str, str | None]:
+    geometry = node.find("data/*/Geometry")
+    place = {} if geometry is None else geometry.attrib
+    return {"label": node.findtext("data/*/NodeLabel"), **place}

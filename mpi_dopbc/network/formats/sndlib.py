@@ -1,0 +1,102 @@
+"""SNDlib's native format: sections of nodes, links and demands, in parentheses."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi_dopbc.files.text import quoted
+from mpi_dopbc.network.attributes import to_number
+from mpi_dopbc.network.draft import Draft
+from mpi_dopbc.network.geography import look_geographic
+
+OPENING = r"(\s|#.*)*+(\?SNDlib|(META|NODES)\s*\(\s*\n)"
+
+_ENDS = r"\S+ \( (\S+) (\S+) \)"
+_RECORDS = {  # each with its form, for messages
+    "NODES": (r"([^\s()]+)(?: \( (?:(\S+) (\S+) )?\))?", "ID ( X Y )"),
+    "LINKS": (
+        _ENDS + r" (\S+) \S+ (\S+) \S+(?: \(((?: \S+ \S+)*) \))?",
+        "ID ( SOURCE TARGET ) CAPACITY COST ROUTING_COST SETUP_COST ( MODULES )",
+    ),
+    "DEMANDS": (_ENDS + r" \S+ (\S+) \S+", "ID ( SOURCE TARGET ) UNIT VALUE MAX_LENGTH"),
+}
+
+
+class Offer(NamedTuple):
+    """A link of a design problem: what is installed on it, and what could be."""
+
+    source: str
+    target: str
+    installed: str
+    routing_cost: str
+    modules: list[str]
+    line: int | None = None
+
+
+def read(text: str, path: Path) -> Draft:
+    draft = Draft(path)
+    offers = []
+    for section, line, fields in _records(text, draft):
+        if section == "NODES":
+            draft.add_node(fields[0], {"x": fields[1], "y": fields[2]}, line)
+        elif section == "LINKS":
+            source, target, installed, cost, modules = fields
+            offers.append(Offer(source, target, installed, cost, modules.split()[::2], line))
+        else:
+            draft.add_demand(fields[0], fields[1], fields[2], line)
+    draft.geographic = look_geographic(draft.points.values())
+    add_offers(draft, offers)
+    return draft
+
+
+def add_offers(draft: Draft, offers: list[Offer]) -> None:
+    """Add links with their installed capacity, or else that of their largest module."""
+    if not offers and draft.demands:
+        raise draft.error("this SNDlib file holds demands but no links; use the network's file")
+
+    def number(offer: Offer, written: str) -> float:
+        if not 0 <= (value := to_number(written)) < math.inf:
+            message = f"link {offer.source} - {offer.target}: {quoted(written)} is not 0 or more"
+            raise draft.error(message, offer.line)
+        return value
+
+    weighted = all(number(offer, offer.routing_cost) > 0 for offer in offers)
+    assumed = 0
+    for offer in offers:
+        capacity = number(offer, offer.installed)
+        if not capacity and offer.modules:
+            capacity = max(number(offer, module) for module in offer.modules)
+            assumed += 1
+        values = {"capacity": capacity or None, "weight": offer.routing_cost if weighted else None}
+        draft.add_link(offer.source, offer.target, values, line=offer.line)
+    if assumed:
+        draft.notes.append(
+            f"{assumed} link(s) have no capacity installed; took the largest module's"
+        )
+
+
+def _records(text: str, draft: Draft) -> Iterator[tuple[str, int, tuple[str, ...]]]:
+    """Yield the section, line and fields of each node, link and demand."""
+    section, depth, sections = "", 0, set()
+    for number, line in enumerate(text.split("\n"), 1):
+        words = re.findall(r"[()]|[^\s()]+", line.partition("#")[0])
+        if not words or (depth == 0 and words[0].startswith("?")):
+            continue
+        if depth == 0:
+            if words[1:] not in (["("], ["(", ")"]):
+                raise draft.error("expected an SNDlib section, such as `NODES (`", number)
+            sections.add(section := words[0].upper())
+        elif section in _RECORDS and words != [")"]:
+            pattern, form = _RECORDS[section]
+            if not (record := re.fullmatch(pattern, " ".join(words))):
+                raise draft.error(f"expected `{form}`", number)
+            yield section, number, record.groups("")
+        depth += words.count("(") - words.count(")")
+    if depth:
+        raise draft.error(f"the file ends inside the section {quoted(section)}; is it cut short?")
+    if "LINKS" not in sections:
+        raise draft.error("the file has no LINKS section")

@@ -1,0 +1,157 @@
+"""Graphs made from a name and its parameters, such as `grid:3x4`. Every one is connected."""
+
+from __future__ import annotations
+
+import math
+import random
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import networkx as nx
+
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.limits import MAX_AGENTS, MAX_LINKS, check_limit
+
+_DRAWS = 100
+
+
+class Request(NamedTuple):
+    spec: str
+    size: int
+    rng: random.Random
+
+    def require(self, condition: bool, need: str) -> None:
+        if not condition:
+            raise InputError(f"{self.spec} on {self.size} agents: {need}")
+
+    def expect_degree(self, degree: float) -> None:
+        links = int(self.size * degree / 2)
+        check_limit(f"{self.spec} on {self.size:,} agents", links, MAX_LINKS, "links")
+
+
+def _ring(request: Request) -> nx.Graph:
+    return nx.cycle_graph(request.size) if request.size > 2 else _path(request)
+
+
+def _path(request: Request) -> nx.Graph:
+    return nx.path_graph(request.size)
+
+
+def _star(request: Request) -> nx.Graph:
+    return nx.star_graph(request.size - 1)
+
+
+def _complete(request: Request) -> nx.Graph:
+    request.expect_degree(request.size - 1)
+    return nx.complete_graph(request.size)
+
+
+def _grid(request: Request, rows: int = 0, columns: int = 0, *, wrap: bool = False) -> nx.Graph:
+    size = request.size
+    rows = rows or max(r for r in range(1, math.isqrt(size) + 1) if size % r == 0)
+    grid = nx.grid_2d_graph(rows, columns or size // rows, periodic=wrap)
+    for (row, column), node in grid.nodes.items():
+        node.update(x=column, y=row)
+    return nx.convert_node_labels_to_integers(grid, ordering="sorted")
+
+
+def _torus(request: Request, rows: int = 0, columns: int = 0) -> nx.Graph:
+    return _grid(request, rows, columns, wrap=True)
+
+
+def _hypercube(request: Request) -> nx.Graph:
+    size = request.size
+    request.require(size.bit_count() == 1, "--agents must be a power of 2")
+    graph = nx.empty_graph(size)
+    bits = [1 << k for k in range(size.bit_length() - 1)]
+    graph.add_edges_from((i, i | bit) for i in range(size) for bit in bits if not i & bit)
+    return graph
+
+
+def _random_regular(request: Request, degree: int | None = None) -> nx.Graph:
+    size = request.size
+    degree = min(4, size - 1) if degree is None else degree
+    request.require(min(2, size - 1) <= degree < size, "K must be at least 2 and less than N")
+    request.require(size * degree % 2 == 0, "K or N must be even")
+    request.expect_degree(degree)
+    if 2 * degree < size:
+        return nx.random_regular_graph(degree, size, request.rng)
+    return nx.complement(nx.random_regular_graph(size - 1 - degree, size, request.rng))  # quicker
+
+
+def _erdos_renyi(request: Request, probability: float | None = None) -> nx.Graph:
+    if probability is None:
+        probability = min(1.0, _connecting_density(request.size))
+    request.require(0 < probability <= 1, "P must be above 0 and at most 1")
+    request.expect_degree(probability * (request.size - 1))
+    return nx.fast_gnp_random_graph(request.size, probability, request.rng)
+
+
+def _small_world(request: Request, degree: int = 4, probability: float = 0.1) -> nx.Graph:
+    request.require(degree >= 2 and degree % 2 == 0, "K must be even and at least 2")
+    request.require(probability <= 1, "P must be at most 1")
+    if degree >= request.size - 1:
+        return _complete(request)
+    request.expect_degree(degree)
+    return nx.watts_strogatz_graph(request.size, degree, probability, request.rng)
+
+
+def _geometric(request: Request, radius: float | None = None) -> nx.Graph:
+    if radius is None:
+        radius = math.sqrt(_connecting_density(request.size) / math.pi)
+    request.expect_degree(min(1.0, math.pi * radius * radius) * (request.size - 1))
+    return nx.random_geometric_graph(request.size, radius, seed=request.rng)
+
+
+def _connecting_density(size: int) -> float:
+    """About twice the share of all pairs above which a random graph is connected."""
+    return 2 * math.log(size + 1) / size
+
+
+class Generator(NamedTuple):
+    make: Callable[..., nx.Graph]
+    usage: str = ""
+    parameters: str = ""  # a regular expression with a group for each
+
+
+_WHOLE, _REAL = r"([1-9]\d{0,8})", r"((?:\d{1,9}\.?\d*|\.\d+)(?:e-?\d+)?)"
+_SHAPE = "[:ROWSxCOLUMNS]", f"{_WHOLE}[x,]{_WHOLE}"
+
+GENERATORS = {
+    "ring": Generator(_ring),
+    "path": Generator(_path),
+    "star": Generator(_star),
+    "complete": Generator(_complete),
+    "grid": Generator(_grid, *_SHAPE),
+    "torus": Generator(_torus, *_SHAPE),
+    "hypercube": Generator(_hypercube),
+    "random-regular": Generator(_random_regular, "[:K]", _WHOLE),
+    "erdos-renyi": Generator(_erdos_renyi, "[:P]", _REAL),
+    "small-world": Generator(_small_world, "[:K,P]", f"{_WHOLE}(?:,{_REAL})?"),
+    "geometric": Generator(_geometric, "[:R]", _REAL),
+}
+
+
+def generate(spec: str, size: int, seed: int) -> nx.Graph:
+    """Return a connected graph on nodes 0..size-1, unless `spec` itself fixes another size."""
+    name, _, written = spec.lower().replace(" ", "").partition(":")
+    make, usage, pattern = GENERATORS[name]
+    match = re.fullmatch(f"(?:{pattern})?", written)
+    if not match:
+        raise InputError(f"cannot read {spec!r}: write {name}{usage}, and the size as --agents N")
+    parameters = [int(p) if p.isdecimal() else float(p) for p in match.groups() if p]
+    if parameters and (usage, pattern) == _SHAPE:
+        size = int(math.prod(parameters))
+    if size < 1:
+        raise InputError(f"--agents must be at least 1, not {size}")
+    check_limit(f"{spec} on {size:,} agents", size, MAX_AGENTS, "agents")
+
+    request = Request(spec, size, random.Random(seed))
+    draws = min(_DRAWS, 5 * MAX_AGENTS // size)
+    for _ in range(draws):
+        if nx.is_connected(graph := make(request, *parameters)):
+            return graph
+    raise InputError(
+        f"{spec} on {size} agents was disconnected in each of {draws} draws; raise its parameter"
+    )

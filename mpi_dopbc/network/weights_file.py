@@ -1,0 +1,60 @@
+"""Read a user's own W, and refuse one on which consensus would not find the average."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from mpi_dopbc.arrays import Flags, Floats, Ints
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.text import error_at, read_text
+from mpi_dopbc.network.formats.adjacency import read_matrix
+from mpi_dopbc.network.topology import Topology
+
+_TOLERANCE = 1e-5  # room for entries rounded to six digits
+
+
+def read_weights(path: Path, topology: Topology, edges: Ints) -> Floats:
+    """Return the file's entries on `edges`."""
+    matrix = _in_agent_order(path, topology)
+    names = [name for _, name in topology.graph.nodes(data="id")]
+
+    def refuse(part: str, detail: str) -> InputError:
+        return error_at(path, f"W breaks Assumption 2: it {part} ({detail})")
+
+    def check_entries(faults: Flags, part: str) -> None:
+        for i, j in np.argwhere(faults)[:1]:
+            entries = (f"W[{names[a]}, {names[b]}] = {matrix[a, b]:g}" for a, b in [(i, j), (j, i)])
+            raise refuse(part, ", ".join(dict.fromkeys(entries)))
+
+    first, second = edges.T
+    allowed = np.eye(topology.size, dtype=bool)
+    allowed[first, second] = allowed[second, first] = True
+    check_entries(matrix < -1e-12, "has a negative entry")
+    check_entries((matrix > 1e-12) & ~allowed, "has weight where the graph has no link")
+    for kind, sums in [("row", matrix.sum(axis=1)), ("column", matrix.sum(axis=0))]:
+        for i in np.flatnonzero(np.abs(sums - 1) > _TOLERANCE)[:1]:
+            raise refuse("is not doubly stochastic", f"{kind} {names[i]} sums to {sums[i]:.8g}")
+    check_entries(np.abs(matrix - matrix.T) > _TOLERANCE, "is not symmetric")
+
+    links = np.maximum(matrix + matrix.T, 0) / 2
+    np.fill_diagonal(links, 0)
+    return links[first, second] / max(1.0, links.sum(axis=1).max())  # keep the diagonal >= 0
+
+
+def _in_agent_order(path: Path, topology: Topology) -> Floats:
+    labels, matrix = read_matrix(read_text(path), path)
+    if len(matrix) != topology.size:
+        message = f"W is {len(matrix)} x {len(matrix)}, but the graph has {topology.size} nodes"
+        raise error_at(path, message)
+    if labels is None:
+        return matrix
+    try:
+        agents = [topology.agent(label) for label in labels]
+    except InputError as error:
+        raise error_at(path, str(error)) from None
+    if len(set(agents)) < len(agents):
+        raise error_at(path, "two labels name the same node")
+    order = np.argsort(agents)
+    return matrix[np.ix_(order, order)]
