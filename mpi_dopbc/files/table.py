@@ -9,6 +9,7 @@ from __future__ import annotations
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -26,7 +27,8 @@ from mpi_dopbc.files.text import error_at, quoted, read_text
 _SAMPLE_ROWS = 40
 _NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+|\.)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+([.,]\d+)?")
-_THOUSANDS_OR_FRACTION = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_QUANTITY = re.compile(r"[-+$\u20ac\xa3]* ?\d[\d.,' \xa0\u202f]*\s?[a-z%/$\u20ac\xa3]{0,6}", re.I)
+_THOUSANDS_OR_FRACTION = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*([AP]M|UTC)?")
 _GAP = re.compile(r"-*|\?|n/?a|null|none|#N/A|#[A-Z/0]+[!?]", re.I)
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # a spreadsheet's #REF! is a cell
@@ -95,9 +97,11 @@ class Table:
         return None
 
     def is_numeric(self, column: int) -> bool:
-        """Whether a column begins with numbers. One bad cell does not hide it from `numbers`."""
-        cells = (row.cells[column] for row in self._rows[:_SAMPLE_ROWS])
-        return any(is_number(cell) or _GROUPED.fullmatch(cell) for cell in cells)
+        """Whether a column is meant as numbers: gaps and units do not hide it from `numbers`."""
+        cells = [row.cells[column] for row in self._rows[:_SAMPLE_ROWS]]
+        is_spacer = not any(cells) and not (self.header and self.header[column])
+        is_missing = not is_spacer and all(map(_GAP.fullmatch, cells))
+        return is_missing or any(map(_is_meant_as_number, cells))
 
     def cells(self, column: int) -> list[str]:
         return [row.cells[column] for row in self._rows]
@@ -126,17 +130,15 @@ class Table:
         return error_at(self._sheet.path, message, line, f"{self._sheet.margin + column + 1}{name}")
 
     @cached_property
-    def _decimal_mark(self) -> str:
-        """The decimal mark, or "" if every mark in the table might as well group thousands."""
-        commas = self._numbers_with(",")
-        first_comma = next(commas, None)
-        if first_comma and (
-            self._sheet.delimiter == ";" or _shows_fraction(self._numbers_with(","))
-        ):
-            return ","
-        if first_comma or self._sheet.delimiter == ";":
-            return "." if _shows_fraction(self._numbers_with(".")) else ""
-        return "."
+    def _doubtful_marks(self) -> set[str]:
+        """The marks that might group thousands, for all that the rest of the table shows."""
+        expected = "," if self._sheet.delimiter == ";" else "."
+        if expected == "." and not any(self._numbers_with(",")):
+            return set()
+        proven = {mark for mark in ".," if any(map(_shows_fraction, self._numbers_with(mark)))}
+        if not proven and expected == ",":
+            return {"."}
+        return {".", ","} - proven if len(proven) == 1 else {".", ","}
 
     def _numbers_with(self, mark: str) -> Iterator[str]:
         cells = (cell for row in self._rows for cell in row.cells if mark in cell)
@@ -144,14 +146,15 @@ class Table:
 
     def _parse(self, cell: str) -> float:
         """Return a cell's number, or NaN."""
-        if "_" in cell or ("." in cell and self._decimal_mark != "."):
+        if self._doubtful_marks and self._is_ambiguous(cell):
             return math.nan
-        if "," in cell and self._decimal_mark == ",":
-            cell = cell.replace(",", ".")
         try:
-            return float(cell.replace("\u2212", "-"))
+            return float(cell) if "_" not in cell else math.nan
         except ValueError:
-            return math.nan
+            return read_number(cell) if is_number(cell) else math.nan
+
+    def _is_ambiguous(self, cell: str) -> bool:
+        return cell[-4:-3] in self._doubtful_marks and bool(_THOUSANDS_OR_FRACTION.fullmatch(cell))
 
     def _fault(self, cell: str, minimum: float | None) -> str:
         if not cell:
@@ -159,12 +162,11 @@ class Table:
         if math.isfinite(self._parse(cell)):
             return f"{cell} is negative" if minimum == 0 else f"{cell} is less than {minimum:g}"
         if _GROUPED.fullmatch(cell):
+            doubt = "is ambiguous: it may have" if self._is_ambiguous(cell) else "has"
             return (
-                f"{quoted(cell)} is ambiguous: it may have a thousands separator; "
+                f"{quoted(cell)} {doubt} a thousands separator; "
                 "save the numbers without them, and with one kind of decimal mark"
             )
-        if is_number(cell) and "." in cell and self._decimal_mark == ",":
-            return f"{quoted(cell)} has a decimal point, where other cells have decimal commas"
         return f"{quoted(cell)} is not a finite number"
 
 
@@ -173,7 +175,7 @@ def read_table(path: Path) -> Table:
     first, *rest = sheet.rows
     if re.fullmatch(r"(grand )?totals?:?|sum|average|mean", sheet.rows[-1].cells[0], re.I):
         raise error_at(path, "this row sums up the others; delete it", sheet.rows[-1].line)
-    if is_header(first, rest[0] if rest else None):
+    if _is_header(first, rest[0] if rest else None):
         return Table(sheet, first, rest)
     for title in sheet.titles:
         if _may_belong_to_table(title, first, sheet.delimiter):
@@ -188,7 +190,7 @@ def read_table(path: Path) -> Table:
 def split_rows(text: str, path: Path) -> Sheet:
     if declared := _DECLARED_DELIMITER.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    lines = text.split("\n")
+    lines = unicodedata.normalize("NFC", text).split("\n")
     comments = {index: line for index, line in enumerate(lines) if _COMMENT.match(line)}
     for index in comments:
         lines[index] = ""
@@ -220,7 +222,12 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def is_header(row: Row, below: Row | None) -> bool:
+def read_number(cell: str) -> float:
+    """Return the value of a cell that `is_number`, taking either mark as decimal."""
+    return float(cell.replace(",", ".").replace("\u2212", "-"))
+
+
+def _is_header(row: Row, below: Row | None) -> bool:
     """Whether `row` names the columns. In doubt it is data, whose faults are then reported."""
     cells = row.cells[: row.width]
     if cells[0] and not _is_name(cells[0]):
@@ -243,8 +250,17 @@ def _is_name(cell: str) -> bool:
     return not (is_number(cell) or _DATE_OR_TIME.fullmatch(cell) or _GAP.fullmatch(cell))
 
 
-def _shows_fraction(numbers: Iterator[str]) -> bool:
-    return not all(map(_THOUSANDS_OR_FRACTION.fullmatch, numbers))
+def _is_meant_as_number(cell: str) -> bool:
+    if is_number(cell) or _GROUPED.fullmatch(cell):
+        return True
+    return bool(_QUANTITY.fullmatch(cell)) and not _DATE_OR_TIME.fullmatch(cell)
+
+
+def _shows_fraction(number: str) -> bool:
+    """Whether the mark is surely decimal. Programs write exponents with a point in any locale."""
+    return not (
+        _THOUSANDS_OR_FRACTION.fullmatch(number) or ("." in number and "e" in number.lower())
+    )
 
 
 def _guess_delimiter(lines: list[str]) -> str:
@@ -329,6 +345,6 @@ def _may_belong_to_table(title: Row, first: Row, delimiter: str) -> bool:
 
 def _is_commented_header(comment: Row, sheet: Sheet) -> bool:
     """Whether a comment as wide as the table is a header, as numpy.savetxt writes, or prose."""
-    if not all(_is_name(cell) and " " not in cell for cell in comment.cells):
+    if not all(_is_name(cell) and " " not in cell for cell in comment.cells if cell):
         return False
     return sheet.delimiter != " " or any(re.search(r"[>_]|\D\d", cell) for cell in comment.cells)

@@ -30,6 +30,9 @@ _NOT_TEXT = {
     b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
 }
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
+_STRAY_BYTES = {  # what is not UTF-8 is Windows-1252, or Latin-1 where that has gaps
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
 
 
@@ -106,10 +109,10 @@ def _decode(data: bytes, path: Path) -> str:
             message = f"the {encoding.upper()} text is damaged at byte {error.start}"
             raise error_at(path, message) from None
     declared = _DECLARED_ENCODING.match(data)
-    for encoding in ["utf-8", *([declared[1].decode()] if declared else []), "cp1252"]:
+    for encoding in ["utf-8", *([declared[1].decode()] if declared else [])]:
         with contextlib.suppress(UnicodeError, LookupError):
             return data.decode(encoding)
-    return data.decode("latin-1")
+    return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
 def _marked_encoding(data: bytes) -> str | None:

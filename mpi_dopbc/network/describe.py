@@ -36,6 +36,8 @@ def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
 
 def _diameter(graph: nx.Graph) -> int:
     """Search from the nodes farthest from a centre first, until no two others can be farther."""
+    if all(degree == 2 for _, degree in graph.degree):  # a ring, which is this search's worst case
+        return len(graph) // 2
     links = nx.to_scipy_sparse_array(graph, weight=None, dtype=float)
     links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
     path = _longest_path_from(links, _longest_path_from(links, 0)[0])

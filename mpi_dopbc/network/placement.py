@@ -1,12 +1,14 @@
 """Which rank hosts which agent: equal shares, with few edges between ranks.
 
-The graph is halved recursively. Each half is grown greedily from a few seeds, and then improved
-by Fiduccia and Mattheyses's passes.
+The graph is halved recursively. Each half is grown breadth first from a few seeds, and then
+improved by Fiduccia and Mattheyses's passes.
 """
 
 from __future__ import annotations
 
 import heapq
+import itertools
+from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
@@ -53,13 +55,24 @@ def _partition(neighbours: Neighbours, sizes: list[int], seeds: int) -> list[lis
 
 def _bisect(neighbours: Neighbours, size: int, start: int) -> _Cut:
     cut = _Cut(neighbours)
-    cut.move(start)
-    while len(cut.inside) < size:
-        cut.move(cut.best_on_side(False, set()))
+    for node in itertools.islice(_breadth_first(neighbours, start), size):
+        cut.move(node)
     for _ in range(_PASSES):
         if not cut.improve():
             break
     return cut
+
+
+def _breadth_first(neighbours: Neighbours, start: int) -> Iterator[int]:
+    """Yield the nodes outward from `start`, and then those of the other components."""
+    seen = set()
+    for root in (start, *neighbours):
+        queue = [root]
+        for node in queue:
+            if node not in seen:
+                seen.add(node)
+                queue += neighbours[node]
+                yield node
 
 
 class _Cut:
@@ -81,7 +94,7 @@ class _Cut:
             self._cost[other] += 2 if side == (node in self.inside) else -2
             heapq.heappush(self._queues[side], (self._cost[other], other))
 
-    def best_on_side(self, side: bool, locked: set[int]) -> int:
+    def _best_on_side(self, side: bool, locked: set[int]) -> int:
         while True:
             cost, node = heapq.heappop(self._queues[side])
             if cost == self._cost[node] and (node in self.inside) == side and node not in locked:
@@ -95,7 +108,7 @@ class _Cut:
         initial = least = self.crossing
         for _ in range(min(len(self.inside), len(self.neighbours) - len(self.inside))):
             for side in (True, False):
-                self.move(node := self.best_on_side(side, locked))
+                self.move(node := self._best_on_side(side, locked))
                 locked.add(node)
                 since_best.append(node)
             if self.crossing < least:

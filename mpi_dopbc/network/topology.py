@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -44,7 +45,7 @@ class Topology:
 
     def agent(self, name: str) -> int:
         """Return the agent with this id or else this label, ignoring case if none is exact."""
-        for spelling in (name, name.strip(), name.strip().casefold()):
+        for spelling in (name, name.strip(), loose_spelling(name)):
             agents = self._agents_by_name.get(spelling, [])
             if len(agents) == 1:
                 return agents[0]
@@ -56,12 +57,17 @@ class Topology:
 
     @cached_property
     def _agents_by_name(self) -> dict[str, list[int]]:
-        """Ids hide labels, and exact spellings hide those in lower case."""
+        """Ids hide labels, and exact spellings hide loose ones."""
         index: dict[str, list[int]] = {}
-        for spell in (str.casefold, str):
+        for spell in (loose_spelling, str):
             for key in ("label", "id"):
                 named = defaultdict(list)
                 for agent, name in self.graph.nodes(data=key):
                     named[spell(name)].append(agent)
                 index |= named
         return index
+
+
+def loose_spelling(name: str) -> str:
+    """Return a name without the differences that a person would not count."""
+    return unicodedata.normalize("NFKC", name).casefold().strip().removesuffix(".")

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.table import Row, Table, is_number, split_rows
+from mpi_dopbc.files.table import Row, Table, is_number, read_number, split_rows
 from mpi_dopbc.files.text import error_at, quoted
-from mpi_dopbc.network.draft import Draft, is_integer
+from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats import edge_list
+from mpi_dopbc.network.topology import loose_spelling
 
+_SAMPLE_ROWS = 100
 _WIDEST_BARE_EDGE_LIST = 4
 
 
@@ -19,31 +21,32 @@ def recognises(text: str, path: Path) -> bool:
     """Tell a matrix, even one of the wrong shape, from an edge list."""
     sheet = split_rows(text, path)
     rows = sheet.rows
-    if edge_list.names_its_ends(sheet) or edge_list.has_dictionaries(text):
+    if edge_list.has_header(sheet) or edge_list.has_dictionaries(text):
         return False
     above, beside = _find_labels(rows)
-    body = [row.cells[beside : row.width] for row in rows[above:]]
-    cells = [cell for row in body[:100] for cell in row]
-    if not body or (above and beside and _labels_agree(rows)):
+    body = [row.cells[beside : row.width] for row in rows[above:][:_SAMPLE_ROWS]]
+    if not body or (above and beside and (_labels_agree(rows) or not rows[0].cells[0])):
         return bool(body)
-    if 2 * sum(map(is_number, cells)) <= len(cells) or not is_number("".join(body[-1][:1])):
+    numbers = [read_number(cell) for row in body for cell in row if is_number(cell)]
+    if 2 * len(numbers) <= sum(map(len, body)) or not any(map(is_number, body[-1][:1])):
         return False
-    width = len(body[-1])
-    if width > _WIDEST_BARE_EDGE_LIST or (width > 2 and set(cells) <= {"0", "1"}):
+    width, is_binary = len(body[-1]), set(numbers) <= {0, 1}
+    if width > _WIDEST_BARE_EDGE_LIST or (width > 2 and is_binary):
         return True
-    if any(len(row) != len(body) for row in body) or (beside and width < 3):
+    if len(body) != width or len(numbers) != width * width:
         return False
-    if beside or not all(_is_whole(cell) for row in body for cell in row[:2]):
+    square = np.reshape(numbers, (width, width))
+    if width <= 2:
+        return not beside and (is_binary or not all(map(float.is_integer, numbers)))
+    if beside or (square == square.T).all() or not all(map(float.is_integer, square[:, :2].flat)):
         return True
-    if body == [list(column) for column in zip(*body, strict=True)] and width != 2:
-        return True
-    if width > 2 and not any(row[i].strip("0.,") for i, row in enumerate(body)):
-        raise error_at(
-            path,
-            "this may be an adjacency matrix or an edge list; "
-            "choose with --topology-format adjacency or edge-list",
-        )
-    return set(cells) <= {"0", "1"} and not above
+    if width == 3 and square.diagonal().any() and (square[:, 0] != square[:, 1]).all():
+        return False
+    raise error_at(
+        path,
+        "this may be an adjacency matrix or an edge list; "
+        "choose with --topology-format adjacency or edge-list",
+    )
 
 
 def read(text: str, path: Path) -> Draft:
@@ -73,13 +76,14 @@ def read_matrix(
     labels = table.header[beside:] if table.header else of_rows
     if labels and (len(set(labels)) < len(labels) or not all(labels)):
         raise table.error("every node needs a label of its own")
-    if labels and of_rows:
-        unused = {label.casefold(): row for row, label in enumerate(of_rows)}
-        for column, label in enumerate(labels if labels != of_rows else []):
-            if label.casefold() not in unused:
-                raise table.error(f"no row is labelled {quoted(label)}", column=column + 1)
-        if labels != of_rows:
-            matrix = matrix[[unused[label.casefold()] for label in labels]]
+    if labels and of_rows and labels != of_rows:
+        rows = {loose_spelling(label): row for row, label in enumerate(of_rows)}
+        order = []
+        for column, label in enumerate(labels, 1):
+            if loose_spelling(label) not in rows:
+                raise table.error(f"no row is labelled {quoted(label)}", column=column)
+            order.append(rows.pop(loose_spelling(label)))
+        matrix = matrix[order]
     return labels, matrix
 
 
@@ -103,7 +107,9 @@ def add_entries(
 def _find_labels(rows: list[Row]) -> tuple[int, int]:
     """Return how many rows of labels are above the numbers, and how many columns beside them."""
     corner, *top = rows[0].cells[: rows[0].width]
-    if not corner or (not is_number(corner) and _labels_agree(rows)):
+    if len(set(top)) == len(top) and (
+        not corner or (not is_number(corner) and _labels_agree(rows))
+    ):
         return 1, 1
     named_top = not any(map(is_number, top or [corner]))
     beside = not is_number(rows[-1].cells[0]) and bool(top)
@@ -119,7 +125,3 @@ def _labels_agree(rows: list[Row]) -> bool:
         set(top) == {row.cells[0] for row in rows[1:]}
         and all(is_number(row.cells[1]) for row in rows[1:] if row.width > 1)
     )
-
-
-def _is_whole(cell: str) -> bool:
-    return is_integer(edge_list.without_fraction(cell))

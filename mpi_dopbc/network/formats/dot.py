@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.limits import check_nesting
+from mpi_dopbc.files.limits import MAX_LINKS, check_limit, check_nesting
 from mpi_dopbc.files.text import error_at, line_at, quoted
 from mpi_dopbc.network.draft import Draft
 
@@ -93,7 +93,9 @@ class _Parser:
             for node in chain[0]:
                 self.nodes[node] |= attributes
         for sources, targets in itertools.pairwise(chain):
-            Draft(self.path).check_size(0, len(self.edges) + len(sources) * len(targets))
+            check_limit(
+                self.path, len(self.edges) + len(sources) * len(targets), MAX_LINKS, "links"
+            )
             for pair in itertools.product(sources, targets):
                 source, target = sorted(pair) if self.strict and self.arrow == "--" else pair
                 key = source, target, 0 if self.strict else len(self.edges)

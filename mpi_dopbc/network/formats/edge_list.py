@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from mpi_dopbc.files.table import Row, Sheet, Table, is_number, plain_name, split_rows
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.table import Row, Sheet, Table, is_number, plain_name, read_number, split_rows
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import attribute_named
 from mpi_dopbc.network.draft import LINK_ATTRIBUTES, Draft, is_integer
+from mpi_dopbc.network.topology import loose_spelling
 
 _END_NAMES = [
     ("source", "target"),
@@ -22,11 +24,9 @@ _END_NAMES = [
     ("start", "end"),
     ("init", "term"),
     ("tail", "head"),
-    ("u", "v"),
-    ("i", "j"),
-    ("a", "b"),
-    ("1", "2"),
 ]
+_SHORT_END_NAMES = [("u", "v"), ("i", "j"), ("a", "b"), ("1", "2")]  # which nodes may have too
+_NOT_A_NODE = re.compile(r"|nan|n/a|#n/a|#[a-z/0]+[!?]|--|->", re.I)
 _FILLER = re.compile(r"node|vertex|router|site|city|name|id|[-.:]")
 _DICTIONARY = re.compile(r"[ \t,;]\{(?:'.*)?\}[ \t]*$", re.M)  # NetworkX's: a b {'weight': 2}
 _DICTIONARY_ITEM = re.compile(r"'([^']+)': (?:np\.\w+\(|')?([^,')}]+)")
@@ -41,8 +41,8 @@ def read(text: str, path: Path) -> Draft:
     table = Table(sheet, header, rows)
     if table.width < 2:
         raise table.error("a link needs two ends; if this is no edge list, use --topology-format")
-    end_columns = (header and _end_columns(header.cells)) or (0, 1)
-    sources, targets = _read_ends(table, end_columns)
+    end_columns = _end_columns(table.header or []) or (0, 1)
+    sources, targets = _read_ends(table, end_columns, text)
     attributes = _read_attributes(table, end_columns, path, draft)
     if has_dictionaries(text):
         lines = text.split("\n")
@@ -57,8 +57,6 @@ def read(text: str, path: Path) -> Draft:
     draft.ordered = all(map(is_integer, draft.nodes))
     _add_isolated_nodes(draft, declared_nodes)
     _account_for_titles(sheet, header, draft)
-    if len({node.casefold() for node in draft.nodes}) < len(draft.nodes):
-        draft.notes.append("some names differ only in case, and were taken as different nodes")
     return draft
 
 
@@ -66,50 +64,64 @@ def has_dictionaries(text: str) -> bool:
     return "{" in text and _DICTIONARY.search(text) is not None
 
 
-def names_its_ends(sheet: Sheet) -> bool:
+def has_header(sheet: Sheet) -> bool:
+    """Whether the sheet has a header that only an edge list would have."""
     header, _ = _split_header(sheet)
-    if header is None or _end_columns(header.cells) is None:
-        return False
-    return not all(len(cell) <= 1 or _FILLER.match(cell.lower()) for cell in header.cells)
+    return header is not None and _is_unmistakable(header.cells)
 
 
-def without_fraction(cell: str) -> str:
+def _without_fraction(cell: str) -> str:
     """Return 3 for 3.0 or 3.000e+00, as programs that hold only floats write a node's number."""
-    if ("." in cell or "," in cell) and is_number(cell):
-        value = float(cell.replace(",", ".").replace("\u2212", "-"))
-        return str(int(value)) if value.is_integer() else cell
+    if not cell.isdecimal() and is_number(cell) and (value := read_number(cell)).is_integer():
+        return str(int(value))
     return cell
 
 
-def _end_columns(names: list[str]) -> tuple[int, int] | None:
+def _end_columns(
+    names: list[str], pairs: list[tuple[str, str]] = _END_NAMES + _SHORT_END_NAMES
+) -> tuple[int, int] | None:
     stems = ["" if is_number(name) else _FILLER.sub("", plain_name(name)) for name in names]
-    for source, target in _END_NAMES:
+    for source, target in pairs:
         if source in stems and target in stems:
             return stems.index(source), stems.index(target)
     return None
 
 
+def _is_link_attribute(name: str) -> bool:
+    attribute = attribute_named(name)
+    return attribute is not None and attribute.name in LINK_ATTRIBUTES
+
+
+def _is_unmistakable(names: list[str]) -> bool:
+    return bool(_end_columns(names, _END_NAMES)) or any(map(_is_link_attribute, names[2:]))
+
+
 def _split_header(sheet: Sheet) -> tuple[Row | None, list[Row]]:
-    """The first row is a header if it reads like one, and no link goes to the nodes it names."""
-    first, *rest = sheet.rows
-    named_ends = _end_columns(first.cells)
-    if not any(map(is_number, first.cells)):
-        names = {first.cells[column] for column in named_ends or range(min(2, first.width))}
-        above_numbers = rest and any(map(is_number, rest[0].cells[: first.width]))
-        is_alone = not rest and all(len(name) < 3 or name[-1].isdigit() for name in names)
-        recurs = any(not names.isdisjoint(row.cells) for row in rest if row.cells != first.cells)
-        if (named_ends or above_numbers) and not recurs and not is_alone:
-            return first, [row for row in rest if row.cells != first.cells]
-    comment = sheet.comment
+    first, comment = sheet.rows[0], sheet.comment
+    if first.width > 1 and not any(map(is_number, first.cells)):
+        rest = [row for row in sheet.rows if row.cells != first.cells]  # joined files repeat it
+        if _is_unmistakable(first.cells) or _is_likely_header(first, rest):
+            return first, rest
     if comment and comment.width == sheet.rows[-1].width and _end_columns(comment.cells):
         return comment, sheet.rows
     return None, sheet.rows
 
 
+def _is_likely_header(first: Row, rest: list[Row]) -> bool:
+    """Whether a row of words reads like a header, and no link goes to the nodes it would name."""
+    if not rest:
+        return first.width > 2
+    ends = set(first.cells[:2]) - {""}
+    above_numbers = any(map(is_number, rest[0].cells[: first.width]))
+    return bool(_end_columns(first.cells) or above_numbers) and all(
+        ends.isdisjoint(row.cells[:2]) for row in rest
+    )
+
+
 def _split_counts(rows: list[Row], draft: Draft) -> tuple[int, list[Row]]:
     """Take off a first line of `NODES LINKS`, `NODES NODES LINKS`, or one or two lone counts."""
     lone = 2 if len(rows) > 2 and rows[0].width == rows[1].width == 1 else 1
-    cells = [cell for row in rows[:lone] for cell in row.cells[: row.width]]
+    cells = [word for row in rows[:lone] for cell in row.cells for word in cell.split()]
     links, line = rows[lone:], rows[0].line
     if not links or links[0].width < 2 or len(cells) > 3 or not all(map(is_integer, cells)):
         return 0, rows
@@ -134,14 +146,35 @@ def _split_counts(rows: list[Row], draft: Draft) -> tuple[int, list[Row]]:
     return node_count, links
 
 
-def _read_ends(table: Table, columns: tuple[int, int]) -> list[list[str]]:
+def _read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[str]]:
+    """Return the sources and the targets, refusing what would make a stray node of a slip."""
     ends = [table.cells(column) for column in columns]
-    for column, cells in zip(columns, ends, strict=True):
-        for row, cell in enumerate(cells):
-            if cell in ("", "NaN", "nan", "#N/A", "#REF!", "--", "->"):
-                raise table.error(f"expected a node, not {quoted(cell)}", row, column)
-    numbered = [[without_fraction(cell) for cell in cells] for cells in ends]
-    return numbered if all(is_integer(cell) for cells in numbered for cell in cells) else ends
+
+    def refuse(name: str, message: str) -> InputError:
+        places = zip(ends, columns, strict=True)
+        return table.error(message, *min((c.index(name), k) for c, k in places if name in c))
+
+    for column in columns:
+        if table.header and _is_link_attribute(table.header[column]):
+            raise table.error("name the links' two ends source and target", column=column)
+    numbers = {name: _without_fraction(name) for name in dict.fromkeys(ends[0] + ends[1])}
+    words = [name for name, number in numbers.items() if not is_integer(number)]
+    if not words:
+        return [[numbers[name] for name in cells] for cells in ends]
+    if len(words) == 1 and len(numbers) > 3 and sum(c.count(words[0]) for c in ends) == 1:
+        raise refuse(words[0], f"{quoted(words[0])} is the only node that is not a whole number")
+    spellings: dict[str, str] = {}
+    for name in words:
+        if _NOT_A_NODE.fullmatch(name):
+            raise refuse(name, f"expected a node, not {quoted(name)}")
+        if name[0] in "#%" and f"\n{name}" in f"\n{text}":
+            raise refuse(
+                name, f"a row that begins with {quoted(name)} is a comment; quote the name"
+            )
+        if (other := spellings.setdefault(loose_spelling(name), name)) != name and len(name) > 2:
+            advice = "If so spell them alike; if not, rename one"
+            raise refuse(name, f"are {quoted(name)} and {quoted(other)} one node? {advice}")
+    return ends
 
 
 def _read_attributes(
@@ -151,9 +184,9 @@ def _read_attributes(
     columns: dict[str, int] = {}
     if table.header:
         for column in others:
-            attribute = attribute_named(name := table.header[column])
-            if attribute and attribute.name in LINK_ATTRIBUTES:
-                columns[name] = table.find(name) or column
+            if _is_link_attribute(name := table.header[column]):
+                table.find(name)  # refuses a second column of this name
+                columns[name] = column
     elif others and table.is_numeric(2):
         is_latency = "latencies" in path.name.lower()  # Rocketfuel's, in ms
         columns = {"weight": 2, "latency_ms": 2} if is_latency else {"weight": 2}

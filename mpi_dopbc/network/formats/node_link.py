@@ -33,18 +33,16 @@ def from_document(document: Any, source: object) -> Draft:
     )
     for index, node in enumerate(nodes):
         node = node if isinstance(node, dict) else {"id": node}
-        draft.add_node(str(node.get("id", node.get("name", index))), node)
+        draft.add_node(_name(node.get("id", node.get("name", index))), node)
 
     for index, link in enumerate(links):
         if not (isinstance(link, dict) and "source" in link and "target" in link):
             raise draft.error(f'link {index + 1} lacks its "source" or its "target"')
-    ends = [link[key] for link in links for key in ("source", "target")]
-    by_position = dict(enumerate(draft.nodes)) if _are_positions(ends, nodes) else {}
-    for link in links:
-        start, end = (
-            by_position.get(link[key], str(link[key])) if by_position else str(link[key])
-            for key in ("source", "target")
-        )
+    ends = [_name(link[key]) for link in links for key in ("source", "target")]
+    if draft.nodes.keys().isdisjoint(ends):  # older D3 and NetworkX count along the list of nodes
+        at_position = {str(index): node for index, node in enumerate(draft.nodes)}
+        ends = [at_position.get(end, end) for end in ends]
+    for link, start, end in zip(links, ends[::2], ends[1::2], strict=True):
         draft.add_link(start, end, link, one_way=document.get("directed") is True)
 
     if isinstance(graph := document.get("graph"), dict):
@@ -61,10 +59,8 @@ def _list_under(document: Any, draft: Draft, *keys: str) -> list[Any]:
     raise draft.error(f"node-link JSON needs a list under {' or '.join(map(json.dumps, keys))}")
 
 
-def _are_positions(ends: list[Any], nodes: list[Any]) -> bool:
-    """Whether links count along the list of nodes, as in older D3 and NetworkX, and name no ids."""
-    ids = {str(node.get("id") if isinstance(node, dict) else node) for node in nodes}
-    return all(type(end) is int for end in ends) and ids.isdisjoint(map(str, ends))
+def _name(node: object) -> str:
+    return str(int(node) if isinstance(node, float) and node.is_integer() else node)
 
 
 def _add_demands(demands: Any, draft: Draft) -> None:

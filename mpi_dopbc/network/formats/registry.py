@@ -27,6 +27,7 @@ _HEAD_CHARACTERS = 2**16
 _UNSUPPORTED = {
     "a web page; download the raw file": r"\s*<(!doctype html|html)",
     "GEXF; save the graph as GraphML": r"(?s)\s*<.*?<gexf|\s*<gexf",
+    "a Rocketfuel router map; use its weights.intra or latencies.intra": r"\s*-?\d+ @\S+ .*->",
     "Pajek's format; save the graph as GML": r"(%.*\n|\s)*+\*(vertices|network)",
 }
 

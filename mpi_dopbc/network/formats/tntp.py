@@ -48,10 +48,7 @@ def read(text: str, path: Path) -> Draft:
 
 
 def is_trips(path: Path) -> bool:
-    text = read_text(path)
-    return bool(_ORIGIN.match(text.lstrip()) or re.match(OPENING, text, re.I)) and bool(
-        re.search(r"^[ \t]*origin[ \t]+\d+\s", text, re.I | re.M)
-    )
+    return re.search(r"^[ \t]*origin[ \t]+\d+\s", read_text(path), re.I | re.M) is not None
 
 
 def read_trips(path: Path, topology: Topology) -> dict[tuple[int, int], float]:
