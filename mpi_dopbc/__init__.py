@@ -1,3 +1,38 @@
-"""Distributed online primal-dual optimisation with belief consensus, one MPI rank an agent."""
+"""Distributed online primal-dual optimisation with belief consensus, one MPI rank an agent.
+
+The names in `__all__` are the whole public API; every module is internal. They load on first use,
+so importing the package starts neither MPI nor NumPy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+__all__ = [
+    "Ball",
+    "Box",
+    "InputError",
+    "Problem",
+    "Product",
+    "Result",
+    "RunError",
+    "Simplex",
+    "run",
+]
+
+if TYPE_CHECKING:
+    from mpi_dopbc.api import Result, run
+    from mpi_dopbc.errors import InputError, RunError
+    from mpi_dopbc.problems.problem import Problem
+    from mpi_dopbc.problems.sets import Ball, Box, Product, Simplex
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            for home in ("errors", "problems.sets", "problems.problem", "api"):
+                if found := getattr(importlib.import_module(f"{__name__}.{home}"), name, None):
+                    return found
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

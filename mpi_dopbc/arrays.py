@@ -1,6 +1,9 @@
-"""Names for the array types used throughout."""
+"""Array types and the few array helpers that several layers need."""
 
-from typing import TypeAlias
+from __future__ import annotations
+
+import enum
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,3 +12,50 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Flags: TypeAlias = NDArray[np.bool_]
 Bytes: TypeAlias = NDArray[np.uint8]
+
+_DENSE_ENTRIES = 2**11
+
+
+class Rows(NamedTuple):
+    """State that a checkpoint saves and restores in place.
+
+    `ids` names each row of `values` in a way that does not depend on the rank that holds it.
+    """
+
+    ids: Ints
+    values: Floats
+
+
+State: TypeAlias = dict[str, Rows]
+
+
+class Purpose(enum.IntEnum):
+    """Separates the random streams drawn from one seed. Checkpoints rely on the numbers."""
+
+    STRUCTURE = 1
+    FEEDBACK = 2
+    FAILURES = 3
+    DIRECTIONS = 4
+    PROBES = 5
+
+
+def generator(seed: int, purpose: Purpose, index: int = 0) -> np.random.Generator:
+    """Return a generator that any rank can make again, so that none is ever sent or saved."""
+    return np.random.default_rng((seed, int(purpose), index))
+
+
+def ranges(starts: Ints, sizes: Ints) -> Ints:
+    """Return the ranges `start, ..., start + size - 1`, one after another."""
+    ends = np.cumsum(sizes)
+    return np.repeat(starts - (ends - sizes), sizes) + np.arange(sizes.sum())
+
+
+def matrix(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Any:
+    """Return a matrix for `@`: dense if small, which is quicker and spares importing SciPy."""
+    if shape[0] == 1 or shape[0] * shape[1] <= _DENSE_ENTRIES:
+        dense = np.zeros(shape)
+        np.add.at(dense, (rows, columns), values)
+        return dense
+    import scipy.sparse
+
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import traceback
 from collections.abc import Iterable
 
 
@@ -10,8 +11,30 @@ class InputError(ValueError):
     """A bad option or file. The message names the cause; the exit status is 2."""
 
 
+class NotApplicableError(InputError):
+    """The algorithm does not apply to this problem or take this option; `compare` skips it."""
+
+
 class RunError(RuntimeError):
     """A run that began and could not go on. The exit status is 1."""
+
+
+class RowError(Exception):
+    """A fault in one row of a batch. The caller knows which agent or round the row stands for."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
+def explain(error: BaseException, filename: str | None = None) -> str:
+    """Return one line on `error`, with the innermost place in `filename` or else anywhere."""
+    if isinstance(error, InputError | RunError | RowError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    frames[:] = [frame for frame in frames if frame.filename == filename] or frames
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
 
 
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
@@ -26,3 +49,15 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     else:
         hint = "there are none"
     return InputError(f"unknown {kind} {name!r}; {hint}")
+
+
+def listing(noun: str, numbers: Iterable[int]) -> str:
+    """Return "rank 3", or "ranks 1, 2, 5", cut short where there are many."""
+    ordered = sorted(numbers)
+    shown = ", ".join(map(str, ordered[:8])) + (", ..." if len(ordered) > 8 else "")
+    return f"{noun}{'' if len(ordered) == 1 else 's'} {shown}"
+
+
+def complaint(message: object) -> str:
+    """Return the line on standard error with which a command fails."""
+    return f"mpi_dopbc: error: {message}\n"

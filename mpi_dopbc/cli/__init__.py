@@ -1,0 +1,75 @@
+"""The command line: a thin file a command, and here what they all share."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from mpi_dopbc.errors import InputError, RunError, complaint, explain, unknown
+from mpi_dopbc.transport import launch
+
+# Each names a module here with `configure(parser)` and `execute(arguments, world) -> status`.
+COMMANDS = {
+    "run": "one run, under mpirun or as a plain process (the default)",
+    "topology": "describe a graph and its weights without running anything",
+    "compare": "a grid of runs: one table, one report",
+    "bench": "the cost of the neighbour exchange alone, over message sizes",
+    "report": "write report.html again from a run's or a comparison's files",
+    "doctor": "check the MPI set-up on every rank",
+}
+FAILED, BAD_INPUT, STOPPED = 1, 2, 3
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    launch.use_one_thread()
+    words = list(sys.argv[1:] if argv is None else argv)
+    speaks = launch.speaks()
+    try:
+        # MPI starts even for a usage error. Its end holds the other ranks back, so the launcher
+        # cannot kill rank 0 for their status before it has printed.
+        comm = launch.launched_comm()
+        speaks = comm.Get_rank() == 0 if comm else speaks
+        return _dispatch(words, comm, speaks)
+    except (InputError, RunError, MemoryError) as error:
+        if speaks:
+            sys.stderr.write(complaint(explain(error)))
+        else:
+            launch.let_the_speaker_finish()
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except KeyboardInterrupt:
+        sys.stderr.write(complaint("interrupted"))
+        return 130
+    except BrokenPipeError:  # as in `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+
+
+def _dispatch(words: list[str], comm: object, speaks: bool) -> int:
+    from mpi_dopbc.cli.parser import Parser
+
+    name = words.pop(0) if words and not words[0].startswith("-") else "run"
+    if name not in COMMANDS:
+        raise unknown("command", name, COMMANDS)
+    command = importlib.import_module(f"{__name__}.{name}")
+    parser = Parser(name, COMMANDS, command.__doc__ or "", speaks)
+    command.configure(parser)
+    arguments = parser.parse(words)
+    _log_to_standard_error(arguments.quiet)
+    with launch.open_world(comm) as world:
+        return command.execute(arguments, world)
+
+
+def _log_to_standard_error(quiet: bool) -> None:
+    def label(record: logging.LogRecord) -> bool:
+        record.label = "warning: " if record.levelno >= logging.WARNING else ""
+        return True
+
+    handler = logging.StreamHandler()
+    handler.addFilter(label)
+    handler.setFormatter(logging.Formatter("mpi_dopbc: %(label)s%(message)s"))
+    log = logging.getLogger("mpi_dopbc")
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.WARNING if quiet else logging.INFO)

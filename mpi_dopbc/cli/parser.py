@@ -1,0 +1,127 @@
+"""Argument parsing that fails with one message, and the options that commands share."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mpi_dopbc import __version__
+from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.files.toml import read_toml
+from mpi_dopbc.settings import OPTIONS, flag, read_options
+
+_FILE_OPTIONS = ("topology", "weights", "data", "problem")
+_PLURALS = {
+    "algorithm": ["--algorithms"],
+    "topology": ["--topologies"],
+    "rounds": ["--horizons"],
+    "step_exponent": ["--step-exponents"],
+    "seed": ["--seeds"],
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """A command's docstring is its help: the first paragraph goes on top, and the rest below."""
+
+    def __init__(self, name: str, commands: Mapping[str, str], text: str, speaks: bool) -> None:
+        description, _, examples = text.partition("\n\n")
+        if name == "run":
+            listed = (f"  {command:10}{job}" for command, job in commands.items())
+            description += "\n\ncommands, each with a --help of its own:\n" + "\n".join(listed)
+        super().__init__(
+            prog=f"python -m mpi_dopbc {name}",
+            usage="%(prog)s [options]",
+            description=description,
+            epilog=examples,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or a later option could break a script
+        )
+        self._speaks = speaks
+        self.add_argument("--version", action="version", version=f"mpi_dopbc {__version__}")
+        self.add_argument("--json", action="store_true", help="print one JSON document")
+        self.add_argument("--quiet", action="store_true", help="show no progress")
+
+    def add_settings(self, names: Iterable[str], several: Collection[str] = ()) -> None:
+        """Add these options of a run, in their groups. Those in `several` take a list."""
+        groups: dict[str, Any] = {}
+        for name in names:
+            option, about = OPTIONS[name], OPTIONS[name].metadata
+            if about["group"] not in groups:
+                groups[about["group"]] = self.add_argument_group(about["group"])
+            flags, meaning = [flag(name), *(["-T"] if name == "rounds" else [])], about["meaning"]
+            if isinstance(option.default, str | int | float) and option.default is not False:
+                meaning += f" (default: {option.default})"
+            how: dict[str, Any] = {"metavar": about["metavar"]}
+            if option.default is False:
+                how = {"action": "store_true"}
+            elif name in several:
+                how |= {"action": "extend", "nargs": "+"}
+                flags += _PLURALS.get(name, [])
+            elif name == "param":
+                how["action"] = "append"
+            groups[about["group"]].add_argument(*flags, default=None, help=meaning, **how)
+
+    def add_config(self) -> None:
+        self.add_argument("--config", metavar="FILE", help="the same options as TOML; flags win")
+
+    def parse(self, words: list[str]) -> argparse.Namespace:
+        arguments, extra = self.parse_known_args(words)
+        if extra and extra[0].startswith("-"):
+            raise unknown("option", extra[0].partition("=")[0], self._option_string_actions)
+        if extra:
+            raise InputError(f"{extra[0]!r} belongs to no option; see --help")
+        return arguments
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see --help")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if self._speaks:
+            sys.stdout.write(message)
+
+
+def given_options(arguments: argparse.Namespace, several: Collection[str] = ()) -> dict[str, Any]:
+    """Return the options from the --config file and, over them, the flags. Reads a file."""
+    flags = _read({name: getattr(arguments, name, None) for name in OPTIONS}, several)
+    if getattr(arguments, "config", None) is None:
+        return flags
+    path = Path(arguments.config)
+    document = read_toml(path)
+    try:
+        options = _read(document, several)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for name in options.keys() & _FILE_OPTIONS:
+        options[name] = _beside(path, options[name])
+    if "param" in options and "param" in flags:
+        flags["param"] = options["param"] | flags["param"]
+    return options | flags
+
+
+def _read(options: Mapping[str, Any], several: Collection[str]) -> dict[str, Any]:
+    result = {}
+    for key, value in options.items():
+        if (name := key.replace("-", "_")) not in several or value is None:
+            result |= read_options({key: value})
+            continue
+        items: list[Any] = []
+        for item in value if isinstance(value, list) else [value]:
+            # Commas part values too, but not the numbers in a spec such as small-world:4,0.3.
+            separator = r",(?![\d.])" if name == "topology" else ","
+            items += re.split(separator, item) if isinstance(item, str) else [item]
+        if not items:
+            raise InputError(f"{flag(name)} needs at least one value")
+        result[name] = list(dict.fromkeys(read_options({key: item})[name] for item in items))
+    return result
+
+
+def _beside(config: Path, value: Any) -> Any:
+    """A file that lies beside the TOML file is the one that it means."""
+    if isinstance(value, list):
+        return [_beside(config, item) for item in value]
+    file = value.rpartition(":")[0] if ".py:" in value else value
+    return str(config.parent / value) if (config.parent / file).is_file() else value

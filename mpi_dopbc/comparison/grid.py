@@ -1,0 +1,173 @@
+"""A grid of runs, each in a run folder of its own, so that the grid resumes as they do."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import logging
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi_dopbc.algorithms.catalogue import find_algorithm
+from mpi_dopbc.comparison import AXES
+from mpi_dopbc.comparison.table import COLUMNS, row_of, summarise
+from mpi_dopbc.engine import provenance
+from mpi_dopbc.engine.finish import try_report
+from mpi_dopbc.engine.job import Job, Summary
+from mpi_dopbc.engine.setup import default_agents, set_up
+from mpi_dopbc.errors import InputError, NotApplicableError, RunError
+from mpi_dopbc.files.atomic import plain, write_csv, write_json
+from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
+from mpi_dopbc.settings import LAUNCH_OPTIONS, Settings, flag, read_options
+
+log = logging.getLogger(__name__)
+
+_ALGORITHMS = ["dopbc", "dopbc-rectified", "relay"]
+
+
+@contextlib.contextmanager
+def open_grid(options: dict[str, Any], ranks: int) -> Iterator[Grid]:
+    """Begin a comparison, or go on with the one in `--resume` or, if it is the same, in `--out`."""
+    launch = {name: options[name] for name in LAUNCH_OPTIONS if name in options}
+    asked = {name: value for name, value in options.items() if name not in launch}
+    place = launch.pop("resume", None) or launch.get("out")
+    if place and ("resume" in options or ComparisonFolder(Path(place)).grid.exists()):
+        folder = ComparisonFolder(Path(place))
+        saved = folder.read(folder.grid)
+        if (asked or "resume" not in options) and plain(asked) != saved["asked"]:
+            raise InputError(
+                f"{place} holds a different comparison. Go on with it by --resume alone, "
+                "or choose another --out"
+            )
+        provenance.check_files(saved["files"])
+        with folder:
+            yield Grid(folder, saved, launch, ranks)
+        return
+    ComparisonFolder.refuse_used(place)
+    saved = _describe(asked, ranks)
+    with ComparisonFolder.create(place, "compare") as folder:
+        with folder.before_the_first_round():
+            write_json(folder.grid, saved)
+        yield Grid(folder, plain(saved), launch, ranks)
+
+
+def _describe(asked: dict[str, Any], ranks: int) -> dict[str, Any]:
+    """Return `grid.json`, after setting up each network once so that bad input shows now."""
+    axes = {"algorithm": _ALGORITHMS, "topology": [Settings.topology]}
+    axes |= {name: asked[name] for name in AXES if name in asked}
+    fixed = {name: value for name, value in asked.items() if name not in AXES}
+    words = [Settings(**fixed).flags()] + [
+        shlex.join([flag(name), *("none" if value is None else str(value) for value in values)])
+        for name, values in axes.items()
+    ]
+    for name in axes["algorithm"]:
+        find_algorithm(name)
+
+    files, resolved = {}, {}
+    for topology, agents in itertools.product(axes["topology"], axes.get("agents", [None])):
+        rounds = max(axes["rounds"]) if "rounds" in axes else None
+        settings = Settings(**fixed, topology=topology, agents=agents, rounds=rounds)
+        setup = set_up(settings, Job({}, default_agents=default_agents(ranks)), ranks)
+        files |= {str(path): provenance.digest(path) for path in setup.inputs.values()}
+        resolved[topology] = setup.plan.settings.topology
+    axes["topology"] = list(resolved.values())
+    fixed |= {name: getattr(setup.plan.settings, name) for name in setup.inputs.keys() - AXES}
+    return {
+        "format": FORMAT,
+        "command": " ".join([provenance.launcher_words(ranks), "compare", *filter(None, words)]),
+        "asked": asked,
+        "axes": {name: axes[name] for name in AXES if name in axes},
+        "fixed": fixed,
+        "default_agents": default_agents(ranks),
+        "files": files,
+    }
+
+
+class Grid:
+    """Rank 0's record of a comparison: which run is next, and what those before it gave."""
+
+    def __init__(
+        self, folder: ComparisonFolder, saved: dict[str, Any], launch: dict[str, Any], ranks: int
+    ):
+        self._folder, self._saved, self._ranks = folder, saved, ranks
+        self._launch = launch
+        values = itertools.product(*saved["axes"].values())
+        self._cells = [dict(zip(saved["axes"], cell, strict=True)) for cell in values]
+        self._rows: list[dict[str, Any]] = []
+
+    def next_job(self) -> Job | None:
+        """Return the next run that is not finished, or None."""
+        while len(self._rows) < len(self._cells):
+            folder, cell = self._current()
+            if folder.finished:
+                self._rows.append(row_of(cell, folder.read(folder.summary), folder.path.name))
+                continue
+            shown = ", ".join(f"{name} {cell[name]}" for name in self._varying())
+            log.info(
+                "run %d of %d: %s", len(self._rows) + 1, len(self._cells), shown or "the only one"
+            )
+            options = self._launch | {"out": str(folder.path), "no_report": True}
+            if folder.settings.exists():
+                options["resume"] = str(folder.path)
+            else:
+                options |= read_options(self._saved["fixed"] | cell)
+            return Job(options, default_agents=self._saved["default_agents"])
+        return None
+
+    def record(self, outcome: Summary | NotApplicableError) -> None:
+        folder, cell = self._current()
+        self._rows.append(row_of(cell, outcome, folder.path.name))
+        with self._writing():
+            write_csv(self._folder.table, COLUMNS, self._rows)
+
+    def finish(self) -> dict[str, Any]:
+        skipped = list(
+            dict.fromkeys(row["note"] for row in self._rows if row["status"] == "skipped")
+        )
+        if all(row["status"] == "skipped" for row in self._rows):
+            raise InputError(skipped[0])
+        document = self._heading("finished") | {
+            "command": self._saved["command"],
+            "problem": self._saved["fixed"].get("problem", Settings.problem),
+            "groups": summarise(self._rows, self._varying()),
+            "skipped": skipped,
+            "runs_with_warnings": sum(
+                row["status"] == "finished" and bool(row["note"]) for row in self._rows
+            ),
+        }
+        with self._writing():
+            write_csv(self._folder.table, COLUMNS, self._rows)
+            write_json(self._folder.summary, document)
+        if not self._launch.get("no_report"):
+            try_report(self._folder.path)
+        return document
+
+    def stopped(self, reason: str) -> dict[str, Any]:
+        progress = {"reason": reason, "run": len(self._rows), "runs": len(self._cells)}
+        return self._heading("stopped") | progress | {"resume": self._resume()}
+
+    def _current(self) -> tuple[RunFolder, dict[str, Any]]:
+        cell = self._cells[len(self._rows)]
+        return RunFolder(self._folder.runs / f"{len(self._rows) + 1:04d}-{cell['algorithm']}"), cell
+
+    def _varying(self) -> list[str]:
+        return [name for name, values in self._saved["axes"].items() if len(values) > 1]
+
+    def _heading(self, status: str) -> dict[str, Any]:
+        return {"format": FORMAT, "status": status, "folder": str(self._folder.path)}
+
+    def _resume(self) -> str:
+        launcher = provenance.launcher_words(self._ranks)
+        return f"{launcher} compare --resume {shlex.quote(str(self._folder.path))}"
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"cannot write in {self._folder.path}: {error.strerror or error}. "
+                f"The finished runs are kept; go on with: {self._resume()}"
+            ) from error

@@ -1,0 +1,69 @@
+"""Rows of numbers that grow by the round, kept on disk so that memory does not."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats
+
+PENDING_BYTES = 2**18
+_READ_BYTES = 2**21
+_ITEM = np.dtype("<f8")
+
+
+class Journal:
+    """A file of bare float64 rows. A checkpoint vouches for its first `rows` with their `crc`."""
+
+    def __init__(self, path: Path, width: int) -> None:
+        self.path, self.width = path, width
+        self.rows = self.crc = 0
+        self._pending = bytearray()
+
+    @property
+    def due(self) -> bool:
+        return len(self._pending) >= PENDING_BYTES
+
+    def append(self, rows: Floats) -> None:
+        data = rows.astype(_ITEM, copy=False).tobytes()
+        self._pending += data
+        self.rows, self.crc = self.rows + len(rows), zlib.crc32(data, self.crc)
+
+    def flush(self, *, sync: bool = False) -> None:
+        """Write the pending rows over whatever follows the others. A failure keeps them pending."""
+        self.path.touch()
+        with self.path.open("r+b") as file:
+            file.seek(self.rows * self.width * _ITEM.itemsize - len(self._pending))
+            file.write(self._pending)
+            file.truncate()
+            if sync:
+                os.fsync(file.fileno())
+        self._pending.clear()
+
+    def adopt(self, rows: int, crc: int) -> None:
+        """Go on from the file's first rows, or raise ValueError if they are not as they were."""
+        found = 0
+        for batch in self._read(rows):
+            found = zlib.crc32(batch.tobytes(), found)
+        if found != crc:
+            raise ValueError(f"{self.path.name} has changed")
+        self.rows, self.crc = rows, crc
+
+    def batches(self) -> Iterator[Floats]:
+        if self._pending:
+            self.flush()
+        return self._read(self.rows)
+
+    def _read(self, rows: int) -> Iterator[Floats]:
+        most = min(4096, max(1, _READ_BYTES // (_ITEM.itemsize * max(self.width, 1))))
+        with self.path.open("rb") as file:
+            for first in range(0, rows, most):
+                count = min(most, rows - first)
+                values = np.fromfile(file, _ITEM, count * self.width)
+                if len(values) < count * self.width:
+                    raise ValueError(f"{self.path.name} is cut short")
+                yield values.reshape(count, self.width)

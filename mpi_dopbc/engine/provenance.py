@@ -1,0 +1,104 @@
+"""`settings.json`: what repeats a run, and the checks that a resumed run is still the same one."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import importlib.metadata
+import platform
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc import __version__
+from mpi_dopbc.engine.setup import Setup
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.atomic import plain
+from mpi_dopbc.results.folder import FORMAT
+from mpi_dopbc.settings import LAUNCH_OPTIONS, Settings, flag
+from mpi_dopbc.transport.world import World
+
+_PACKAGES = ("numpy", "scipy", "networkx", "cvxpy", "clarabel", "topohub", "mpi4py")
+_NOT_INHERITED = {"max_seconds": None, "out": None, "resume": None}
+
+
+def launcher_words(ranks: int) -> str:
+    return f"{f'mpirun -n {ranks} ' if ranks > 1 else ''}python -m mpi_dopbc"
+
+
+def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict[str, Any]:
+    settings = setup.plan.settings
+    versions = {"mpi_dopbc": __version__, "python": platform.python_version(), "mpi": world.library}
+    ranks = min(world.size, len(setup.plan.model.sets))
+    return {
+        "format": FORMAT,
+        "command": None if objects else f"{launcher_words(ranks)} {settings.flags()}",
+        "settings": dataclasses.asdict(settings) | _NOT_INHERITED,
+        "objects": sorted(objects),
+        "inputs": {option: digest(path) for option, path in setup.inputs.items()},
+        "fingerprint": setup.fingerprint,
+        "versions": versions | {name: _version(name) for name in _PACKAGES},
+    }
+
+
+def inherit(
+    saved: Mapping[str, Any], options: Mapping[str, Any], objects: Mapping[str, Any]
+) -> Settings:
+    """Return the run's own settings, with this launch's options and the new places of its files."""
+    if missing := [name for name in saved["objects"] if name not in objects]:
+        raise InputError(
+            f"this run was given its {' and '.join(missing)} from Python; "
+            "resume it with mpi_dopbc.run(..., resume=DIR) and the same arguments"
+        )
+    for name, value in options.items():
+        free = name in LAUNCH_OPTIONS or name in saved["inputs"]
+        if not free and plain(value) != saved["settings"].get(name):
+            raise InputError(
+                f"--resume keeps the run's own settings, in which {flag(name)} is "
+                f"{saved['settings'].get(name)}; leave it out"
+            )
+    return Settings.read(saved["settings"] | _NOT_INHERITED | dict(options))
+
+
+def files_of(saved: Mapping[str, Any], settings: Settings) -> dict[str, str]:
+    """Return the saved digests by the place where each file is now."""
+    places = {option: getattr(settings, option) for option in saved["inputs"]}
+    if "problem" in places:
+        places["problem"] = places["problem"].rpartition(":")[0]
+    return {place: saved["inputs"][option] for option, place in places.items()}
+
+
+def check_files(digests: Mapping[str, str]) -> None:
+    """Refuse changed files before they are parsed, so that the message names the real cause."""
+    for place, expected in digests.items():
+        if Path(place).is_file() and digest(Path(place)) != expected:
+            raise InputError(
+                f"{place} has changed since the run began, so the run cannot go on; "
+                "put the old file back"
+            )
+
+
+def check_same(saved: Mapping[str, Any], setup: Setup) -> None:
+    digests = {option: digest(path) for option, path in setup.inputs.items()}
+    old = np.array(saved["fingerprint"], dtype=float)
+    same = np.allclose(old, setup.fingerprint, rtol=1e-7, atol=0, equal_nan=True)
+    if not same or any(digests.get(key) != value for key, value in saved["inputs"].items()):
+        versions = ", ".join(f"{name} {version}" for name, version in saved["versions"].items())
+        raise InputError(
+            "the graph, the weights or the problem have changed since the run began, so the run "
+            f"cannot go on. It began under {versions}"
+        )
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _version(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None

@@ -1,0 +1,122 @@
+"""`least-squares` and its separable twin `tracking`: follow a drifting target within budgets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
+from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
+from mpi_dopbc.problems.request import (
+    Instance,
+    Request,
+    bounded,
+    check_memory,
+    counted,
+    refuse_data,
+)
+from mpi_dopbc.problems.sets import Box
+from mpi_dopbc.problems.streams import SeededStream, waves
+
+BLOCK, CONSTRAINTS = 4, 2
+
+
+class LeastSquares(ConicModel):
+    """f_t(x) = (|x - v_t|^2 + |C x - r_t|^2) / 2 and g_t(x) = A x - b_t on [0, 1]^d.
+
+    C is dense with few rows: it couples every pair of coordinates in memory that goes with d, not
+    with d^2. A record is (v_t, r_t, b_t).
+    """
+
+    def __init__(self, agents: int, block: int, coupling: Floats, usage: Floats) -> None:
+        super().__init__([Box(0, 1, block)] * agents, len(usage), np.ones(agents * block))
+        self.separable = not len(coupling)
+        self._coupled = len(coupling)
+        self._maps = np.vstack([coupling, usage]).T.copy()  # x @ maps = (C x, A x)
+
+    def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
+        d, k = self.dimension, self._coupled
+        misses, rest = points - records[:, :d], points @ self._maps - records[:, d:]
+        squares = np.einsum("ij,ij->i", misses, misses) + (rest[:, :k] ** 2).sum(axis=1)
+        return squares / 2, rest[:, k:]
+
+    def oracle(self, selection: Selection) -> Oracle:
+        d, k, maps = self.dimension, self._coupled, self._maps
+        coupling, usage = maps[selection.columns, :k], maps[selection.columns, k:]
+
+        def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
+            rest = points @ maps - record[d:]
+            gradient = points[selection.index] - record[selection.span]
+            gradient += selection.contract(coupling, rest[:, :k])
+            return gradient, rest[:, k:], usage
+
+        return linearise
+
+    def mean_cost(self, x: Any, history: Iterable[Floats], unit: float) -> Any:
+        import cvxpy as cp
+
+        d, k, record = self.dimension, self._coupled, mean(history)
+        cost = cp.sum_squares(x - record[:d])
+        if k:
+            cost += cp.sum_squares(x @ self._maps[:, :k] - record[d : d + k])
+        return cost / (2 * unit)
+
+
+def build(
+    request: Request,
+    *,
+    block: int = BLOCK,
+    constraints: int = CONSTRAINTS,
+    coupling: int = 4,
+    drift: float = 0.05,
+    noise: float = 0.05,
+    swing: float = 0.01,
+) -> Instance:
+    refuse_data(request)
+    block = counted("block", block, 1, 10**9)
+    m, k = counted("constraints", constraints, 0, 10**4), counted("coupling", coupling, 0, 10**4)
+    drift, noise = bounded("drift", drift, 0), bounded("noise", noise, 0)
+    swing = bounded("swing", swing, 0, 1)
+    topology = request.topology(None)
+    d = topology.size * block
+    check_memory(128 + k + m, d)  # a page of records, and the matrices
+
+    # The budgets and the target are drawn first, so `tracking` has those of `least-squares`.
+    rng = generator(request.seed, Purpose.STRUCTURE)
+    target = rng.uniform(0.4, 0.9, d)
+    periods, phases = rng.uniform(100, 400, d), rng.random(d)
+    usage = rng.random((m, d))
+    usage /= np.linalg.norm(usage, axis=1, keepdims=True)
+    budget = 0.8 * usage @ target  # less than the target needs, so the constraints bind
+    matrix = rng.normal(size=(k, d)) / np.sqrt(d)
+
+    def draw(rng: np.random.Generator, rounds: Ints) -> Floats:
+        targets = target + drift * waves(rounds, periods, phases)
+        targets += noise * rng.standard_normal(targets.shape)
+        budgets = budget * (1 + swing * rng.uniform(-1, 1, (len(rounds), m)))
+        return np.hstack([targets, targets @ matrix.T, budgets])
+
+    model = LeastSquares(topology.size, block, matrix, usage)
+    return Instance(model, SeededStream(request.seed, draw), topology)
+
+
+def build_tracking(
+    request: Request,
+    *,
+    block: int = BLOCK,
+    constraints: int = CONSTRAINTS,
+    drift: float = 0.05,
+    noise: float = 0.05,
+    swing: float = 0.01,
+) -> Instance:
+    return build(
+        request,
+        block=block,
+        constraints=constraints,
+        coupling=0,
+        drift=drift,
+        noise=noise,
+        swing=swing,
+    )

@@ -1,0 +1,118 @@
+"""A problem's fixed structure: what turns a round's record of numbers into f_t and g_t."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, Ints, ranges
+from mpi_dopbc.problems.sets import ActionSet, Product
+
+# (points, record) -> the selected entries of grad f_t, g_t at every point (points x m), and the
+# selected entries of each grad g_kt (entries x m). Callers do not write to these.
+Oracle = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
+
+
+class Selection:
+    """A run of columns in each row of an array of points: usually each agent's own block.
+
+    Values on the selected entries are kept flat, one row's after another's.
+    """
+
+    def __init__(self, starts: Ints, sizes: Ints) -> None:
+        self.points = len(sizes)
+        self.rows = np.repeat(np.arange(self.points), sizes)
+        self.columns = ranges(starts, sizes)
+        # One agent a rank is the usual case, and a slice is several times quicker than a look-up.
+        self.index: Any = (self.rows, self.columns)
+        self.span: Any = self.columns
+        if self.points == 1:
+            self.span = slice(int(starts[0]), int(starts[0] + sizes[0]))
+            self.index = (0, self.span)
+
+    def contract(self, by_entry: Floats, by_row: Floats) -> Floats:
+        """Return for each entry the inner product of its vector with that of its row."""
+        if self.points == 1:
+            return by_entry.dot(by_row[0])
+        return np.einsum("ek,ek->e", by_entry, by_row[self.rows])
+
+    def total(self, by_entry: Floats) -> Floats:
+        """Return for each row the sum over its entries."""
+        result = np.zeros((self.points, *by_entry.shape[1:]))
+        firsts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        result[self.rows[firsts]] = np.add.reduceat(by_entry, firsts)
+        return result
+
+
+class Model(ABC):
+    """The structure that goes to every rank once. It holds no round's data."""
+
+    separable = False  # whether f_t and g_t are sums of terms in one agent's action each
+
+    def __init__(
+        self, sets: Sequence[ActionSet], constraints: int, start: Floats | None = None
+    ) -> None:
+        self.sets = list(sets)
+        self.space = Product(*sets)
+        self.sizes: Ints = np.array([item.size for item in sets])
+        self.starts: Ints = np.cumsum(self.sizes) - self.sizes
+        self.dimension = self.space.size
+        self.constraints = constraints
+        self.start = self.space.centre if start is None else start
+
+    def blocks(self, agents: Ints) -> Selection:
+        """Select from row r the block of `agents[r]`."""
+        return Selection(self.starts[agents], self.sizes[agents])
+
+    def everything(self, points: int = 1) -> Selection:
+        return Selection(np.zeros(points, dtype=np.intp), np.full(points, self.dimension))
+
+    @abstractmethod
+    def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
+        """Return f (k) and g (k x m) at k points, each under the record in the same row."""
+
+    @abstractmethod
+    def oracle(self, selection: Selection) -> Oracle:
+        """Return the function that differentiates in the selected entries alone."""
+
+    def values_at(self, point: Floats, records: Floats) -> tuple[Floats, Floats]:
+        """Return f and g at one point under each of the records."""
+        return self.values(np.broadcast_to(point, (len(records), self.dimension)), records)
+
+    def values_under(self, points: Floats, record: Floats) -> tuple[Floats, Floats]:
+        """Return f and g at each of the points under one record."""
+        return self.values(points, np.broadcast_to(record, (len(points), len(record))))
+
+
+class ConicModel(Model):
+    """A model with linear constraints and a cost that CVXPY can express: every built-in one."""
+
+    @abstractmethod
+    def mean_cost(self, x: Any, history: Iterable[Floats], unit: float) -> Any:
+        """Return the mean of f_t(x) over batches of records, up to a constant, divided by `unit`.
+
+        The division belongs inside every square, where it keeps the solver's numbers near 1.
+        """
+
+
+def mean(history: Iterable[Floats]) -> Floats:
+    """Return the mean record."""
+    total, count = np.zeros(1), 0
+    for records in history:
+        total, count = total + records.sum(axis=0), count + len(records)
+    return total / count
+
+
+def moment_factor(history: Iterable[Floats]) -> Floats:
+    """Return R, with as few rows as the rank allows, such that R'R is the mean of r r'."""
+    factor, count = None, 0
+    for records in history:
+        stacked = records if factor is None else np.vstack([factor, records])
+        _, singular, directions = np.linalg.svd(stacked, full_matrices=False)
+        rank = max(1, np.count_nonzero(singular > 1e-10 * singular[0]))
+        factor, count = singular[:rank, None] * directions[:rank], count + len(records)
+    assert factor is not None
+    return factor / np.sqrt(count)

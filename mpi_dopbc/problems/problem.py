@@ -1,0 +1,59 @@
+"""The base class of a user's own problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.problems.sets import ActionSet
+
+
+class Problem(ABC):
+    """A sequence of convex costs f_t and constraints g_t <= 0 on the joint action x.
+
+    Rank 0 calls `feedback` once a round, in order, and broadcasts the numbers that it returns: the
+    round's `record`. The four functions of `x` and `record` run on every rank, on a copy of the
+    problem made before round 1, so whatever changes from round to round must be in the record.
+
+    Given as a class, a problem is made with the `--param` values as keyword arguments, and with
+    those of `agents`, `graph`, `data` and `seed` that its `__init__` names.
+    """
+
+    sets: Sequence[ActionSet]
+    """Each agent's action set. x is their actions, one after another."""
+
+    constraints: int = 0
+    """m, the length of g_t."""
+
+    start: ArrayLike | None = None
+    """Every agent's first belief; the centre of the sets if None."""
+
+    separable: bool = False
+    """Whether f_t and g_t are sums of terms in one agent's action each, as some methods need."""
+
+    def feedback(self, t: int, rng: np.random.Generator) -> ArrayLike:
+        """Return the record of round t (from 1): numbers, of the same shape in every round."""
+        return ()
+
+    def observe(self, t: int, action: Floats) -> None:  # noqa: B027
+        """Override this to react: it gets the joint action of round t before `feedback(t + 1)`."""
+
+    @abstractmethod
+    def cost(self, x: Floats, record: Floats) -> float:
+        """Return f_t(x)."""
+
+    @abstractmethod
+    def cost_gradient(self, x: Floats, record: Floats) -> ArrayLike:
+        """Return a gradient or subgradient of f_t at x: d numbers."""
+
+    def constraint(self, x: Floats, record: Floats) -> ArrayLike:
+        """Return g_t(x): m numbers."""
+        return ()
+
+    def constraint_jacobian(self, x: Floats, record: Floats) -> ArrayLike:
+        """Return the Jacobian of g_t at x: m x d numbers."""
+        return ()

@@ -1,0 +1,78 @@
+"""What a problem's builder is given, and what it returns."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
+from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.streams import Stream
+from mpi_dopbc.settings import number, read_value
+
+if TYPE_CHECKING:
+    from mpi_dopbc.network.topology import Topology
+
+
+@dataclass(frozen=True)
+class Request:
+    # Call it with the number of agents where the data fixes that, and else with None.
+    topology: Callable[[int | None], Topology]
+    data: Path | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Instance:
+    model: Model
+    stream: Stream
+    topology: Topology
+    notes: list[str] = field(default_factory=list)  # what was assumed
+    warnings: list[str] = field(default_factory=list)
+    source: Path | None = None  # the file that holds a user's class
+
+
+def check_names(parameters: Mapping[str, Any], accepted: list[inspect.Parameter]) -> None:
+    """Refuse a `--param` that none of the `accepted` arguments takes."""
+    if any(item.kind is item.VAR_KEYWORD for item in accepted):
+        return
+    names = [item.name for item in accepted]
+    for key in parameters:
+        if key not in names:
+            raise unknown("--param", key, names)
+
+
+def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:
+    """Return a `--param` that must be a finite number within these bounds."""
+    wanted = f"a number from {least} to {most}" if most < math.inf else f"a number, {least} or more"
+    accept = number(wanted, lambda x: least <= x <= most and math.isfinite(x))
+    return read_value(f"--param {name}", value, accept)
+
+
+def counted(name: str, value: Any, least: int, most: int) -> int:
+    """Return a `--param` that must be a whole number within these bounds."""
+    accept = number(
+        f"a whole number from {least} to {most}", lambda x: least <= x <= most and x.is_integer()
+    )
+    return int(read_value(f"--param {name}", value, accept))
+
+
+def refuse_data(request: Request) -> None:
+    if request.data is not None:
+        raise InputError(
+            f"this problem takes no --data; name the --problem that {request.data} is for"
+        )
+
+
+def check_memory(rows: int, width: int) -> None:
+    """Refuse a run in which one rank would hold too many rows of this many numbers."""
+    if 8 * rows * width > MAX_BELIEF_BYTES:
+        raise InputError(
+            f"a rank would hold {rows:,} rows of {width:,} numbers, which is over the limit of "
+            f"{MAX_BELIEF_BYTES >> 30} GiB of belief memory; use more ranks or a smaller problem"
+        )

@@ -1,0 +1,104 @@
+"""`sensing`: cameras at the junctions of a road graph share out their attention."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
+from mpi_dopbc.problems.request import Instance, Request, bounded
+from mpi_dopbc.problems.sets import Simplex
+from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
+from mpi_dopbc.problems.traces import read_demands
+
+if TYPE_CHECKING:
+    from mpi_dopbc.network.topology import Topology
+
+_DAY = 96  # rounds of a quarter of an hour
+
+
+class Sensing(ConicModel):
+    """f_t is the traffic missed, the sum over roads of v_t exp(-`gain` a); g_t = sum a - `budget`.
+
+    A camera divides one unit among the roads that meet at its junction and resting, which is its
+    last coordinate; a road's attention a is the sum over its two cameras. A record holds v_t.
+    """
+
+    def __init__(self, views: list[list[int]], roads: int, gain: float, budget: float) -> None:
+        self._road_of: Ints = np.concatenate([[*view, roads] for view in views])
+        self._watching = (self._road_of < roads).astype(float)
+        super().__init__([Simplex(len(view) + 1) for view in views], 1, 1 - self._watching)
+        self._gain, self._budget = gain, budget
+        columns = np.flatnonzero(self._watching)
+        shape = (roads, self.dimension)
+        self._cover = matrix(np.ones(len(columns)), self._road_of[columns], columns, shape)
+
+    def _missed(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
+        attention = (self._cover @ points.T).T
+        excess = attention.sum(axis=1, keepdims=True) - self._budget
+        return records * np.exp(-self._gain * attention), excess
+
+    def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
+        missed, excess = self._missed(points, records)
+        return missed.sum(axis=1), excess
+
+    def oracle(self, selection: Selection) -> Oracle:
+        watching = self._watching[selection.columns]
+        roads = np.where(watching, self._road_of[selection.columns], 0)
+
+        def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
+            missed, excess = self._missed(points, record)
+            return -self._gain * watching * missed[selection.rows, roads], excess, watching[:, None]
+
+        return linearise
+
+    def mean_cost(self, x: Any, history: Iterable[Floats], unit: float) -> Any:
+        import cvxpy as cp
+
+        return mean(history) / unit @ cp.exp(-self._gain * (self._cover @ x))
+
+
+def build(request: Request, *, gain: float = 2.0, budget: float = 0.5) -> Instance:
+    gain, budget = bounded("gain", gain, 0, 100), bounded("budget", budget, 0, 1)
+    topology = request.topology(None)
+    roads = sorted(tuple(sorted(edge)) for edge in topology.graph.edges)
+    if not roads:
+        raise InputError("sensing needs a topology with at least one link")
+    views: list[list[int]] = [[] for _ in range(topology.size)]
+    for number, ends in enumerate(roads):
+        for camera in ends:
+            views[camera].append(number)
+    model = Sensing(views, len(roads), gain, budget * topology.size)
+    if request.data is not None:
+        return Instance(model, _read_traffic(request.data, topology, roads), topology)
+    note = "traffic: seeded, with a daily cycle on each road"
+    return Instance(model, _seeded_traffic(len(roads), request.seed), topology, [note])
+
+
+def _read_traffic(path: Path, topology: Topology, roads: list[tuple[int, ...]]) -> Stream:
+    numbers = {ends: number for number, ends in enumerate(roads)}
+    pairs, volumes = read_demands(path, topology)
+    traffic = np.zeros((len(volumes), len(roads)))
+    for pair, column in zip(pairs, volumes.T, strict=True):
+        if (road := numbers.get(tuple(sorted(pair)))) is not None:
+            traffic[:, road] += column
+        elif column.any():
+            ends = " and ".join(topology.graph.nodes[node]["label"] for node in pair)
+            raise InputError(f"{path}: there is traffic between {ends}, but no road")
+    return TableStream(traffic)
+
+
+def _seeded_traffic(roads: int, seed: int) -> Stream:
+    rng = generator(seed, Purpose.STRUCTURE)
+    typical, phases = rng.lognormal(0, 0.8, roads), rng.uniform(0, 0.4, roads)
+
+    def draw(rng: np.random.Generator, rounds: Ints) -> Floats:
+        cycle = 1 + 0.5 * waves(rounds, _DAY, phases)
+        return typical * cycle * rng.uniform(0.8, 1.2, cycle.shape)
+
+    return SeededStream(seed, draw)

@@ -1,0 +1,183 @@
+"""Compact convex action sets, each with its Euclidean projection."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.errors import InputError
+
+
+class ActionSet:
+    """A compact convex set of vectors of length `size`, within the box `lower`, `upper`."""
+
+    centre: Floats
+    lower: Floats
+    upper: Floats
+    diameter: float
+    freedom: int  # the dimension of its affine hull
+    inradius: float  # of the largest ball about the centre, within that hull
+
+    @property
+    def size(self) -> int:
+        return len(self.centre)
+
+    def project(self, x: Floats) -> Floats:
+        """Return the nearest point of the set to each vector along the last axis."""
+        raise NotImplementedError
+
+
+class Piece(ActionSet):
+    """A set that is not a product of sets.
+
+    Its maps are static and broadcast over `parameters`, so that a `Product` handles all its pieces
+    of one kind and size in one call.
+    """
+
+    parameters: tuple[Floats, ...]
+    projection: Callable[..., Floats]
+    tangent: Callable[..., Floats]  # drops the part of a direction that leaves the affine hull
+
+    def project(self, x: Floats) -> Floats:
+        return self.projection(np.asarray(x, dtype=float), *self.parameters)
+
+    def factors(self) -> list[tuple[int, float]]:
+        """Return the size and diameter of each part that can take a step size of its own."""
+        return [(self.size, self.diameter)]
+
+
+class Box(Piece):
+    """`lower <= x <= upper`. Numbers as bounds are repeated `size` times."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, size: int = 1) -> None:
+        low, high, _ = np.broadcast_arrays(lower, upper, np.empty(size))
+        self.lower, self.upper = _vector("a Box's lower", low), _vector("a Box's upper", high)
+        widths = self.upper - self.lower
+        if (widths < 0).any():
+            raise InputError(f"a Box's lower is above its upper at index {widths.argmin()}")
+        self.parameters = (self.lower, self.upper)
+        self.centre = self.lower + widths / 2
+        self.diameter = float(np.linalg.norm(widths))
+        self.freedom = int(np.count_nonzero(widths))
+        self.inradius = float(widths[widths > 0].min(initial=np.inf)) / 2
+
+    @staticmethod
+    def projection(x: Floats, lower: Floats, upper: Floats) -> Floats:
+        return np.minimum(np.maximum(x, lower), upper)
+
+    @staticmethod
+    def tangent(u: Floats, lower: Floats, upper: Floats) -> Floats:
+        return u * (upper > lower)
+
+    def factors(self) -> list[tuple[int, float]]:
+        return [(1, width) for width in self.upper - self.lower]
+
+
+class Ball(Piece):
+    """`|x - centre| <= radius`."""
+
+    def __init__(self, centre: ArrayLike, radius: float) -> None:
+        if not 0 < radius < np.inf:
+            raise InputError(f"a Ball's radius must be above 0, not {radius}")
+        self.centre, self.radius = _vector("a Ball's centre", centre), float(radius)
+        self.parameters = (self.centre, np.array([self.radius]))
+        self.lower, self.upper = self.centre - radius, self.centre + radius
+        self.diameter, self.freedom, self.inradius = 2 * self.radius, self.size, self.radius
+
+    @staticmethod
+    def projection(x: Floats, centre: Floats, radius: Floats) -> Floats:
+        offset = x - centre
+        distance = np.linalg.norm(offset, axis=-1, keepdims=True)
+        return centre + offset * (radius / np.maximum(distance, radius))
+
+    @staticmethod
+    def tangent(u: Floats, centre: Floats, radius: Floats) -> Floats:
+        return u
+
+
+class Simplex(Piece):
+    """`x >= 0` with `sum(x) = total`."""
+
+    def __init__(self, size: int, total: float = 1.0) -> None:
+        if size < 1 or not 0 < total < np.inf:
+            raise InputError(f"a Simplex needs a size and a total above 0, not {size} and {total}")
+        self.total = float(total)
+        self.parameters = (np.array([self.total]),)
+        self.centre = np.full(size, total / size)
+        self.lower, self.upper = np.zeros(size), np.full(size, self.total)
+        self.freedom = size - 1
+        self.diameter = total * 2**0.5 if size > 1 else 0.0
+        self.inradius = total / (size * (size - 1)) ** 0.5 if size > 1 else np.inf
+
+    @staticmethod
+    def projection(x: Floats, total: Floats) -> Floats:
+        # The result is [x - level]+. Keeping the k largest entries would need the level
+        # (their sum - total) / k, and the true level is the largest of these.
+        x = x - x.max(axis=-1, keepdims=True)  # or huge entries would round `total` away
+        sums = np.cumsum(np.sort(x, axis=-1)[..., ::-1], axis=-1)
+        levels = (sums - total) / np.arange(1, x.shape[-1] + 1)
+        return np.maximum(x - levels.max(axis=-1, keepdims=True), 0.0)
+
+    @staticmethod
+    def tangent(u: Floats, total: Floats) -> Floats:
+        return u - u.mean(axis=-1, keepdims=True)
+
+
+class Product(ActionSet):
+    """The Cartesian product of sets, with their coordinates one after another."""
+
+    def __init__(self, *sets: ActionSet) -> None:
+        self.pieces: list[Piece] = []
+        for item in sets:
+            if not isinstance(item, Piece | Product):
+                raise InputError(f"an action set is a Box, Ball, Simplex or Product, not {item!r}")
+            self.pieces += item.pieces if isinstance(item, Product) else [item]
+        self.offsets: Ints = np.cumsum([0, *(piece.size for piece in self.pieces)])
+        self.centre, self.lower, self.upper = (
+            np.concatenate([np.empty(0), *(getattr(piece, name) for piece in self.pieces)])
+            for name in ("centre", "lower", "upper")
+        )
+        self.diameter = float(np.linalg.norm([piece.diameter for piece in self.pieces]))
+        self.freedom = sum(piece.freedom for piece in self.pieces)
+        self.inradius = min((piece.inradius for piece in self.pieces), default=np.inf)
+        self._only_boxes = all(isinstance(piece, Box) for piece in self.pieces)
+
+    def project(self, x: Floats) -> Floats:
+        if self._only_boxes:
+            return Box.projection(x, self.lower, self.upper)
+        return self._each_group("projection", np.asarray(x, dtype=float))
+
+    def tangent(self, u: Floats) -> Floats:
+        """Drop from each direction the part that leaves the set's affine hull."""
+        return self._each_group("tangent", u)
+
+    def _each_group(self, method: str, x: Floats) -> Floats:
+        result = np.empty_like(x)
+        for kind, columns, parameters in self._groups:
+            result[..., columns] = getattr(kind, method)(x[..., columns], *parameters)
+        return result
+
+    @cached_property
+    def _groups(self) -> list[tuple[type[Piece], Ints, list[Any]]]:
+        members = defaultdict(list)
+        for number, piece in enumerate(self.pieces):
+            members[type(piece), piece.size].append(number)
+        groups = []
+        for (kind, size), numbers in members.items():
+            parameters = zip(*(self.pieces[number].parameters for number in numbers), strict=True)
+            columns = self.offsets[numbers, None] + np.arange(size)
+            groups.append((kind, columns, [np.stack(values) for values in parameters]))
+        return groups
+
+
+def _vector(name: str, values: ArrayLike) -> Floats:
+    vector = np.array(values, dtype=float, ndmin=1)
+    if vector.ndim != 1 or not np.isfinite(vector).all():
+        raise InputError(f"{name} must be a vector of finite numbers")
+    return vector

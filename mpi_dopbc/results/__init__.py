@@ -1,0 +1,1 @@
+"""Metrics, the hindsight optimum, and the files of a run folder."""

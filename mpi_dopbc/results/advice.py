@@ -1,0 +1,53 @@
+"""Warnings about a finished run, each with what to try."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi_dopbc.algorithms.scales import Scales
+from mpi_dopbc.results.rounds import Series
+
+_SHORTEST = 200  # rounds; a shorter run is all transient
+
+
+def grows_linearly(series: Series, scales: Scales) -> bool:
+    """Whether the violation has not slowed down, and is more than the step size explains.
+
+    Under a constant step even an O(sqrt T) violation accrues evenly within a run, at about
+    G_g D / sqrt(T) a round. So an even rate counts only if it is not small beside that.
+    """
+    quarter, half, whole = (series.at(divisor)["violation"] for divisor in (4, 2, 1))
+    explained = scales.constraint_gradient * scales.diameter * series.rounds**0.5 / 2
+    steady = whole - half >= 1.6 * (half - quarter)  # twice the rounds; sqrt(t) would give 1.41
+    return series.rounds >= _SHORTEST and steady and whole - half > explained
+
+
+def warnings(
+    summary: Mapping[str, Any], series: Series, scales: Scales, share_at_bound: float
+) -> list[str]:
+    found, status = [], summary["hindsight_status"]
+    if status.startswith("failed"):
+        found.append(
+            f"there is no regret, because the hindsight solve {status}. Everything else is "
+            "written, and --resume tries the solve again"
+        )
+    elif status.startswith("inaccurate"):
+        found.append(f"the hindsight optimum is {status}")
+    if grows_linearly(series, scales):
+        if status.startswith("infeasible"):
+            remedy = "no fixed action is feasible, so this may be unavoidable"
+        elif summary["algorithm"] == "relay":
+            remedy = "try a longer run, or --algorithm sinha-vaze as a reference"
+        elif summary["algorithm"] == "dopbc-rectified":
+            remedy = "try --algorithm relay"
+        else:
+            remedy = "try --algorithm relay or dopbc-rectified"
+        found.append(f"the violation keeps growing linearly; {remedy}")
+    if share_at_bound >= 0.05:
+        found.append(
+            f"a dual sat on its bound of {summary['step']['dual_max']:.4g} in {share_at_bound:.0%} "
+            "of the samples. A bound below the optimal multiplier makes even the net violation "
+            "linear; raise --dual-max"
+        )
+    return found

@@ -1,0 +1,139 @@
+"""The folder of a run or a comparison: its file names, its format, and its lock."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import fcntl
+import itertools
+import json
+import logging
+import os
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from mpi_dopbc.errors import InputError
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_LOCK = ".lock"
+
+
+def check_format(document: Mapping[str, Any], path: Path) -> None:
+    if document.get("format") != FORMAT:
+        raise InputError(
+            f"{path} has format {document.get('format')}, and this version of mpi_dopbc reads "
+            f"format {FORMAT}; a higher format needs a newer version"
+        )
+
+
+class Folder:
+    """While entered, no other job can enter it. The lock ends with its process, however that ends."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.opened = time.monotonic()
+        self.report = path / "report.html"
+
+    def __enter__(self) -> Self:
+        with self.before_the_first_round():
+            self._lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                os.close(self._lock)
+                raise InputError(f"{self.path} is in use: another job holds its lock") from None
+            log.warning("%s cannot be locked (%s): start no second job on it", self.path, error)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._lock)
+
+    @classmethod
+    def refuse_used(cls, out: str | None) -> None:
+        """Refuse a folder that holds anything but the scraps of a job that never began."""
+        if out is None:
+            return
+        with cls(Path(out)).before_the_first_round():
+            names = (item.name for item in Path(out).iterdir()) if Path(out).exists() else ()
+            if any(name != _LOCK and not name.endswith(".json.partial") for name in names):
+                raise InputError(
+                    f"{out} already exists and is not empty, and nothing is ever overwritten. "
+                    "Choose another --out, or go on with --resume"
+                )
+
+    @classmethod
+    @contextlib.contextmanager
+    def create(cls, out: str | None, label: str) -> Iterator[Self]:
+        """Make and lock `out`, or else a new folder under runs/."""
+        with cls(Path(out or "runs")).before_the_first_round():
+            Path(out or "runs").mkdir(parents=True, exist_ok=True)
+            path = Path(out) if out else _new_folder(Path("runs"), label)
+        with cls(path) as folder:
+            cls.refuse_used(str(path))  # another job may have come first
+            yield folder
+
+    @contextlib.contextmanager
+    def before_the_first_round(self) -> Iterator[None]:
+        """Treat a folder that cannot be written as bad input."""
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"cannot write in {self.path}: {error.strerror or error}") from error
+
+    def read(self, path: Path) -> dict[str, Any]:
+        """Return one of the folder's JSON documents."""
+        try:
+            document = dict(json.loads(path.read_bytes()))
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{self.path} has no {path.name}") from None
+        except (OSError, ValueError, TypeError, RecursionError) as error:
+            raise InputError(f"{path} is damaged ({error})") from error
+        check_format(document, path)
+        return document
+
+
+class RunFolder(Folder):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.settings = path / "settings.json"
+        self.summary = path / "summary.json"
+        self.network = path / "network.json"
+        self.rounds = path / "rounds.csv"
+        self.ranks = path / "ranks.csv"
+        self.links = path / "links.csv"
+        self.actions = path / "actions.npy"
+        self.hindsight_action = path / "hindsight_action.npy"
+        self.checkpoints = path / "checkpoint"
+
+    @property
+    def finished(self) -> bool:
+        return self.summary.exists() and not self.checkpoints.exists()
+
+    def drop_checkpoints(self) -> None:
+        """Mark the run finished in one step, so that a kill cannot leave half a checkpoint."""
+        shutil.rmtree(self.checkpoints.rename(self.path / "checkpoint.partial"), ignore_errors=True)
+
+
+class ComparisonFolder(Folder):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.grid = path / "grid.json"
+        self.table = path / "compare.csv"
+        self.summary = path / "compare.json"
+        self.runs = path / "runs"
+
+
+def _new_folder(parent: Path, label: str) -> Path:
+    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{label}"
+    for attempt in itertools.count(1):
+        path = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
+        with contextlib.suppress(FileExistsError):
+            path.mkdir()
+            break
+    return path

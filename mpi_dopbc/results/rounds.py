@@ -1,0 +1,99 @@
+"""`rounds.csv` and `actions.npy`, written a batch at a time so that any horizon fits in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.files.atomic import replacing
+
+# What the environment logs for each round. NaN marks a round that was not sampled.
+LOGGED = ("cost", "violation", "net_violation", "consensus_error", "dual")
+COLUMNS = ("round", "cost", "hindsight_cost", "regret", *LOGGED[1:])
+
+
+@dataclass
+class Series:
+    """What the summary needs from the rounds."""
+
+    rounds: int
+    cost: float = 0.0
+    hindsight_cost: float | None = None
+    consensus_error: dict[str, float] | None = None
+    marks: dict[int, dict[str, float]] = field(default_factory=dict)  # a few rows, by round
+
+    def at(self, divisor: int) -> dict[str, float]:
+        """Return the row of round T / divisor."""
+        return self.marks[max(1, self.rounds // divisor)]
+
+    def averages(self) -> list[dict[str, Any]]:
+        """Return the regret and the violation a round, up to T / 100, T / 10 and T."""
+        rows = {int(row["round"]): row for row in map(self.at, (100, 10, 1))}
+        return [
+            {
+                "round": t,
+                "regret": None if self.hindsight_cost is None else row["regret"] / t,
+                "violation": row["violation"] / t,
+            }
+            for t, row in rows.items()
+        ]
+
+
+def write_rounds(
+    path: Path, logged: Iterable[Floats], hindsight_costs: Iterator[Floats] | None, rounds: int
+) -> Series:
+    series, marks = Series(rounds), {max(1, rounds // divisor) for divisor in (100, 10, 4, 2, 1)}
+    done, cost, best, spare = 0, np.zeros(1), np.zeros(1), np.empty(0)
+    deltas = np.zeros(3)  # their number, their sum, and the last
+    with replacing(path) as file:
+        file.write(",".join(COLUMNS) + "\n")
+        for log in logged:
+            count = len(log)
+            while len(spare) < count:  # the two sources come in batches of different lengths
+                more = np.full(count, np.nan) if hindsight_costs is None else next(hindsight_costs)
+                spare = np.append(spare, more)
+            hindsight, spare = spare[:count], spare[count:]
+            cost, best = cost[-1] + np.cumsum(log[:, 0]), best[-1] + np.cumsum(hindsight)
+            table = np.c_[
+                done + 1 + np.arange(count), log[:, 0], hindsight, cost - best, log[:, 1:]
+            ]
+            file.write(_lines(table))
+            for t in marks.intersection(range(done + 1, done + count + 1)):
+                series.marks[t] = dict(zip(COLUMNS, table[t - done - 1].tolist(), strict=True))
+            if len(sampled := log[~np.isnan(log[:, 3]), 3]):
+                deltas[:] = deltas[0] + len(sampled), deltas[1] + sampled.sum(), sampled[-1]
+            done += count
+    series.cost = float(cost[-1])
+    if hindsight_costs is not None:
+        series.hindsight_cost = float(best[-1])
+    if deltas[0]:
+        series.consensus_error = {"mean": deltas[1] / deltas[0], "final": deltas[2]}
+    return series
+
+
+def read_rounds(path: Path) -> dict[str, Floats]:
+    """Return the columns of a `rounds.csv`, with NaN for an empty cell."""
+    with path.open(encoding="utf-8") as file:
+        names = file.readline().strip().split(",")
+        table = np.loadtxt(
+            file, delimiter=",", ndmin=2, converters=lambda cell: float(cell or "nan")
+        )
+    return dict(zip(names, table.T, strict=True))
+
+
+def write_actions(path: Path, batches: Iterable[Floats], rounds: int, dimension: int) -> None:
+    header = {"descr": "<f8", "fortran_order": False, "shape": (rounds, dimension)}
+    with replacing(path, binary=True) as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for batch in batches:
+            file.write(batch.tobytes())
+
+
+def _lines(table: Floats) -> str:
+    line = "%d" + ",%r" * (table.shape[1] - 1) + "\n"
+    return (line * len(table) % tuple(table.ravel().tolist())).replace("nan", "")

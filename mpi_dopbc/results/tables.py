@@ -1,0 +1,55 @@
+"""`ranks.csv`, `links.csv` and `network.json`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.files.atomic import write_csv, write_json
+from mpi_dopbc.network.topology import Topology
+from mpi_dopbc.results.folder import FORMAT
+from mpi_dopbc.results.measurements import Measurements
+from mpi_dopbc.sharing.links import Links
+
+_LINK_COLUMNS = (
+    "source", "target", "source_label", "target_label", "source_rank", "target_rank", "scope",
+    "messages", "bytes", "weight", "latency",
+)  # fmt: skip
+
+
+def write_ranks(path: Path, measured: Measurements) -> None:
+    rows = [row | {"oversubscribed": int(measured.crowding > 1)} for row in measured.ranks]
+    write_csv(path, list(rows[0]), rows)
+
+
+def write_links(
+    path: Path, measured: Measurements, links: Links, topology: Topology, latencies: Floats | None
+) -> None:
+    """Write a row for each directed link. Its latency is the emulated one, or else its own."""
+    rows = []
+    for link, ends in enumerate(zip(links.senders.tolist(), links.receivers.tolist(), strict=True)):
+        labels = [topology.graph.nodes[agent]["label"] for agent in ends]
+        ranks = [measured.rank_of[agent] for agent in ends]
+        hosts = {measured.ranks[rank]["host"] for rank in ranks}
+        scope = (
+            "same-rank"
+            if ranks[0] == ranks[1]
+            else "same-host"
+            if len(hosts) == 1
+            else "cross-host"
+        )
+        traffic = measured.link_messages[link], measured.link_bytes[link]
+        own = topology.graph.edges[ends].get("latency")
+        latency = own if latencies is None else float(latencies[link // 2])
+        cells = (*ends, *labels, *ranks, scope, *traffic, float(links.weights[link // 2]), latency)
+        rows.append(dict(zip(_LINK_COLUMNS, cells, strict=True)))
+    write_csv(path, _LINK_COLUMNS, sorted(rows, key=lambda row: (row["source"], row["target"])))
+
+
+def write_network(path: Path, topology: Topology, measured: Measurements) -> None:
+    nodes = [
+        {key: node.get(key) for key in ("id", "label", "x", "y")} | {"rank": rank}
+        for node, rank in zip(topology.graph.nodes.values(), measured.rank_of, strict=True)
+    ]
+    facts = {"format": FORMAT, "name": topology.name, "geographic": topology.geographic}
+    write_json(path, facts | {"nodes": nodes})

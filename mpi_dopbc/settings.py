@@ -1,0 +1,247 @@
+"""The options of a run, declared once for the command line, TOML files and `run()`."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+import shlex
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi_dopbc.errors import InputError, unknown
+
+DEFAULT_AGENTS = 16
+DEFAULT_ROUNDS = 2000
+STEP_RULES = ("constant", "decaying", "adaptive")
+
+# A reader takes an option as typed or as a Python value. It returns the value to keep, or raises
+# ValueError with a phrase that completes "must be ...".
+Reader = Callable[[Any], Any]
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not str(value).strip():
+        raise ValueError("a name or a path")
+    return str(value)
+
+
+def switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false")
+    return value
+
+
+def number(wanted: str, accept: Callable[[float], bool]) -> Reader:
+    def read(value: Any) -> float:
+        try:
+            result = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            result = math.nan
+        if not accept(result):
+            raise ValueError(wanted)
+        return result
+
+    return read
+
+
+def whole(least: int) -> Reader:
+    check = number(
+        f"a whole number from {least} to 2^53", lambda x: least <= x < 2**53 and x.is_integer()
+    )
+    return lambda value: int(check(value))
+
+
+def either(word: str, read: Reader) -> Reader:
+    """Accept `word` as well as what `read` accepts."""
+
+    def read_either(value: Any) -> Any:
+        try:
+            return word if value == word else read(value)
+        except ValueError as error:
+            raise ValueError(f"{word} or {error}") from None
+
+    return read_either
+
+
+positive = number("a number above 0", lambda x: 0 < x < math.inf)
+_limit = number("a number above 0, or inf", lambda x: x > 0)
+_not_negative = number("a number, 0 or more", lambda x: 0 <= x < math.inf)
+_fraction = number("a number between 0 and 1", lambda x: 0 < x < 1)
+_probability = number("a probability, at least 0 and below 1", lambda x: 0 <= x < 1)
+
+
+def _step_rule(value: Any) -> str:
+    if value not in STEP_RULES:
+        raise ValueError("constant, decaying or adaptive")
+    return str(value)
+
+
+def _or_none(read: Reader) -> Reader:
+    """Accept "none", with which a comparison lists the plain run among the others."""
+    return lambda value: None if value == "none" else read(value)
+
+
+def _compression(value: Any) -> str:
+    kind, _, share = str(value).replace("top-k", "topk").partition(":")
+    wanted = "float32, topk, or topk:SHARE with a share above 0 and at most 1"
+    if kind == "topk":
+        return f"topk:{number(wanted, lambda x: 0 < x <= 1)(share or 0.2)}"
+    if value != "float32":
+        raise ValueError(wanted)
+    return kind
+
+
+def _parameters(value: Any) -> dict[str, Any]:
+    if isinstance(value, Mapping):
+        return dict(value)
+    pairs = [str(item).partition("=") for item in (value if isinstance(value, list) else [value])]
+    if not all(key.strip() and equals for key, equals, _ in pairs):
+        raise ValueError("KEY=VALUE")
+    return {key.strip(): _literal(item.strip()) for key, _, item in pairs}
+
+
+def _literal(typed: str) -> Any:
+    for convert in (int, float):
+        try:
+            return convert(typed)
+        except ValueError:
+            pass
+    return {"true": True, "false": False}.get(typed.lower(), typed)
+
+
+def _option(group: str, metavar: str, read: Reader, default: Any, meaning: str) -> Any:
+    metadata = {"group": group, "metavar": metavar, "read": read, "meaning": meaning}
+    if default == {}:
+        return dataclasses.field(default_factory=dict, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Settings:
+    """Every option of a run. `None` leaves the choice to the graph, the data or the algorithm."""
+
+    topology: str = _option(
+        "network", "SPEC", text, "ring",
+        "a generator (ring, torus, erdos-renyi:0.3, ...), zoo:NAME, sndlib:NAME or a file")
+    topology_format: str | None = _option(
+        "network", "FORMAT", text, None, "the topology file's format (default: detected)")
+    largest_component: bool = _option(
+        "network", "", switch, False, "keep the largest component of a disconnected graph")
+    agents: int | None = _option(
+        "network", "N", whole(1), None,
+        "number of agents (default: what the graph or the data fix, else one a rank, "
+        f"or {DEFAULT_AGENTS} in one process)")
+    weights: str = _option(
+        "network", "RULE", text, "lazy-metropolis",
+        "lazy-metropolis, metropolis, max-degree, fastest or a matrix file")
+
+    problem: str = _option(
+        "problem", "NAME", text, "least-squares",
+        "least-squares, tracking, qp, routing, demand-response, sensing, file.py:Name or "
+        "module:Name")
+    data: str | None = _option("problem", "FILE", text, None, "the problem's data")
+    param: dict[str, Any] = _option(  # noqa: RUF009
+        "problem", "KEY=VALUE", _parameters, {}, "a parameter of the problem; repeatable")
+    rounds: int | None = _option(
+        "problem", "T", whole(1), None,
+        f"the horizon (default: the rows of the data, else {DEFAULT_ROUNDS})")
+    seed: int = _option("problem", "N", whole(0), 0, "seeds graphs, data, failures and probes")
+
+    algorithm: str = _option(
+        "algorithm", "NAME", text, "dopbc",
+        "dopbc, dopbc-rectified, dopbc-bandit, relay, yi2020, yi2020-bandit, yuan2022 or "
+        "sinha-vaze")
+    step: str | None = _option(
+        "algorithm", "RULE", _step_rule, None,
+        "constant (s T^-c), decaying (s t^-c) or adaptive (default: the algorithm's own)")
+    step_exponent: float = _option("algorithm", "C", _fraction, 0.5, "c")
+    step_scale: float | str = _option(
+        "algorithm", "S", either("auto", positive), "auto",
+        "s; 1 is Algorithm 1 as printed, and auto takes the units from round 1")
+    dual_max: float | str = _option(
+        "algorithm", "L", either("auto", _limit), "auto", "the dual box [0, L]; inf is allowed")
+    compress: str | None = _option(
+        "algorithm", "HOW", _or_none(_compression), None,
+        "send float32, or topk:SHARE for the share of a belief that moved most (topk: 0.2)")
+    trigger: float | None = _option(
+        "algorithm", "THETA", _or_none(positive), None,
+        "send only when the belief has moved by THETA D / sqrt(t), where D is the diameter")
+
+    latency: float | str | None = _option(
+        "emulated links", "SECONDS", either("links", _not_negative), None,
+        "one latency, or links for each link's own, from the file or its length")
+    bandwidth: float | None = _option(
+        "emulated links", "BITS", positive, None, "bits a second, in each direction of a link")
+    link_failure: float = _option(
+        "emulated links", "P", _probability, 0.0, "the chance that a link is down in a round")
+
+    out: str | None = _option(
+        "output", "DIR", text, None, "the run's folder (default: a new folder under runs/)")
+    record_actions: bool = _option("output", "", switch, False, "also write actions.npy, T x d")
+    sample_every: int | None = _option(
+        "output", "K", whole(1), None,
+        "rounds between samples of the consensus error and the dual (default: T / 250)")
+    no_report: bool = _option("output", "", switch, False, "do not write report.html")
+
+    window: int | str = _option(
+        "job", "K", either("auto", whole(1)), "auto",
+        "rounds of feedback in one broadcast; 1 is lockstep")
+    checkpoint_every: float = _option(
+        "job", "SECONDS", _not_negative, 60.0, "time between checkpoints; 0 switches them off")
+    max_seconds: float | None = _option(
+        "job", "SECONDS", positive, None, "save and stop after this long")
+    stall_seconds: float = _option(
+        "job", "SECONDS", _limit, 300.0, "end the job when a rank waits this long for another")
+    resume: str | None = _option(
+        "job", "DIR", text, None, "go on with that run, with its own settings")
+    # fmt: on
+
+    @classmethod
+    def read(cls, options: Mapping[str, Any]) -> Settings:
+        return cls(**read_options(options))
+
+    def flags(self) -> str:
+        """Return the command-line options that decide the result and differ from the defaults."""
+        words, defaults = [], Settings()
+        for name, value in dataclasses.asdict(self).items():
+            if name in LAUNCH_OPTIONS or value == getattr(defaults, name):
+                continue
+            if isinstance(value, dict):
+                for key, item in value.items():
+                    words += [flag(name), f"{key}={item}"]
+            else:
+                words += [flag(name)] if value is True else [flag(name), str(value)]
+        return shlex.join(words)
+
+
+OPTIONS = {field.name: field for field in dataclasses.fields(Settings)}
+
+# These belong to one launch rather than to the run, so `--resume` may change them.
+LAUNCH_OPTIONS = ("out", "no_report", "checkpoint_every", "max_seconds", "stall_seconds", "resume")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def read_value(name: str, value: Any, read: Reader) -> Any:
+    """Return `read(value)`, or raise the error that says what `name` must be."""
+    try:
+        return read(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be {error}, not {value!r}") from None
+
+
+def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Check and convert the options that are given; `None` counts as not given."""
+    result = {}
+    for key, value in options.items():
+        name = key.replace("-", "_")
+        if name not in OPTIONS:
+            raise unknown("option", key, OPTIONS)
+        if value is not None:
+            result[name] = read_value(flag(name), value, OPTIONS[name].metadata["read"])
+    return result

@@ -1,0 +1,1 @@
+"""Neighbour exchange, broadcast, gather and abort. The only package that imports mpi4py."""

@@ -1,0 +1,28 @@
+"""Numbers as people read them, for the terminal and the report."""
+
+from __future__ import annotations
+
+
+def figure(value: float | None) -> str:
+    """Return about six digits, without an exponent for everyday sizes."""
+    if value is None:
+        return "none"
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.6g}"
+
+
+def size(count: float) -> str:
+    return _scaled(count, ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (1, "B")))
+
+
+def duration(seconds: float) -> str:
+    return _scaled(seconds, ((3600, "h"), (1, "s"), (1e-3, "ms"), (1e-6, "us")))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _scaled(value: float, units: tuple[tuple[float, str], ...]) -> str:
+    factor, name = next((unit for unit in units if value >= 0.9995 * unit[0]), units[-1])
+    scaled = value / factor
+    return f"{scaled:.0f} {name}" if scaled >= 100 else f"{scaled:.3g} {name}"
