@@ -72,6 +72,7 @@ def run(
     """
     with contextlib.ExitStack() as stack:
         world = stack.enter_context(open_world(comm))
+        job = Job({})
         scratch: Path | None = None
 
         def describe_job() -> None:
@@ -82,7 +83,6 @@ def run(
                 stack.callback(shutil.rmtree, scratch, ignore_errors=True)
                 job.options.update(out=str(scratch), no_report=True)
 
-        job = Job({})
         world.on_root(describe_job)
         with Stopper(job.options.get("max_seconds")) as stopper:
             summary = execute(world, job, stopper)

@@ -76,7 +76,7 @@ def require_finite(direction: Floats, g: Floats, selection: Selection) -> None:
     """Stop at a NaN or an infinity, before a projection hides it or a neighbour catches it."""
     if math.isfinite(direction.dot(direction) + np.vdot(g, g)):
         return
-    for row in np.flatnonzero(~np.isfinite(g).all(axis=1)):
+    for row in np.flatnonzero(~np.isfinite(g).all(axis=1)).tolist():
         raise RowError(row, "a constraint's value is not finite (NaN or infinite)")
     for row in selection.rows[~np.isfinite(direction)]:
         raise RowError(row, "the gradient is not finite (NaN or infinite)")

@@ -104,7 +104,7 @@ def _lines(document: dict[str, Any]) -> Iterator[str]:
     yield from columns(rows, left=1)
     yield ""
     if any(len(group["horizons"]) > 1 for group in groups):
-        yield "slope: of log value in log T, +- its deviation over seeds; - if a value is not positive"
+        yield "slope: of log value in log T, +- deviation over seeds; - if a value is not positive"
     yield from (f"skipped: {reason}" for reason in document["skipped"])
     if warned := document["runs_with_warnings"]:
         yield f"warnings: on {counted(warned, 'run')}, in the note column of compare.csv"

@@ -103,7 +103,7 @@ def given_options(arguments: argparse.Namespace, several: Collection[str] = ()) 
 
 
 def _read(options: Mapping[str, Any], several: Collection[str]) -> dict[str, Any]:
-    result = {}
+    result: dict[str, Any] = {}
     for key, value in options.items():
         if (name := key.replace("-", "_")) not in several or value is None:
             result |= read_options({key: value})

@@ -108,7 +108,8 @@ def _overhead(s: job.Summary) -> Iterator[str]:
         f"{size(traffic['bytes'])} in {counted(traffic['messages'], 'message')}; actions and duals "
         f"alone would be {size(traffic['decision_sharing_bytes'])}",
     )
-    loop = f"{duration(timing['loop_seconds'])}, {duration(timing['loop_seconds'] / s['rounds'])} a round"
+    seconds = timing["loop_seconds"]
+    loop = f"{duration(seconds)}, {duration(seconds / s['rounds'])} a round"
     if s["ranks"] > 1:
         between_hosts = traffic["host_bytes"] + traffic["environment_host_bytes"]
         yield labelled(

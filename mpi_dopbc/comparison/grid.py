@@ -55,7 +55,7 @@ def open_grid(options: dict[str, Any], ranks: int) -> Iterator[Grid]:
 
 def _describe(asked: dict[str, Any], ranks: int) -> dict[str, Any]:
     """Return `grid.json`, after setting up each network once so that bad input shows now."""
-    axes = {"algorithm": _ALGORITHMS, "topology": [Settings.topology]}
+    axes: dict[str, list[Any]] = {"algorithm": _ALGORITHMS, "topology": [Settings.topology]}
     axes |= {name: asked[name] for name in AXES if name in asked}
     fixed = {name: value for name, value in asked.items() if name not in AXES}
     words = [Settings(**fixed).flags()] + [
@@ -65,7 +65,8 @@ def _describe(asked: dict[str, Any], ranks: int) -> dict[str, Any]:
     for name in axes["algorithm"]:
         find_algorithm(name)
 
-    files, resolved = {}, {}
+    files: dict[str, str] = {}
+    resolved = {}
     for topology, agents in itertools.product(axes["topology"], axes.get("agents", [None])):
         rounds = max(axes["rounds"]) if "rounds" in axes else None
         settings = Settings(**fixed, topology=topology, agents=agents, rounds=rounds)

@@ -77,7 +77,7 @@ class Checkpoint:
                         self._ids[name][part] = archive[member]
 
     def rows(self, wanted: Mapping[str, Ints]) -> dict[str, Floats]:
-        """Return for each piece of state the rows with these ids, from whichever parts hold them."""
+        """Return for each piece of state the rows with these ids, from the parts that hold them."""
         found: dict[str, Floats] = {}
         with np.load(self.path, allow_pickle=False) as archive:
             for name, ids in wanted.items():

@@ -85,7 +85,7 @@ class Environment:
         if samples is not None:
             delta, dual, at_bound = diagnostics.read(samples, len(self._model.sets), g.shape[1])
             log[plan.sampled(first, count), 3:] = np.c_[delta, dual]
-            totals["samples"] += len(samples), np.count_nonzero(at_bound)
+            totals["samples"] += [len(samples), int(np.count_nonzero(at_bound))]
         if plan.emulated:
             self._clock.advance(reports[:, self._model.dimension :])
 

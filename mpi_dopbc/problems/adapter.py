@@ -6,6 +6,7 @@ import inspect
 import pickle
 import sys
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class CustomModel(Model):
     """Calls, point by point, a copy of the problem that was pickled before round 1."""
 
     def __init__(
-        self, problem: Problem, pickled: bytes, folder: str | None, record_shape: tuple[int, ...]
+        self, problem: Problem, pickled: bytes, folder: Path | None, record_shape: tuple[int, ...]
     ) -> None:
         start = None if problem.start is None else np.array(problem.start, dtype=float)
         super().__init__(problem.sets, problem.constraints, start)
@@ -50,8 +51,8 @@ class CustomModel(Model):
 
     @cached_property
     def _problem(self) -> Problem:
-        if self._folder is not None and self._folder not in sys.path:
-            sys.path.append(self._folder)  # for the modules beside the user's file
+        if self._folder is not None and str(self._folder) not in sys.path:
+            sys.path.append(str(self._folder))  # for the modules beside the user's file
         return pickle.loads(self._pickled)
 
     def _call(self, name: str, row: int, shape: tuple[int, ...], x: Floats, record: Floats) -> Any:
@@ -96,7 +97,7 @@ class CustomStream(Stream):
 
     sequential = True
 
-    def __init__(self, problem: Problem, pickled: bytes, folder: str | None, seed: int) -> None:
+    def __init__(self, problem: Problem, pickled: bytes, folder: Path | None, seed: int) -> None:
         self._problem, self._rng = problem, generator(seed, Purpose.FEEDBACK)
         self.reacts = type(problem).observe is not Problem.observe
         self._first = call(problem, "feedback", 0, None, 1, self._rng)

@@ -47,7 +47,7 @@ def build(
     except Exception as error:
         raise InputError(f"{name} cannot be copied to the agents: {error}") from error
     try:
-        stream = CustomStream(problem, pickled, source and str(source.parent), request.seed)
+        stream = CustomStream(problem, pickled, source.parent if source else None, request.seed)
         warnings = _check_derivatives(stream.model, stream.records(1, 1)[0])
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
@@ -101,7 +101,7 @@ def _make(
     try:
         return kind(**{key: offered[key] for key in offered if key in accepted}, **parameters)
     except (Exception, SystemExit) as error:
-        cause = explain(error, source and str(source))
+        cause = explain(error, str(source))
         raise InputError(f"{kind.__name__} could not be made: {cause}") from error
 
 

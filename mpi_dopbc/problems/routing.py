@@ -58,12 +58,12 @@ class Routing(ConicModel):
 
     def oracle(self, selection: Selection) -> Oracle:
         m, hops = self.constraints, self._hops[selection.columns]
-        firsts = np.cumsum(hops) - hops
+        firsts, starts = np.cumsum(hops) - hops, np.cumsum(self._hops) - self._hops
         entries = np.repeat(np.arange(len(hops)), hops)
-        links = self._links[ranges((np.cumsum(self._hops) - self._hops)[selection.columns], hops)]
+        links = self._links[ranges(starts[selection.columns], hops)]
         rows, gains = selection.rows[entries], 1 / self.capacity[links]
         demands = self._demand_of[selection.columns]
-        pattern = np.zeros((len(hops), m))
+        pattern: Floats = np.zeros((len(hops), m))
         if m:
             pattern[entries, links] = gains
 

@@ -32,7 +32,7 @@ def check_format(document: Mapping[str, Any], path: Path) -> None:
 
 
 class Folder:
-    """While entered, no other job can enter it. The lock ends with its process, however that ends."""
+    """While entered, no other job can enter it. The lock dies with its process."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -46,7 +46,8 @@ class Measurements:
         if not reports[0].timing["timed_rounds"]:
             return self
         messages, sizes = np.zeros((2, len(links.senders)), np.int64)
-        ranks, host_bytes = [], 0
+        ranks: list[dict[str, Any]] = []
+        host_bytes = 0
         for rank, (report, host) in enumerate(zip(reports, world.hosts, strict=True)):
             ports = links.leaving(rank)
             messages[ports], sizes[ports] = report.messages, report.message_bytes

@@ -13,7 +13,7 @@ from mpi_dopbc.transport.world import Buffers, Channel
 
 @dataclass(frozen=True)
 class Links:
-    """Edge e of the graph gives link 2e one way and link 2e + 1 the other, so `link ^ 1` is back."""
+    """Edge e of the graph is link 2e one way and 2e + 1 the other, so `link ^ 1` leads back."""
 
     edges: Ints  # E x 2
     weights: Floats  # W on each edge; the diagonal fills each row to 1

@@ -163,7 +163,7 @@ class MpiWorld(World):
                 source = None if self.rank else (payload[first:], counts)
                 target = mine[first : first + _PIECE] if self.rank == rank else payload[:0]
                 self._watch.wait([self._comm.Iscatterv(source, target)], [0])
-        return pickle.loads(mine) if self.rank else make(0)
+        return pickle.loads(mine.data) if self.rank else make(0)
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
