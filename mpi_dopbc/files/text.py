@@ -57,6 +57,8 @@ def quoted(value: object) -> str:
 
 def read_bytes(path: Path) -> bytes:
     """Return a file's content, unpacked if it is gzipped."""
+    if "\0" in str(path):
+        raise InputError(f"{quoted(path)} is not a file's name")
     content = io.BytesIO()
     try:
         with path.open("rb") as stream:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import networkx as nx
+import numpy as np
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_AGENTS, MAX_LINKS, check_limit
@@ -116,7 +117,7 @@ class Draft:
             position = known.get("pos", (known.get("x"), known.get("y")))
             if isinstance(position, str):
                 position = position.strip("()[]! ").split(",")
-            point = [to_number(part) for part in position] if hasattr(position, "__len__") else []
+            point = [to_number(part) for part in position] if np.iterable(position) else []
             if len(point) >= 2 and math.isfinite(point[0] + point[1]):
                 self.points[node] = point[0], point[1]
 

@@ -20,7 +20,7 @@ _WIDEST_BARE_EDGE_LIST = 4
 def recognises(text: str, path: Path) -> bool:
     """Tell a matrix, even one of the wrong shape, from an edge list."""
     sheet = split_rows(text, path)
-    rows = sheet.rows
+    rows = _without_count(sheet.rows)
     if edge_list.has_header(sheet) or edge_list.has_dictionaries(text):
         return False
     above, beside = _find_labels(rows)
@@ -63,8 +63,9 @@ def read_matrix(
 ) -> tuple[list[str] | None, Floats]:
     """Return a square table's labels, if it has any, and its numbers with rows in their order."""
     sheet = split_rows(text, path)
-    above, beside = _find_labels(sheet.rows)
-    table = Table(sheet, sheet.rows[0] if above else None, sheet.rows[above:])
+    rows = _without_count(sheet.rows)
+    above, beside = _find_labels(rows)
+    table = Table(sheet, rows[0] if above else None, rows[above:])
     matrix = table.numbers(range(beside, table.width), minimum=minimum)
     if matrix.shape[0] != matrix.shape[1]:
         raise error_at(
@@ -113,10 +114,15 @@ def _find_labels(rows: list[Row]) -> tuple[int, int]:
         return 1, 1
     named_top = not any(map(is_number, top or [corner]))
     beside = not is_number(rows[-1].cells[0]) and bool(top)
-    counted_top = len(rows) == len(top) + 2 and [corner, *top] == list(
-        map(str, range(len(top) + 1))
-    )
-    return int(named_top or (counted_top and len(top) > 2)), int(beside)
+    counts = ([str(first + i) for i in range(len(rows) - 1)] for first in (0, 1))
+    counted_top = len(top) > 1 and [corner, *top] in counts
+    return int(named_top or counted_top), int(beside)
+
+
+def _without_count(rows: list[Row]) -> list[Row]:
+    """Take off a first line that only gives the number of rows."""
+    first, *rest = rows
+    return rest if rest and first.cells[: first.width] == [str(len(rest))] else rows
 
 
 def _labels_agree(rows: list[Row]) -> bool:

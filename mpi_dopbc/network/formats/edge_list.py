@@ -56,7 +56,7 @@ def read(text: str, path: Path) -> Draft:
         draft.add_link(source, target, values, one_way=one_way, line=row.line)
     draft.ordered = all(map(is_integer, draft.nodes))
     _add_isolated_nodes(draft, declared_nodes)
-    _account_for_titles(sheet, header, draft)
+    _account_for_top_rows(sheet, header, draft)
     return draft
 
 
@@ -111,10 +111,10 @@ def _is_likely_header(first: Row, rest: list[Row]) -> bool:
     """Whether a row of words reads like a header, and no link goes to the nodes it would name."""
     if not rest:
         return first.width > 2
-    ends = set(first.cells[:2]) - {""}
+    ends = set([cell for cell in first.cells if cell][:2])
     above_numbers = any(map(is_number, rest[0].cells[: first.width]))
     return bool(_end_columns(first.cells) or above_numbers) and all(
-        ends.isdisjoint(row.cells[:2]) for row in rest
+        ends.isdisjoint(row.cells) for row in rest
     )
 
 
@@ -211,9 +211,12 @@ def _add_isolated_nodes(draft: Draft, count: int) -> None:
         raise draft.error(f"the first line counts {count} nodes, but the links name others")
 
 
-def _account_for_titles(sheet: Sheet, header: Row | None, draft: Draft) -> None:
+def _account_for_top_rows(sheet: Sheet, header: Row | None, draft: Draft) -> None:
     for title in sheet.titles:
         if header is None and not draft.nodes.keys().isdisjoint(title.cells[:2]):
             message = f"{title.width} cell(s), where other rows have {sheet.rows[0].width}"
             raise draft.error(message, title.line)
         draft.notes.append(f"took line {title.line} for a title")
+    if header and not _end_columns(header.cells, _END_NAMES):
+        source, target = (quoted(header.cells[c]) for c in _end_columns(header.cells) or (0, 1))
+        draft.notes.append(f"took line {header.line} for a header, with ends {source} and {target}")
