@@ -78,12 +78,12 @@ def read_matrix(
     if labels and (len(set(labels)) < len(labels) or not all(labels)):
         raise table.error("every node needs a label of its own")
     if labels and of_rows and labels != of_rows:
-        rows = {loose_spelling(label): row for row, label in enumerate(of_rows)}
+        unused = {loose_spelling(label): row for row, label in enumerate(of_rows)}
         order = []
         for column, label in enumerate(labels, 1):
-            if loose_spelling(label) not in rows:
+            if loose_spelling(label) not in unused:
                 raise table.error(f"no row is labelled {quoted(label)}", column=column)
-            order.append(rows.pop(loose_spelling(label)))
+            order.append(unused.pop(loose_spelling(label)))
         matrix = matrix[order]
     return labels, matrix
 
