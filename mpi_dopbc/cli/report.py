@@ -1,0 +1,44 @@
+"""Write report.html again from the files of a run or a comparison.
+
+examples:
+  python -m mpi_dopbc report runs/my-run
+  python -m mpi_dopbc report runs/my-grid --figures pdf
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi_dopbc.cli.output import show
+from mpi_dopbc.cli.parser import Parser
+from mpi_dopbc.transport.world import World
+
+
+def configure(parser: Parser) -> None:
+    parser.usage = "%(prog)s DIR [options]"
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a run's or a comparison's folder")
+    parser.add_argument(
+        "--figures",
+        choices=("pdf", "svg", "png"),
+        help="also save each figure in DIR/figures/, at a size fit for a paper",
+    )
+
+
+def execute(arguments: argparse.Namespace, world: World) -> int:
+    show(arguments, world, world.on_root(lambda: _write(arguments)), _lines)
+    return 0
+
+
+def _write(arguments: argparse.Namespace) -> dict[str, Any]:
+    from mpi_dopbc.report.write import write_report
+
+    report, *figures = map(str, write_report(arguments.folder, arguments.figures))
+    return {"report": report, "figures": figures}
+
+
+def _lines(written: dict[str, Any]) -> Iterator[str]:
+    yield written["report"]
+    yield from written["figures"]

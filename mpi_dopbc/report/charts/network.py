@@ -1,0 +1,110 @@
+"""The network, with its links coloured by latency or traffic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from mpi_dopbc.arrays import Flags, Floats
+from mpi_dopbc.report.charts import scales
+from mpi_dopbc.report.charts.canvas import BLUE, GREY, INK, PAGE, panel
+from mpi_dopbc.report.charts.labels import label_nodes
+from mpi_dopbc.report.graph import Graph
+from mpi_dopbc.report.layout import lay_out
+from mpi_dopbc.wording import duration, size
+
+_MOST_LINKS = 5000
+_MOST_VECTORS = 2500  # nodes and links; more are drawn as pixels, which bounds the file's size
+_ROOM = np.array([PAGE - 1.8, 3.7])  # inches for the nodes, within the ticks and the colour bar
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The figure, and what its caption must say."""
+
+    figure: Figure
+    located: int  # nodes at their own coordinates
+    links: int  # links drawn
+    coloured_by: str | None
+    widths_vary: bool
+
+
+def draw(graph: Graph) -> Drawing:
+    places, own = lay_out(graph)
+    on_map = graph.geographic and own.any()
+    stretch = 1 / max(0.2, np.cos(np.radians(places[:, 1].mean()))) if on_map else 1.0
+    extent = np.ptp(places, axis=0) * [1, stretch]
+    room = _ROOM * min(1, 0.3 + len(places) / 25)
+    inches = 1 / max((extent / room).max(), 1e-300)  # of one unit of x
+    figure, axes = panel(PAGE, max(1.2, inches * extent[1] + 0.9), xmargin=0.07, ymargin=0.09)
+    axes.set_aspect(stretch, adjustable="datalim")
+    if on_map:
+        axes.set(xlabel="longitude (degrees east)", ylabel="latitude (degrees north)")
+        scales.linear(axes.xaxis, lambda x: scales.number(x - 360 if x > 180 else x), ticks=8)
+        scales.linear(axes.yaxis)
+    else:
+        axes.set_axis_off()
+
+    shown = np.random.default_rng(0).permutation(len(graph.ends))[:_MOST_LINKS]
+    lines = LineCollection(
+        list(_paths(places[graph.ends[shown]], own.any() and not on_map)), color=BLUE
+    )
+    width = np.clip(14 / (1 + len(shown)) ** 0.5, 0.25, 1.6)
+    traffic = graph.traffic[shown]
+    widths_vary = _varies(traffic)
+    lines.set_linewidth(width * (0.4 + 1.4 * traffic / traffic.max()) if widths_vary else width)
+    axes.add_collection(lines)
+    coloured_by = _colour(figure, lines, graph.latency[shown], traffic)
+    _nodes(axes, places, hollow=~own & own.any())
+    if len(places) + len(shown) > _MOST_VECTORS:
+        for collection in axes.collections:
+            collection.set_rasterized(True)
+    label_nodes(axes, graph, places, 72 * inches * np.array([1, stretch]))
+    return Drawing(figure, int(own.sum()), len(shown), coloured_by, widths_vary)
+
+
+def _paths(segments: Floats, bow_long: bool) -> list[Floats]:
+    """Return each link's line. A long one may be bowed, or a torus would pass for a grid."""
+    if not bow_long or not len(segments):
+        return list(segments)
+    lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
+    usual, along = np.median(lengths), np.linspace(0, 1, 17)[:, None]
+    paths = list(segments)
+    for link in np.flatnonzero(lengths > 1.9 * usual):
+        start, end = segments[link]
+        normal = (end - start)[::-1] * [1, -1] * usual / lengths[link]
+        paths[link] = start + along * (end - start) + 1.4 * along * (1 - along) * normal
+    return paths
+
+
+def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Floats) -> str | None:
+    """Colour the links by the first measure in which they differ, and return its name."""
+    for name, values, say in (("latency", latency, duration), ("traffic", traffic, size)):
+        if _varies(values):
+            shades = ListedColormap(colormaps["viridis"](np.linspace(0.88, 0, 32)))
+            lines.set(color=None, array=values, cmap=shades.with_extremes(bad=GREY))
+            bar = figure.colorbar(
+                lines, label=f"{name} of a link", fraction=0.03, aspect=25, pad=0.02
+            )
+            bar.outline.set_visible(False)
+            scales.linear(bar.ax.yaxis, say)
+            return name
+    return None
+
+
+def _nodes(axes: Axes, places: Floats, hollow: Flags) -> None:
+    area = np.clip(900 / len(places), 2.5, 30)
+    for chosen, face, edge in ((~hollow, INK, "white"), (hollow, "white", INK)):
+        axes.scatter(
+            *places[chosen].T, area, face, edgecolors=edge, linewidths=area**0.5 / 8, zorder=3
+        )
+
+
+def _varies(values: Floats) -> bool:
+    return len(np.unique(values[np.isfinite(values)])) > 1
