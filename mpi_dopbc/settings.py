@@ -24,7 +24,7 @@ Reader = Callable[[Any], Any]
 def text(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value).strip():
         raise ValueError("a name or a path")
-    return str(value)
+    return os.path.expanduser(value)  # noqa: PTH111 - Path would also tidy up names
 
 
 def switch(value: Any) -> bool:
@@ -87,7 +87,7 @@ def _compression(value: Any) -> str:
     kind, _, share = str(value).replace("top-k", "topk").partition(":")
     wanted = "float32, topk, or topk:SHARE with a share above 0 and at most 1"
     if kind == "topk":
-        return f"topk:{number(wanted, lambda x: 0 < x <= 1)(share or 0.2)}"
+        return f"topk:{number(wanted, lambda x: 0 < x <= 1)(share or 0.25)}"
     if value != "float32":
         raise ValueError(wanted)
     return kind
@@ -165,7 +165,7 @@ class Settings:
         "algorithm", "L", either("auto", _limit), "auto", "the dual box [0, L]; inf is allowed")
     compress: str | None = _option(
         "algorithm", "HOW", _or_none(_compression), None,
-        "send float32, or topk:SHARE for the share of a belief that moved most (topk: 0.2)")
+        "send float32, or topk:SHARE for the share of a belief that moved most (topk: 0.25)")
     trigger: float | None = _option(
         "algorithm", "THETA", _or_none(positive), None,
         "send only when the belief has moved by THETA D / sqrt(t), where D is the diameter")

@@ -78,23 +78,24 @@ class Dopbc(Algorithm):
 
     @classmethod
     def scale_steps(cls, settings: Settings, scales: Scales) -> tuple[float, float]:
-        if not isinstance(settings.step_scale, str):
-            return settings.step_scale, settings.step_scale
+        given = None if isinstance(settings.step_scale, str) else settings.step_scale
         if settings.step == "adaptive":
-            return 1.0, 1.0
+            # News that is h rounds old calls for steps 1 / sqrt(h) as large. Averaging already
+            # damps the primal step.
+            damped = (given or 1.0) / scales.hops**0.5
+            return (given or 1.0) if cls.averages_beliefs else damped, damped
+        if given:
+            return given, given
         # Averaging spreads an owner's move over N copies, so the step is N times larger, as far as
         # one step still stays within the set.
         gain = float(scales.agents if cls.averages_beliefs else 1)
         if settings.step == "constant" and settings.rounds:
             gain = min(gain, settings.rounds**settings.step_exponent)
-        return PRIMAL * gain * scales.primal, DUAL * scales.dual
+        return gain * scales.primal / 2, scales.dual
 
     @classmethod
     def default_dual_max(cls, settings: Settings, scales: Scales) -> float | None:
         return np.inf if settings.step == "adaptive" else 100 * scales.multiplier
-
-
-PRIMAL, DUAL = 0.5, 8.0
 
 
 class RectifiedDopbc(Dopbc):

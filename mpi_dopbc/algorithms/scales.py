@@ -16,6 +16,7 @@ _PROBES = 4
 class Scales:
     agents: int
     constraints: int
+    hops: float  # the mean distance between two agents, at least 1
     diameter: float  # D
     cost_gradient: float  # G_f
     constraint_gradient: float  # G_g, of the steepest constraint
@@ -37,7 +38,7 @@ class Scales:
         return self.multiplier / (self.constraint_gradient * self.diameter)
 
 
-def measure(model: Model, first_record: Floats) -> Scales:
+def measure(model: Model, first_record: Floats, hops: float) -> Scales:
     """Take the largest gradients of f_1 and g_1 at the start and at a few points of the set.
 
     Round 1 alone is used. Its action is the start whatever the step, so no action depends on
@@ -54,5 +55,11 @@ def measure(model: Model, first_record: Floats) -> Scales:
     cost, constraint = float(largest[0]), float(largest[1:].max(initial=0))
     blind = space.diameter > 0 and (not cost or (model.constraints > 0 and not constraint))
     return Scales(
-        len(model.sets), model.constraints, space.diameter or 1, cost or 1, constraint or 1, blind
+        len(model.sets),
+        model.constraints,
+        hops,
+        space.diameter or 1,
+        cost or 1,
+        constraint or 1,
+        blind,
     )

@@ -51,7 +51,7 @@ class Adaptive(Scheduled):
     along with the dual. As lambda is made afresh each round, poor early estimates leave no trace.
     """
 
-    KAPPA = 8.0
+    KAPPA = 6.0
 
     def __init__(self, tuning: Tuning, model: Model, own: Selection, space: Product, sums: Floats):
         super().__init__(tuning)

@@ -7,7 +7,7 @@ run uses every rank that it has an agent for.
 examples:
   python -m mpi_dopbc compare --algorithm dopbc relay -T 1000 4000 16000 --seed 0 1 2
   python -m mpi_dopbc compare --problem tracking --algorithm dopbc,yi2020,yuan2022
-  python -m mpi_dopbc compare --algorithm dopbc --compress none float32 topk:0.2
+  python -m mpi_dopbc compare --algorithm dopbc --compress none float32 topk
   mpirun -n 4 python -m mpi_dopbc compare --resume runs/my-grid
 """
 

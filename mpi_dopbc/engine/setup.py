@@ -17,6 +17,7 @@ from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.engine.job import Job
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.errors import InputError, RowError
+from mpi_dopbc.network.describe import mean_hops
 from mpi_dopbc.network.load import is_generator, load_topology
 from mpi_dopbc.network.placement import place
 from mpi_dopbc.network.topology import Topology
@@ -93,7 +94,7 @@ def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     first_record = instance.stream.records(1, 1)[0]
     try:
         with np.errstate(all="ignore"):
-            scales = measure(model, first_record)
+            scales = measure(model, first_record, mean_hops(topology.graph))
     except RowError as error:
         raise InputError(f"{settings.problem}, tried on round 1 before the run: {error}") from error
     tuning = tune(settings, model, scales, rounds)

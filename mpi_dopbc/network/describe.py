@@ -57,3 +57,10 @@ def _longest_path_from(links: sparse.csr_array, start: int) -> list[int]:
     while path[-1] != start:
         path.append(parent_of[path[-1]])
     return path
+
+
+def mean_hops(graph: nx.Graph) -> float:
+    """Return the mean distance between two agents of a connected graph, from at most 64 of them."""
+    sources = range(0, len(graph), (len(graph) + 63) // 64)
+    total = sum(sum(nx.single_source_shortest_path_length(graph, s).values()) for s in sources)
+    return total / (len(sources) * (len(graph) - 1)) if total else 1.0

@@ -31,7 +31,7 @@ class LeastSquares(ConicModel):
     """
 
     def __init__(self, agents: int, block: int, coupling: Floats, usage: Floats) -> None:
-        super().__init__([Box(0, 1, block)] * agents, len(usage), np.ones(agents * block))
+        super().__init__([Box(0, 1, block)] * agents, len(usage))
         self.separable = not len(coupling)
         self._coupled = len(coupling)
         self._maps = np.vstack([coupling, usage]).T.copy()  # x @ maps = (C x, A x)
@@ -70,9 +70,9 @@ def build(
     block: int = BLOCK,
     constraints: int = CONSTRAINTS,
     coupling: int = 4,
-    drift: float = 0.05,
+    drift: float = 0.03,
     noise: float = 0.05,
-    swing: float = 0.01,
+    swing: float = 0.005,
 ) -> Instance:
     refuse_data(request)
     block = counted("block", block, 1, 10**9)
@@ -85,7 +85,7 @@ def build(
 
     # The budgets and the target are drawn first, so `tracking` has those of `least-squares`.
     rng = generator(request.seed, Purpose.STRUCTURE)
-    target = rng.uniform(0.4, 0.9, d)
+    target = rng.uniform(0.1, 1.0, d)
     periods, phases = rng.uniform(100, 400, d), rng.random(d)
     usage = rng.random((m, d))
     usage /= np.linalg.norm(usage, axis=1, keepdims=True)
@@ -107,9 +107,9 @@ def build_tracking(
     *,
     block: int = BLOCK,
     constraints: int = CONSTRAINTS,
-    drift: float = 0.05,
+    drift: float = 0.03,
     noise: float = 0.05,
-    swing: float = 0.01,
+    swing: float = 0.005,
 ) -> Instance:
     return build(
         request,

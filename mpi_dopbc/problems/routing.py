@@ -83,7 +83,7 @@ class Routing(ConicModel):
         for link in np.unique(self._links):
             paths = self._paths[self._links == link]
             demands, position = np.unique(self._demand_of[paths], return_inverse=True)
-            block = np.linalg.qr(factor[:, demands], mode="r")[:, position] / self.capacity[link]
+            block = np.linalg.qr(factor[:, demands])[1][:, position] / self.capacity[link]
             rows, columns = np.nonzero(block)
             entries = (block[rows, columns], (rows, paths[columns]))
             blocks.append(scipy.sparse.csr_array(entries, shape=(len(block), self.dimension)))

@@ -40,7 +40,7 @@ class TopK(Whole):
         fields = ("values", np.float32, self._k), ("tail", np.float32, tail), ("at", index, self._k)
         self.packet = np.dtype([(name, kind, (size,)) for name, kind, size in fields])
         self.exact = False
-        self.damping = min(1.0, DAMPING * share)
+        self.damping = min(1.0, 4 * share)  # rarely refreshed copies make a full step oscillate
 
     def encode(self, beliefs: Floats, copies: Floats, packets: Any) -> None:
         # Ranked in float32 and by index among equals, so that rounding does not pick the entries.
@@ -51,9 +51,6 @@ class TopK(Whole):
 
     def decode(self, packets: Any, ports: Any, copies: Floats) -> None:
         copies[ports[:, None], packets["at"][ports]] = packets["values"][ports]
-
-
-DAMPING = 5.0
 
 
 def make_codec(compress: str | None, belief: int, tail: int) -> Whole:
