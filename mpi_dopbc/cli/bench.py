@@ -1,0 +1,122 @@
+"""Time the neighbour exchange over message sizes, and predict a round's time at a larger N or d.
+
+The exchange is timed alone, for a latency and a bandwidth. Whole rounds of dopbc on the default
+problem are timed for the rest. The fit is then tried on larger cases that it has not seen.
+
+examples:
+  mpirun -n 4 python -m mpi_dopbc bench
+  mpirun -n 8 python -m mpi_dopbc bench --topology torus --agents 64 --sizes 64 4096 262144
+  mpirun -n 8 python -m mpi_dopbc bench --predict-agents 512 --predict-dimension 10000 100000
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+
+from mpi_dopbc.cli.output import columns, labelled, show
+from mpi_dopbc.cli.parser import Parser, given_options
+from mpi_dopbc.probes.bench import Document, bench
+from mpi_dopbc.probes.cases import SIZES, Request
+from mpi_dopbc.settings import Settings, flag, positive, read_value, whole
+from mpi_dopbc.transport.world import World
+from mpi_dopbc.wording import counted, duration, size
+
+_LISTS = {
+    "sizes": ("BYTES", f"of an agent's message (default: {SIZES[0]} to {SIZES[-1]}, in fours)"),
+    "predict_agents": ("N", "predict for so many agents"),
+    "predict_ranks": ("P", "on so many ranks (default: these, and more in proportion to N)"),
+    "predict_dimension": ("D", "at this d (default: the default problem's own, for that N)"),
+}
+
+
+def configure(parser: Parser) -> None:
+    parser.add_settings(
+        ["topology", "topology_format", "largest_component", "agents", "seed", "window"]
+    )
+    group = parser.add_argument_group("bench")
+    for name, (metavar, meaning) in _LISTS.items():
+        group.add_argument(
+            flag(name), action="extend", nargs="+", default=[], metavar=metavar, help=meaning
+        )
+    group.add_argument("--seconds", default=0.05, metavar="S", help="for a timing (default: 0.05)")
+    group.add_argument("--repeats", default=3, metavar="K", help="of every timing (default: 3)")
+
+
+def execute(arguments: argparse.Namespace, world: World) -> int:
+    show(arguments, world, bench(world, *world.on_root(lambda: _read(arguments))), _lines)
+    return 0
+
+
+def _read(arguments: argparse.Namespace) -> tuple[Request, float, int]:
+    def numbers(name: str) -> list[int]:
+        items = (item for word in getattr(arguments, name) for item in word.split(","))
+        return [read_value(flag(name), item, whole(1)) for item in items]
+
+    request = Request(
+        Settings(**given_options(arguments)),
+        sizes=numbers("sizes") or SIZES,
+        agents=numbers("predict_agents"),
+        ranks=numbers("predict_ranks"),
+        dimensions=numbers("predict_dimension"),
+    )
+    seconds = read_value("--seconds", arguments.seconds, positive)
+    return request, seconds, read_value("--repeats", arguments.repeats, whole(1))
+
+
+def _lines(found: Document) -> Iterator[str]:
+    yield (
+        f"{found['topology']}: {counted(found['agents'], 'agent')} on "
+        f"{counted(found['ranks'], 'rank')} and {counted(found['hosts'], 'host')}"
+    )
+    if found["latency"] is None:
+        yield labelled("exchange", "none in one process; start bench with mpirun to measure it")
+    else:
+        bandwidth = f"{size(found['bandwidth'])}/s" if found["bandwidth"] else "try larger --sizes"
+        yield labelled("library", found["library"])
+        yield labelled("latency", f"{duration(found['latency'])} for each message of a rank")
+        yield labelled("bandwidth", f"{bandwidth} for a rank, each way at once")
+    if found["oversubscribed"]:
+        crowding = f"{found['ranks_per_core']:.3g} ranks a core"
+        yield labelled("oversubscribed", f"{crowding}: these times are mostly waiting for a core")
+    yield from _trials("Fitted", found["fitted"])
+    yield from _trials("Held out of the fit, and then run", found["held_out"])
+    yield from _predictions(found)
+
+
+def _trials(title: str, trials: list[Document]) -> Iterator[str]:
+    rows = [
+        [
+            trial["quantity"],
+            f"{trial['agents']:,}",
+            f"{trial['dimension']:,}" if trial["quantity"] == "round" else "",
+            size(trial["message_bytes"]),
+            duration(trial["seconds"]),
+            duration(trial["predicted_seconds"]),
+            f"{trial['error']:+.0%}",
+        ]
+        for trial in trials
+    ]
+    heads = ["", "N", "d", "message", "measured", "model", "error"]
+    yield from _table(title, [heads, *rows], left=1)
+
+
+def _predictions(found: Document) -> Iterator[str]:
+    rows = [
+        [
+            *(f"{case[key]:,}" for key in ("agents", "dimension", "ranks")),
+            duration(case["exchange_seconds"]),
+            duration(case["round_seconds"]),
+            "*" if case["ranks"] != found["ranks"] else "",
+        ]
+        for case in found["predictions"]
+    ]
+    heads = ["N", "d", "ranks", "exchange", "whole round", ""]
+    yield from _table("Predicted for dopbc on the default problem", [heads, *rows])
+    if any(row[-1] for row in rows):
+        yield "  * Other rank counts are untested. This assumes the same links and ranks a core,"
+        yield "    and that rank 0's broadcast and gather take no longer."
+
+
+def _table(title: str, rows: list[list[str]], left: int = 0) -> list[str]:
+    return ["", title, *(f"  {line}" for line in columns(rows, left))]

@@ -1,0 +1,108 @@
+"""Time exchanges and rounds, fit their costs, try the fit on larger cases, and predict others."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.probes.cases import Agenda, Case, Request, Trial, draw_up, targets
+from mpi_dopbc.probes.costs import Costs, Timing
+from mpi_dopbc.probes.exchange import time_exchange
+from mpi_dopbc.probes.rounds import time_round
+from mpi_dopbc.settings import Settings
+from mpi_dopbc.transport.world import World
+
+Document = dict[str, Any]
+
+_SAMPLE_EVERY = 8  # rounds between samples of the diagnostics, as in a run of the default length
+
+
+def bench(world: World, request: Request, seconds: float, repeats: int) -> Document:
+    """Return on every rank what `bench --json` prints.
+
+    The trials are timed in turn, each for about `seconds`, and all of that `repeats` times over.
+    The median counts, so that a slow spell of the machine cannot bend the fit.
+    """
+    wanted: list[Case] = []  # their graphs may be large, so they stay on the root
+
+    def prepare() -> Agenda:
+        agenda = draw_up(request, world.size)
+        wanted.extend(targets(request, agenda))
+        return agenda
+
+    agenda = world.on_root(prepare)
+    chosen, trials = agenda.chosen, [*agenda.fitted, *agenda.held_out]
+    passes = [
+        [_time(world, trial, request.settings, seconds) for trial in trials] for _ in range(repeats)
+    ]
+    times = dict(zip(trials, np.median(passes, axis=0).tolist(), strict=True))
+    facts = {
+        "topology": chosen.name,
+        "agents": chosen.agents,
+        "edges": len(chosen.links.edges),
+        "ranks": world.size,
+        "hosts": len(set(world.hosts)),
+        "library": world.library,
+        "oversubscribed": world.crowding > 1,
+        "ranks_per_core": world.crowding,
+        "busiest_rank": dataclasses.asdict(chosen.load),
+    }
+    return world.on_root(lambda: facts | conclude(agenda, times, wanted))
+
+
+def conclude(agenda: Agenda, times: Mapping[Trial, float], wanted: Sequence[Case]) -> Document:
+    """Fit the costs, give their error on every trial, and predict the wanted cases."""
+    timings: dict[str, list[Timing]] = {"exchange": [], "round": []}
+    for trial in agenda.fitted:
+        case = trial.case
+        timings[trial.quantity].append(Timing(case.layout.load, case.width, times[trial]))
+    costs = Costs.fit(timings["exchange"], timings["round"])
+
+    def predict(case: Case) -> Document:
+        return {
+            "exchange_seconds": costs.exchange(case.layout.load, case.width),
+            "round_seconds": costs.round(case.layout.load, case.width),
+        }
+
+    def check(trial: Trial) -> Document:
+        predicted = predict(trial.case)[f"{trial.quantity}_seconds"]
+        return {
+            "quantity": trial.quantity,
+            **_describe(trial.case),
+            "seconds": times[trial],
+            "predicted_seconds": predicted,
+            "error": predicted / times[trial] - 1,
+        }
+
+    return {
+        "latency": costs.latency if timings["exchange"] else None,
+        "bandwidth": 1 / costs.per_byte if costs.per_byte else None,
+        "fitted": [check(trial) for trial in agenda.fitted],
+        "held_out": [check(trial) for trial in agenda.held_out],
+        "predictions": [_describe(case) | predict(case) for case in wanted],
+    }
+
+
+def _time(world: World, trial: Trial, settings: Settings, seconds: float) -> float:
+    case, agents = trial.case, trial.case.layout.agents
+    if trial.quantity == "exchange":
+        return time_exchange(world, case.layout.links, case.width, seconds)
+    run = dataclasses.replace(
+        settings,
+        agents=agents,
+        param={"block": case.dimension // agents},
+        sample_every=_SAMPLE_EVERY,
+    )
+    return time_round(world, run, seconds)
+
+
+def _describe(case: Case) -> Document:
+    return {
+        "agents": case.layout.agents,
+        "ranks": case.layout.ranks,
+        "dimension": case.dimension,
+        "message_bytes": 8 * case.width,
+    }

@@ -1,0 +1,76 @@
+"""Time whole rounds: a run's own loop and environment, without its folder and its results."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.engine.job import Job
+from mpi_dopbc.engine.loop import Loop, Order
+from mpi_dopbc.engine.plan import Plan
+from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.settings import Settings
+from mpi_dopbc.transport.world import World
+
+if TYPE_CHECKING:
+    from mpi_dopbc.engine.environment import Environment
+
+_ENDLESS = 10**9  # rounds; the timekeeper ends the run
+_STRETCH = 128  # rounds: the feedback is drawn for this many at a time, so fewer are no fair sample
+
+
+def time_round(world: World, settings: Settings, seconds: float) -> float:
+    """Return the seconds a round of this run takes, timed for about `seconds` after one window."""
+    timekeeper: Any = None
+
+    def begin() -> Plan:
+        nonlocal timekeeper
+        from mpi_dopbc.engine.environment import Environment  # only rank 0 pays for NetworkX
+        from mpi_dopbc.engine.setup import set_up
+
+        setup = set_up(dataclasses.replace(settings, rounds=_ENDLESS), Job({}), world.size)
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        timekeeper = _Timekeeper(Environment(setup, world.hosts, scratch), seconds)
+        return setup.plan
+
+    with contextlib.ExitStack() as stack:
+        plan = world.on_root(begin)
+        with contextlib.closing(Loop(world, plan, timekeeper)) as loop:
+            loop.play(Stopper())
+    return world.on_root(lambda: seconds_a_round(timekeeper.marks, plan.window))
+
+
+def seconds_a_round(marks: list[float], window: int) -> float:
+    """Return the median over stretches of rounds, given the time at the end of each window."""
+    laps = np.diff(marks) / window
+    stretches = np.array_split(laps, max(1, len(laps) * min(window, _STRETCH) // _STRETCH))
+    return float(np.median([stretch.mean() for stretch in stretches]))
+
+
+class _Timekeeper:
+    """Stands in for the director: it saves nothing, and stops the loop when the time is up."""
+
+    def __init__(self, environment: Environment, seconds: float) -> None:
+        self._environment, self._seconds = environment, seconds
+        self.marks: list[float] = []
+
+    def begin_window(self, records: Floats) -> Order:
+        if self.marks and self.marks[-1] - self.marks[0] > self._seconds:
+            return Order.STOP
+        self._environment.deal(records)
+        return Order.PLAY
+
+    def end_window(self, records: Floats, answers: Floats, samples: Floats | None) -> None:
+        self._environment.score(records, answers, samples)
+        self.marks.append(perf_counter())
+
+    def save(self, parts: Iterable[object]) -> None:
+        pass
