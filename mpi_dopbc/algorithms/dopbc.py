@@ -80,10 +80,11 @@ class Dopbc(Algorithm):
     def scale_steps(cls, settings: Settings, scales: Scales) -> tuple[float, float]:
         given = None if isinstance(settings.step_scale, str) else settings.step_scale
         if settings.step == "adaptive":
-            # News that is h rounds old calls for steps 1 / sqrt(h) as large. Averaging already
-            # damps the primal step.
-            damped = (given or 1.0) / scales.hops**0.5
-            return (given or 1.0) if cls.averages_beliefs else damped, damped
+            # News that is h rounds old calls for steps 1 / sqrt(h) as large, and for 1 / h where
+            # each late round overshoots a constraint. Averaging damps the primal step by itself.
+            delay = scales.hops if scales.constraints else scales.hops**0.5
+            primal = 1.0 if cls.averages_beliefs else 1 / delay
+            return (given or 1.0) * primal, (given or 1.0) / scales.hops**0.5
         if given:
             return given, given
         # Averaging spreads an owner's move over N copies, so the step is N times larger, as far as
