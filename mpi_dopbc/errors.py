@@ -33,8 +33,11 @@ def explain(error: BaseException, filename: str | None = None) -> str:
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)
     frames[:] = [frame for frame in frames if frame.filename == filename] or frames
-    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
+    cause = f"{type(error).__name__}: {error}"
+    if not frames:
+        return cause
+    file = frames[-1].filename  # code that came from another rank has lost its file's name
+    return f"{cause} ({'' if file.startswith('<') else file + ', '}line {frames[-1].lineno})"
 
 
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:

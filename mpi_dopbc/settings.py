@@ -14,6 +14,7 @@ from mpi_dopbc.errors import InputError, unknown
 
 DEFAULT_AGENTS = 16
 DEFAULT_ROUNDS = 2000
+STALL_SECONDS = 300.0
 STEP_RULES = ("constant", "decaying", "adaptive")
 
 # A reader takes an option as typed or as a Python value. It returns the value to keep, or raises
@@ -194,7 +195,7 @@ class Settings:
     max_seconds: float | None = _option(
         "job", "SECONDS", positive, None, "save and stop after this long")
     stall_seconds: float = _option(
-        "job", "SECONDS", _limit, 300.0, "end the job when a rank waits this long for another")
+        "job", "SECONDS", _limit, STALL_SECONDS, "end the job when a rank waits this long for another")
     resume: str | None = _option(
         "job", "DIR", text, None, "go on with that run, with its own settings")
     # fmt: on

@@ -13,6 +13,7 @@ import numpy as np
 from mpi_dopbc.engine.loop import Loop
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.settings import STALL_SECONDS
 from mpi_dopbc.transport.launch import THREAD_VARIABLES
 from mpi_dopbc.transport.world import World
 
@@ -50,6 +51,7 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
         return director.plan
 
     with contextlib.ExitStack() as stack, world.guard():
+        world.stall_seconds = world.on_root(lambda: job.options.get("stall_seconds", STALL_SECONDS))
         plan = world.on_root(begin)
         if not isinstance(plan, Plan):
             return plan

@@ -80,8 +80,8 @@ class Loop:
                 director.end_window(records, answers, totals)
             self._done += count
             self._stopwatch.end_window()
-        self._save()
         world.round = None
+        self._save()
 
     def close(self) -> None:
         self._algorithm.sharing.channel.close()
@@ -112,10 +112,11 @@ class Loop:
 
     def _save(self) -> None:
         with self._stopwatch.saving():
-            sharing = self._algorithm.sharing
+            sharing, played = self._algorithm.sharing, self._done - self._plan.done
             report = RankReport(
+                played,
                 self._stopwatch.figures(),
-                sharing.messages(self._done - self._plan.done),
+                sharing.messages(played),
                 sharing.message_bytes,
                 sharing.channel.bytes_sent(),
             )

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
-import pickle
 import sys
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Purpose, generator
@@ -24,10 +24,13 @@ def call(
     """Call the user's method, and return its result as an array of this shape."""
     method = getattr(problem, name)
     try:
-        result = np.array(method(*args), dtype=float)
+        returned = method(*args)
+        result = np.array(returned, dtype=float)
     except (Exception, SystemExit) as error:
         code = getattr(inspect.unwrap(method), "__code__", None)
         raise RowError(row, f"{name} raised {explain(error, code and code.co_filename)}") from error
+    if returned is None and name != "observe":
+        raise RowError(row, f"{name} returned None")
     if shape is None or result.shape == shape:
         return result
     if result.squeeze().shape != tuple(n for n in shape if n != 1) and (result.size or all(shape)):
@@ -35,30 +38,38 @@ def call(
     return result.reshape(shape)
 
 
-class CustomModel(Model):
-    """Calls, point by point, a copy of the problem that was pickled before round 1."""
+class Snapshot:
+    """A copy of a problem as it is now, which can go to ranks that cannot see its source."""
 
-    def __init__(
-        self, problem: Problem, pickled: bytes, folder: Path | None, record_shape: tuple[int, ...]
-    ) -> None:
+    def __init__(self, problem: Problem, folder: Path | None) -> None:
+        # Not by unpickling here: that would rebind the methods of the caller's own class.
+        self.problem = copy.deepcopy(problem)
+        self._state = cloudpickle.dumps(problem), folder
+
+    def __getstate__(self) -> tuple[bytes, Path | None]:
+        return self._state
+
+    def __setstate__(self, state: tuple[bytes, Path | None]) -> None:
+        pickled, folder = self._state = state
+        if folder is not None and str(folder) not in sys.path:
+            sys.path.append(str(folder))  # for the modules beside the user's file
+        self.problem = cloudpickle.loads(pickled)
+
+
+class CustomModel(Model):
+    """Calls, point by point, a copy of the problem that was made before round 1."""
+
+    def __init__(self, snapshot: Snapshot, record_shape: tuple[int, ...]) -> None:
+        problem = snapshot.problem
         start = None if problem.start is None else np.array(problem.start, dtype=float)
         super().__init__(problem.sets, problem.constraints, start)
         self.separable = problem.separable
-        self._pickled, self._folder, self._record_shape = pickled, folder, record_shape
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_problem"}
-
-    @cached_property
-    def _problem(self) -> Problem:
-        if self._folder is not None and str(self._folder) not in sys.path:
-            sys.path.append(str(self._folder))  # for the modules beside the user's file
-        return pickle.loads(self._pickled)
+        self._snapshot, self._record_shape = snapshot, record_shape
 
     def _call(self, name: str, row: int, shape: tuple[int, ...], x: Floats, record: Floats) -> Any:
         # Copies, so that code which works in place harms no belief.
         shaped = record.reshape(self._record_shape).copy()
-        return call(self._problem, name, row, shape, x.copy(), shaped)
+        return call(self._snapshot.problem, name, row, shape, x.copy(), shaped)
 
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
         f, g = np.empty(len(points)), np.empty((len(points), self.constraints))
@@ -97,11 +108,11 @@ class CustomStream(Stream):
 
     sequential = True
 
-    def __init__(self, problem: Problem, pickled: bytes, folder: Path | None, seed: int) -> None:
+    def __init__(self, problem: Problem, snapshot: Snapshot, seed: int) -> None:
         self._problem, self._rng = problem, generator(seed, Purpose.FEEDBACK)
         self.reacts = type(problem).observe is not Problem.observe
         self._first = call(problem, "feedback", 0, None, 1, self._rng)
-        self.model = CustomModel(problem, pickled, folder, self._first.shape)
+        self.model = CustomModel(snapshot, self._first.shape)
 
     def records(self, first: int, count: int) -> Floats:
         records = np.empty((count, self._first.size))

@@ -16,7 +16,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Purpose, generator
 from mpi_dopbc.errors import InputError, RowError, explain, unknown
-from mpi_dopbc.problems.adapter import CustomStream
+from mpi_dopbc.problems.adapter import CustomStream, Snapshot
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.problems.request import Instance, Request, check_names, refuse_data
@@ -43,11 +43,11 @@ def build(
     _check_attributes(problem)
     topology = request.topology(len(problem.sets))
     try:
-        pickled = cloudpickle.dumps(problem)
+        snapshot = Snapshot(problem, source.parent if source else None)
     except Exception as error:
         raise InputError(f"{name} cannot be copied to the agents: {error}") from error
     try:
-        stream = CustomStream(problem, pickled, source.parent if source else None, request.seed)
+        stream = CustomStream(problem, snapshot, request.seed)
         warnings = _check_derivatives(stream.model, stream.records(1, 1)[0])
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error

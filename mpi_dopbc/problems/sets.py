@@ -56,7 +56,10 @@ class Box(Piece):
     """`lower <= x <= upper`. Numbers as bounds are repeated `size` times."""
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, size: int = 1) -> None:
-        low, high, _ = np.broadcast_arrays(lower, upper, np.empty(size))
+        try:
+            low, high, _ = np.broadcast_arrays(lower, upper, np.empty(size))
+        except ValueError:
+            raise InputError("a Box's lower, upper and size give different lengths") from None
         self.lower, self.upper = _vector("a Box's lower", low), _vector("a Box's upper", high)
         widths = self.upper - self.lower
         if (widths < 0).any():

@@ -20,6 +20,7 @@ QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
 class RankReport:
     """One rank's figures since this launch began."""
 
+    rounds: int
     timing: dict[str, float]
     messages: Ints  # by out-port
     message_bytes: Ints  # by out-port
@@ -43,7 +44,7 @@ class Measurements:
 
     def plus(self, reports: Sequence[RankReport], links: Links, world: World) -> Measurements:
         """Return these measurements of earlier launches, with this launch's so far."""
-        if not reports[0].timing["timed_rounds"]:
+        if not reports[0].rounds:
             return self
         messages, sizes = np.zeros((2, len(links.senders)), np.int64)
         ranks: list[dict[str, Any]] = []

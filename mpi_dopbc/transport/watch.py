@@ -18,6 +18,7 @@ from typing import NoReturn
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from mpi_dopbc.errors import complaint, listing
 from mpi_dopbc.transport.world import World
@@ -27,6 +28,8 @@ _BURST = range(32)  # tests between looks at the clock
 _SPIN_SECONDS = 0.05  # a longer wait sleeps between bursts
 _LONGEST_SLEEP = 0.02
 _ROLL_CALL_SECONDS = 2.0
+# The least stall limit outside the rounds, where a long call into C can hold up the heartbeat.
+_PATIENT_SECONDS = 60.0
 
 
 class Watch:
@@ -54,7 +57,8 @@ class Watch:
                 continue
             if self._comm.Iprobe(tag=_ALARM):
                 self._stand_by()
-            if waited > self._world.stall_seconds:
+            patience = _PATIENT_SECONDS if self._world.round is None else 0
+            if waited > max(self._world.stall_seconds, patience):
                 pending = zip(peers, requests, strict=False)
                 self._stall(waited, {peer for peer, one in pending if not one.Get_status()})
             time.sleep(min(waited / 50, _LONGEST_SLEEP))
@@ -65,35 +69,41 @@ class Watch:
         self._abort(message)
 
     def _stall(self, waited: float, peers: set[int]) -> NoReturn:
-        silent = self._roll_call(urgency=1)
-        world = self._world
-        awaited = silent & peers or silent or peers - {world.rank}
+        rounds = self._roll_call(urgency=1)
+        silent = set(range(self._world.size)) - rounds.keys()
+        # The others wait only in turn for the rank that is furthest behind.
+        rank = min(rounds, key=rounds.__getitem__) if silent else self._world.rank
+        awaited = silent or peers - {rank}
         whom = listing("rank", awaited) if awaited else "the other ranks"
-        when = "outside the rounds" if world.round is None else f"in round {world.round}"
-        verdict = f"no answer from {listing('rank', silent)}" if silent else "all ranks answer"
+        when = f"in round {rounds[rank]}" if rounds[rank] else "outside the rounds"
+        verdict = f"no answer from {whom}" if silent else "every rank answers"
         self._abort(
-            f"rank {world.rank} has waited {waited:.0f} s for {whom} {when}; {verdict}. "
+            f"rank {rank} has waited {waited:.0f} s for {whom} {when}; {verdict}. "
             "If it is only slow, raise --stall-seconds"
         )
 
-    def _roll_call(self, urgency: int) -> set[int]:
-        """Raise the alarm and return the ranks that do not answer, if this rank is to speak."""
-        world = self._world
-        claim = np.array([urgency, world.round or 0, world.rank], np.int64)
-        silent = set(range(world.size)) - {world.rank}
-        self._unfinished += [self._comm.Isend(claim, rank, _ALARM) for rank in silent]
+    def _roll_call(self, urgency: int) -> dict[int, int]:
+        """Raise the alarm. If this rank is to speak, return the round of each that answers."""
+        world, claim = self._world, self._claim(urgency)
+        rounds = {world.rank: world.round or 0}
+        others = set(range(world.size)) - {world.rank}
+        self._unfinished += [self._comm.Isend(claim, rank, _ALARM) for rank in others]
         deadline = perf_counter() + _ROLL_CALL_SECONDS
-        while silent and perf_counter() < deadline:
-            while (heard := self._hear(_ALARM)) or (heard := self._hear(_ANSWER)):
+        while len(rounds) < world.size and perf_counter() < deadline:
+            while heard := self._hear(_ALARM) or self._hear(_ANSWER):
                 if heard < claim.tolist():
                     self._stand_by()
-                silent.discard(heard[-1])
+                _, rounds[heard[-1]], _ = heard
             time.sleep(0.005)
-        return silent
+        return rounds
+
+    def _claim(self, urgency: int) -> NDArray[np.int64]:
+        """Return this rank's claim to speak. The least wins: 0 is a fault, 1 a stall, 2 neither."""
+        return np.array([urgency, self._world.round or 0, self._world.rank], np.int64)
 
     def _stand_by(self) -> NoReturn:
         """Answer alarms until the rank that speaks ends the job."""
-        answer = np.array([2, 0, self._world.rank], np.int64)
+        answer = self._claim(urgency=2)
         deadline = perf_counter() + 3 * _ROLL_CALL_SECONDS
         while perf_counter() < deadline:
             while heard := self._hear(_ALARM):

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from numpy.typing import NDArray
 
 from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.settings import STALL_SECONDS
 
 T = TypeVar("T")
 Buffers = Mapping[int, NDArray[Any]]  # by peer rank
@@ -49,8 +50,8 @@ class World:
     library = "none: one process"
 
     def __init__(self) -> None:
-        self.stall_seconds = 300.0
-        self.round: int | None = None  # for messages
+        self.stall_seconds = STALL_SECONDS
+        self.round: int | None = None  # None outside the rounds
         self.hosts = [socket.gethostname()]  # by rank
         self.crowding = 1.0  # the most ranks to a core on any host
 

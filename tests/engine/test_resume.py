@@ -1,0 +1,170 @@
+"""Stopping and resuming in one process. `max_seconds=NOW` stops after a launch's first window."""
+
+import errno
+import json
+import os
+import shutil
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import mpi_dopbc
+from mpi_dopbc import InputError, RunError
+from mpi_dopbc.algorithms.catalogue import ALGORITHMS
+from mpi_dopbc.results.folder import RunFolder
+
+from instances import Shapes, Tolls, random_qp, saved
+from support import TESTS
+
+NOW = 1e-9
+SMALL = {"agents": 5, "rounds": 50, "window": 8, "record_actions": True, "no_report": True}
+
+
+def stop(times, folder, **options):
+    for launch in range(times):
+        with pytest.raises(RunError, match="stopped by --max-seconds"):
+            mpi_dopbc.run(max_seconds=NOW, **{"resume" if launch else "out": folder}, **options)
+
+
+def assert_same(one, other):
+    assert np.array_equal(one.actions, other.actions)
+    for name, column in one.series.items():
+        assert np.array_equal(column, other.series[name], equal_nan=True), name
+    for key in ("cost", "regret", "violation", "net_violation", "communication"):
+        assert one.summary[key] == other.summary[key]
+    assert one.summary["timing"]["virtual_seconds"] == other.summary["timing"]["virtual_seconds"]
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [{"algorithm": name} for name in ALGORITHMS]
+    + [
+        {"algorithm": "relay", "link_failure": 0.3, "latency": 0.1},
+        {"step": "adaptive", "link_failure": 0.3},
+        {"compress": "topk", "trigger": 0.2, "link_failure": 0.2, "bandwidth": 1e4},
+        {"problem": Tolls, "window": 1},
+        {"problem": Shapes, "agents": 4, "graph": nx.star_graph(3)},
+    ],
+    ids=lambda variant: "-".join(variant) + str(variant.get("algorithm", "")),
+)
+def test_a_run_stopped_three_times_equals_an_unbroken_one(tmp_path, variant):
+    options = SMALL | {"problem": "tracking"} | variant
+    stop(3, tmp_path, **options)
+    resumed = mpi_dopbc.run(resume=tmp_path, **options)
+    assert resumed.summary["timing"]["launches"] == 4
+    assert_same(resumed, mpi_dopbc.run(**options))
+    assert not (tmp_path / "checkpoint").exists()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_damaged_checkpoint_falls_back_on_the_one_before(tmp_path, caplog, seed):
+    stop(3, tmp_path, **SMALL)
+    older, newest = sorted(tmp_path.glob("checkpoint/*.npz"))
+    target = tmp_path / "checkpoint/rounds.f64" if seed == 0 else newest
+    data = bytearray(target.read_bytes())
+    at = len(data) - 9 if seed == 0 else np.random.default_rng(seed).integers(len(data) - 200)
+    data[at:] = (
+        b"" if seed % 2 else bytes(byte ^ 0x55 for byte in data[at : at + 200]) + data[at + 200 :]
+    )
+    target.write_bytes(data)
+    assert_same(mpi_dopbc.run(resume=tmp_path), mpi_dopbc.run(**SMALL))
+    assert f"{newest} is damaged" in caplog.text
+    assert older.name not in caplog.text
+
+
+def test_with_no_sound_checkpoint_the_way_to_start_again_is_given(tmp_path):
+    stop(1, tmp_path, **SMALL)
+    next(tmp_path.glob("checkpoint/*.npz")).write_bytes(b"")
+    with pytest.raises(InputError, match=r"is damaged.*no earlier one. Delete"):
+        mpi_dopbc.run(resume=tmp_path)
+    shutil.rmtree(tmp_path / "checkpoint")
+    assert_same(mpi_dopbc.run(resume=tmp_path), mpi_dopbc.run(**SMALL))
+
+
+def test_changed_data_is_refused_and_moved_data_is_not(tmp_path):
+    arrays, run = random_qp(0), tmp_path / "run"
+    options = SMALL | {"rounds": 40} | saved(tmp_path, arrays)
+    stop(1, run, **options)
+    unbroken, moved = mpi_dopbc.run(**options), options["data"].rename(tmp_path / "moved.npz")
+    arrays["c"][-1] += 1
+    saved(tmp_path, arrays)
+    with pytest.raises(InputError, match=r"problem.npz has changed since the run began"):
+        mpi_dopbc.run(resume=run)
+    assert_same(mpi_dopbc.run(resume=run, data=moved), unbroken)
+
+
+def test_other_settings_objects_or_feedback_are_refused(tmp_path):
+    class Unseeded(Shapes):
+        def feedback(self, t, rng):
+            return super().feedback(t, np.random.default_rng() if t > 3 else rng)
+
+    options = {"graph": nx.path_graph(4), "problem": Unseeded}
+    stop(1, tmp_path, **options)
+    for change, cause in [
+        ({"seed": 3}, "--seed is 0"),
+        ({"graph": None}, "was given its topology from Python"),
+        ({"graph": nx.star_graph(3)}, "have changed since the run began"),
+        ({}, "feedback for round 4 is not what it was"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            mpi_dopbc.run(resume=tmp_path, **options | change)
+
+
+def test_a_folder_is_never_overwritten_nor_shared(tmp_path):
+    stop(1, tmp_path, **SMALL)
+    with pytest.raises(InputError, match="already exists"):
+        mpi_dopbc.run(out=tmp_path)
+    with RunFolder(tmp_path), pytest.raises(InputError, match="another job"):
+        mpi_dopbc.run(resume=tmp_path)
+    first = mpi_dopbc.run(resume=tmp_path)
+    stamps = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    assert mpi_dopbc.run(resume=tmp_path).summary == first.summary
+    assert stamps == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    with pytest.raises(InputError, match="cannot write in"):
+        mpi_dopbc.run(out=tmp_path / "summary.json" / "inside")
+
+
+@pytest.mark.parametrize(("failing", "kept"), [("round-0000000000000016", 24), ("rounds.csv", 50)])
+def test_a_full_disk_keeps_every_round_that_was_played(tmp_path, monkeypatch, failing, kept):
+    def fsync(descriptor):
+        if any(tmp_path.rglob(f"{failing}*.partial")):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(
+            RunError, match=f"No space left.*saved up to round {kept} of 50.*--resume"
+        ):
+            mpi_dopbc.run(out=tmp_path, checkpoint_every=NOW, **SMALL)
+    assert_same(mpi_dopbc.run(resume=tmp_path), mpi_dopbc.run(**SMALL))
+
+
+def test_a_failed_solve_or_report_keeps_the_results(tmp_path, monkeypatch, caplog):
+    with monkeypatch.context() as patch:
+        patch.setattr("mpi_dopbc.results.hindsight.conic.solve", lambda *_: 1 / 0)
+        patch.setattr("mpi_dopbc.report.write.write_report", lambda *_: 1 / 0)
+        failed = mpi_dopbc.run(out=tmp_path, **SMALL | {"no_report": False})
+    assert failed.hindsight_status.startswith("failed: ZeroDivisionError")
+    assert "no report was written" in caplog.text
+    whole = mpi_dopbc.run(**SMALL)
+    assert (failed.regret, failed.cost) == (None, whole.cost)
+    assert_same(mpi_dopbc.run(resume=tmp_path, no_report=True), whole)
+
+
+@pytest.mark.parametrize("name", ["relay", "compressed"])
+def test_format_1_checkpoints_resume_to_their_finished_folders(tmp_path, name):
+    shutil.copytree(TESTS / "data/format-1" / name, tmp_path, dirs_exist_ok=True)
+    resumed = mpi_dopbc.run(resume=tmp_path / "stopped")
+    finished = mpi_dopbc.run(resume=tmp_path / "finished")
+    assert resumed.summary["timing"]["launches"] == 2
+    assert finished.summary.keys() <= resumed.summary.keys()
+    assert resumed.summary["communication"]["bytes"] == finished.summary["communication"]["bytes"]
+    np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-9)
+    assert resumed.regret == pytest.approx(finished.regret, abs=1e-6)
+
+
+def test_a_later_format_is_refused(tmp_path):
+    (tmp_path / "settings.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(InputError, match=r"has format 2.*newer version"):
+        mpi_dopbc.run(resume=tmp_path)

@@ -1,0 +1,141 @@
+"""Real processes under mpirun: killed, signalled, stalled and broken."""
+
+import contextlib
+import json
+import os
+import random
+import signal
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from support import TESTS, command, complaint, document, is_open_mpi, read_csv, started
+
+pytestmark = pytest.mark.launches
+
+KILLS = int(os.environ.get("MPI_DOPBC_KILLS", "3"))
+QUICK = ["--no-report", "--record-actions", "--quiet"]
+RUNS = [
+    ["--algorithm", "relay", "--link-failure", 0.1, "--agents", 7, "-T", 3000, "--window", 16],
+    ["--problem", f"{TESTS}/instances.py:Tolls", "--agents", 4, "-T", 1000],
+    ["--compress", "topk", "--trigger", 0.1, "--agents", 5, "-T", 3000, "--window", 16],
+    ["--agents", 3, "-T", 10000, "--window", 16],
+    ["--problem", "tracking", "--algorithm", "yi2020-bandit", "-T", 2000, "--window", 16],
+    ["--problem", "tracking", "--algorithm", "yuan2022", "-T", 6000, "--window", 16],
+]
+FAULTY = ["--problem", f"{TESTS}/instances.py:Faulty", "-T", 100, "--no-report"]
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
+    return found
+
+
+def running(folder):
+    """Return the ranks of the job whose command names this folder, which is one test's own."""
+    found = []
+    for process in psutil.process_iter(["cmdline", "status"]):
+        words = process.info["cmdline"] or []
+        if words[1:3] == ["-m", "mpi_dopbc"] and str(folder) in words:
+            found.append(process)
+    return found
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folders = {}
+
+    def folder_of(number):
+        if number not in folders:
+            folders[number] = tmp_path_factory.mktemp("unbroken")
+            document(
+                *RUNS[number], *QUICK, "--out", folders[number], "--checkpoint-every", 0.01, ranks=3
+            )
+        return folders[number]
+
+    return folder_of
+
+
+@pytest.mark.parametrize("seed", range(KILLS))
+def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, unbroken, seed):
+    """Checkpoints follow one another closely, so that many kills fall inside a write."""
+    rng, number = random.Random(seed), seed % len(RUNS)
+    reference, ranks = unbroken(number), rng.choice([3, 3, 1, 2])
+    summary = json.loads((reference / "summary.json").read_text())
+    delay = rng.uniform(0, 1.1) * summary["timing"]["loop_seconds"]
+    with started(
+        *RUNS[number], *QUICK, "--out", tmp_path, "--checkpoint-every", 0.01, ranks=3
+    ) as job:
+        wait_for((tmp_path / "settings.json").exists)
+        victim = rng.choice(
+            [p for p in psutil.Process(job.pid).children(True) if p in running(tmp_path)]
+        )
+        time.sleep(delay)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            victim.kill()
+        job.communicate(timeout=60)
+    wait_for(lambda: not running(tmp_path))
+    print(
+        "left:", job.returncode, sorted(path.name for path in tmp_path.glob("checkpoint/round-*"))
+    )
+
+    resumed = document("--resume", tmp_path, ranks=ranks)
+    rounds = [int(row["round"]) for row in read_csv(tmp_path / "rounds.csv")]
+    assert rounds == list(range(1, summary["rounds"] + 1))
+    assert resumed["communication"]["bytes"] == summary["communication"]["bytes"]
+    if ranks == 3:
+        assert resumed["communication"] == summary["communication"]
+        for name in ("rounds.csv", "actions.npy", "links.csv"):
+            assert (tmp_path / name).read_bytes() == (reference / name).read_bytes()
+    else:
+        actions = [np.load(folder / "actions.npy") for folder in (tmp_path, reference)]
+        np.testing.assert_allclose(*actions, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGUSR1"])
+def test_a_signal_stops_all_ranks_at_one_round(tmp_path, name):
+    options = ["-T", 10**9, "--out", tmp_path, "--checkpoint-every", 0.05, "--json"]
+    with started(*options, ranks=3) as job:
+        wait_for(lambda: any(tmp_path.glob("checkpoint/*.npz")))
+        if name == "SIGUSR1" or is_open_mpi():  # whose launcher kills the ranks on the other two
+            max(running(tmp_path), key=lambda rank: rank.pid).send_signal(getattr(signal, name))
+        else:
+            job.send_signal(getattr(signal, name))
+        out, _ = job.communicate(timeout=60)
+    stopped = json.loads(out[out.index("{") :])  # after the launcher's own remarks
+    assert (stopped["status"], stopped["reason"]) == ("stopped", name)
+    assert stopped["resume"] == f"mpirun -n 3 python -m mpi_dopbc --resume {tmp_path}"
+    assert (tmp_path / f"checkpoint/round-{stopped['round']:016d}.npz").exists()
+
+
+def test_max_seconds_stops_and_prints_the_command_that_resumes(tmp_path):
+    done = command("--max-seconds", 1e-6, "--out", tmp_path, "--no-report", ranks=2)
+    assert done.returncode == 3
+    assert "after round 256 of 2,000" in done.stdout
+    words = done.stdout.splitlines()[1].split()
+    assert words[:6] == ["mpirun", "-n", "2", "python", "-m", "mpi_dopbc"]
+    assert document(*words[6:])["agents"] == 2
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (["fault=exception", "rank=2"], "rank 2, agent 2, round 50: cost_gradient raised KeyError"),
+        (["fault=exception"], "rank 0, agent 0, round 50: cost_gradient raised KeyError"),
+        (["fault=nan", "rank=1"], "rank 1, agent 1, round 50: the gradient is not finite"),
+        (["fault=SIGSTOP", "rank=2"], "s for rank 2 in round 51; no answer from rank 2"),
+        (["fault=SIGKILL", "rank=3"], None),
+    ],
+)
+def test_a_fault_ends_the_job_with_one_message_and_no_process(tmp_path, fault, cause):
+    parameters = [word for item in fault for word in ("--param", item)]
+    stall = ["--stall-seconds", 2] if "SIGSTOP" in fault[0] else []
+    done = command(*FAULTY, *parameters, *stall, "--out", tmp_path, ranks=4, timeout=60)
+    assert done.returncode != 0
+    assert cause is None or cause in complaint(done, done.returncode)
+    wait_for(lambda: not running(tmp_path), 10)

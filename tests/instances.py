@@ -1,0 +1,139 @@
+"""Small problems that the tests share. The command line loads the classes as instances.py:Name."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+
+from mpi_dopbc import Ball, Box, Problem, Product, Simplex
+
+GOLDEN = Path(__file__).parent / "data" / "golden"
+GOLDEN_OPTIONS = {
+    "problem": "qp",
+    "data": GOLDEN / "problem.npz",
+    "topology": GOLDEN / "graph.txt",
+    "step_scale": 1,
+    "step_exponent": 0.5,
+    "dual_max": 1.5,
+    "record_actions": True,
+}
+
+
+def golden_answers():
+    return json.loads((GOLDEN / "expected.json").read_text())
+
+
+def random_qp(seed, blocks=(2, 1, 3, 1, 2), m=2, rounds=40, separable=False):
+    """Return the arrays of a `qp` whose constraints bind, and which 0 satisfies."""
+    rng, d = np.random.default_rng(seed), sum(blocks)
+    root = rng.normal(size=(d, d))
+    owner = np.repeat(np.arange(len(blocks)), blocks)
+    return {
+        "Q": root @ root.T / d * (owner[:, None] == owner if separable else 1),
+        "c": rng.normal(-1, 0.5, (rounds, d)),
+        "A": rng.uniform(0, 1, (rounds, m, d)),
+        "b": rng.uniform(0.3, 1, (rounds, m)),
+        "lower": -rng.uniform(0.2, 1, d),
+        "upper": rng.uniform(0.5, 1.5, d),
+        "x0": rng.uniform(0, 0.4, d),
+        "blocks": np.array(blocks),
+    }
+
+
+def budget_qp(curved, budgets):
+    """Four agents on [0, 1] from 0, with f = |x - 1|^2 / 2 or -sum x, and g = sum x - b_t."""
+    return {
+        "Q": np.eye(4) * curved,
+        "c": -np.ones(4),
+        "A": np.ones((1, 4)),
+        "b": np.array(budgets, dtype=float)[:, None],
+        "lower": np.zeros(4),
+        "upper": np.ones(4),
+        "x0": np.zeros(4),
+        "blocks": np.ones(4),
+    }
+
+
+def saved(folder, arrays, name="problem.npz"):
+    """Save the arrays, and return the options that run them."""
+    np.savez(folder / name, **arrays)
+    return {"problem": "qp", "data": folder / name}
+
+
+class Shapes(Problem):
+    """Every kind of set, and a constraint that is not linear."""
+
+    constraints = 1
+
+    def __init__(self):
+        self.sets = [Ball([0, 0], 1), Simplex(3), Product(Box(-1, 1), Simplex(2, 2)), Box(0, 1, 2)]
+
+    def feedback(self, t, rng):
+        return np.linspace(1.5, 0, 10) + 0.1 * rng.normal(size=10)
+
+    def cost(self, x, record):
+        return np.sum((x - record) ** 2) / 2
+
+    def cost_gradient(self, x, record):
+        return x - record
+
+    def constraint(self, x, record):
+        return x @ x - 3.5
+
+    def constraint_jacobian(self, x, record):
+        return 2 * x
+
+
+class Tolls(Problem):
+    """Reacts: what was used much grows dear. It keeps state that is in no record."""
+
+    constraints = 1
+
+    def __init__(self, agents):
+        self.sets = [Box(0, 1, 2)] * agents
+        self.habit = np.zeros(2 * agents)
+
+    def observe(self, t, action):
+        self.habit += 0.1 * (action - self.habit)
+
+    def feedback(self, t, rng):
+        return self.habit - 1 + 0.2 * rng.normal(size=len(self.habit))
+
+    def cost(self, x, record):
+        return record @ x + x @ x / 2
+
+    def cost_gradient(self, x, record):
+        return record + x
+
+    def constraint(self, x, record):
+        return x.mean() - 0.3
+
+    def constraint_jacobian(self, x, record):
+        return np.full(len(x), 1 / len(x))
+
+
+class Faulty(Problem):
+    """Goes wrong in round 50, on the MPI rank that is named, or on all of them."""
+
+    def __init__(self, agents, fault, rank=None):
+        self.sets = [Box(0, 1)] * agents
+        self.fault, self.rank = fault, rank
+
+    def feedback(self, t, rng):
+        return [t]
+
+    def cost(self, x, record):
+        return x @ x
+
+    def cost_gradient(self, x, record):
+        rank = os.environ.get("PMI_RANK") or os.environ.get("OMPI_COMM_WORLD_RANK")
+        if record[0] == 50 and (self.rank is None or rank == str(self.rank)):
+            if self.fault == "exception":
+                raise KeyError("no such toll")
+            if isinstance(self.fault, float):
+                return x + self.fault
+            if self.fault.startswith("SIG"):
+                os.kill(os.getpid(), getattr(signal, self.fault))
+        return 2 * x

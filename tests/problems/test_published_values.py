@@ -1,0 +1,56 @@
+"""Real networks and traces, against values that others published or worked out."""
+
+import pytest
+
+import mpi_dopbc
+
+
+@pytest.fixture
+def abilene(corpus):
+    links, demands = corpus / "abilene/links.csv", corpus / "abilene/demands.csv"
+    return {"graph": links, "problem": "routing", "data": demands}
+
+
+def test_the_abilene_week(abilene):
+    assert mpi_dopbc.run(**abilene, param={"paths": 1}).cost == pytest.approx(75.2032, abs=1e-4)
+    dopbc, relay = (mpi_dopbc.run(**abilene, algorithm=name) for name in ("dopbc", "relay"))
+    assert dopbc.hindsight_cost == pytest.approx(54.7027, abs=1e-4)
+    assert dopbc.cost <= 0.9 * 75.2032
+    assert relay.cost <= 1.02 * 54.7027
+    assert relay.summary["communication"]["bytes"] <= dopbc.summary["communication"]["bytes"] / 2
+
+
+def test_no_fixed_routing_keeps_abilene_under_a_quarter(abilene):
+    result = mpi_dopbc.run(**abilene, param={"max_utilisation": 0.25})
+    assert result.regret is None
+    assert result.hindsight_status.startswith("infeasible")
+
+
+def test_abilenes_first_day_as_published(abilene, corpus):
+    links, matrices = corpus / "abilene/links-numbered.csv", corpus / "abilene/first-day.txt"
+    published, reshaped = (
+        mpi_dopbc.run(links, "routing", data=matrices),
+        mpi_dopbc.run(**abilene, rounds=288),
+    )
+    assert published.hindsight_cost == pytest.approx(reshaped.hindsight_cost, rel=1e-6)
+
+
+def test_sioux_falls(corpus):
+    net, trips = (corpus / f"tntp/SiouxFalls_{part}.tntp" for part in ("net", "trips"))
+    result = mpi_dopbc.run(net, "routing", data=trips, param={"paths": 12}, algorithm="relay")
+    assert result.hindsight_cost / 2000 == pytest.approx(4_231_335.287, rel=1e-7)
+    assert result.series["cost"][-1] == pytest.approx(4_231_335.287, rel=1e-3)
+
+
+def test_braess_puts_two_on_each_route(corpus):
+    net, trips = (corpus / f"tntp/Braess_{part}.tntp" for part in ("net", "trips"))
+    result = mpi_dopbc.run(net, "routing", data=trips, rounds=1)
+    assert result.hindsight_action == pytest.approx([1 / 3] * 3, abs=1e-4)
+    assert result.hindsight_cost == pytest.approx(2 * 80 + 2 * 102 + 22)
+
+
+def test_a_year_of_homes(corpus):
+    result = mpi_dopbc.run(problem="demand-response", data=corpus / "homes/load.csv")
+    shape = [result.summary[key] for key in ("agents", "rounds", "dimension", "constraints")]
+    assert shape == [17, 365, 17 * 24, 24]
+    assert result.cost == pytest.approx(result.hindsight_cost, rel=0.01)
