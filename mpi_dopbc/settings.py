@@ -195,7 +195,7 @@ class Settings:
     max_seconds: float | None = _option(
         "job", "SECONDS", positive, None, "save and stop after this long")
     stall_seconds: float = _option(
-        "job", "SECONDS", _limit, STALL_SECONDS, "end the job when a rank waits this long for another")
+        "job", "SECONDS", _limit, STALL_SECONDS, "end the job when a rank waits this long")
     resume: str | None = _option(
         "job", "DIR", text, None, "go on with that run, with its own settings")
     # fmt: on

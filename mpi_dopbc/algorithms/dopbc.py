@@ -9,11 +9,13 @@ import numpy as np
 from mpi_dopbc.algorithms.base import Algorithm
 from mpi_dopbc.algorithms.feedback import Gradients, TwoPoint, require_finite
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.algorithms.steps import Adaptive, Scheduled
+from mpi_dopbc.algorithms.steps import Adaptive, Constant, Decaying
 from mpi_dopbc.arrays import Floats, State
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.sharing.base import Sharing
 from mpi_dopbc.sharing.relay import Relay
+
+_ZERO = np.zeros(())  # NumPy takes longer over a Python float than over the arithmetic
 
 
 class Dopbc(Algorithm):
@@ -30,7 +32,7 @@ class Dopbc(Algorithm):
 
     def act(self, t: int) -> Floats:
         self.sharing.mix(t)
-        return self.feedback.project(t, self.beliefs[self.own.index])
+        return self.beliefs[self.own.index]
 
     def update(self, t: int, record: Floats) -> None:
         x, duals, own, step = self.beliefs, self.duals, self.own, self.step
@@ -40,7 +42,7 @@ class Dopbc(Algorithm):
         d = gradient + own.contract(jacobian, prices)
         require_finite(d, g, own)
         x[own.index] = self.feedback.project(t + 1, x[own.index] - step.primal(t, d) * d)
-        np.minimum(np.maximum(duals + step.dual(t) * ascent, 0.0), step.dual_max, out=duals)
+        np.minimum(np.maximum(duals + step.dual(t) * ascent, _ZERO), step.dual_max, out=duals)
 
     step_rules: ClassVar[tuple[str, ...]] = ("constant", "decaying", "adaptive")
     averages_beliefs = True
@@ -64,7 +66,7 @@ class Dopbc(Algorithm):
         self.step = (
             Adaptive(self.tuning, model, self.own, self.own_space, sums)
             if adaptive
-            else Scheduled(self.tuning)
+            else {"constant": Constant, "decaying": Decaying}[self.tuning.rule](self.tuning)
         )
 
     def share(self, first_row: Floats) -> Sharing:

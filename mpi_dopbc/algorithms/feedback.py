@@ -74,7 +74,7 @@ def _project_shrunk(space: Product, t: int, x: Floats) -> Floats:
 
 def require_finite(direction: Floats, g: Floats, selection: Selection) -> None:
     """Stop at a NaN or an infinity, before a projection hides it or a neighbour catches it."""
-    if math.isfinite(direction.dot(direction) + np.vdot(g, g)):
+    if math.isfinite(direction.dot(direction)) and math.isfinite((flat := g.ravel()).dot(flat)):
         return
     for row in np.flatnonzero(~np.isfinite(g).all(axis=1)).tolist():
         raise RowError(row, "a constraint's value is not finite (NaN or infinite)")

@@ -10,12 +10,18 @@ from mpi_dopbc.problems.model import Model, Selection
 from mpi_dopbc.problems.sets import Product
 
 
-class Scheduled:
-    """alpha_t = s T^-c (`constant`) or s t^-c (`decaying`). The dual is the multiplier."""
+class Constant:
+    """alpha = s T^-c. The dual is the multiplier.
+
+    Numbers are kept as arrays without axes, which NumPy takes faster than floats.
+    """
 
     def __init__(self, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.dual_max = tuning.dual_max
+        decay = tuning.horizon**-tuning.exponent
+        self._primal = np.array(tuning.primal_scale * decay)
+        self._dual = np.array(tuning.dual_scale * decay)
+        self.dual_max = np.array(tuning.dual_max)
 
     def observe(self, gradient: Floats, jacobian: Floats) -> None:
         """Take note of the round's derivatives."""
@@ -24,20 +30,26 @@ class Scheduled:
         return duals
 
     def primal(self, t: int, direction: Floats) -> float | Floats:
-        return self._tuning.primal_scale * self._decay(t)
+        return self._primal
 
-    def dual(self, t: int) -> float:
-        return self._tuning.dual_scale * self._decay(t)
+    def dual(self, t: int) -> float | Floats:
+        return self._dual
 
     def state(self) -> State:
         return {}
 
-    def _decay(self, t: int) -> float:
-        tuning = self._tuning
-        return (tuning.horizon if tuning.rule == "constant" else t) ** -tuning.exponent
+
+class Decaying(Constant):
+    """alpha_t = s t^-c, which needs no horizon."""
+
+    def primal(self, t: int, direction: Floats) -> float:
+        return self._tuning.primal_scale * t**-self._tuning.exponent
+
+    def dual(self, t: int) -> float:
+        return self._tuning.dual_scale * t**-self._tuning.exponent
 
 
-class Adaptive(Scheduled):
+class Adaptive(Constant):
     """Steps that need neither the horizon nor the units of f and g.
 
     The primal step is AdaGrad's, D / sqrt(2 sum |d|^2), for each interval, ball and simplex.
@@ -55,7 +67,7 @@ class Adaptive(Scheduled):
 
     def __init__(self, tuning: Tuning, model: Model, own: Selection, space: Product, sums: Floats):
         super().__init__(tuning)
-        self.dual_max = np.inf  # the bound is on the multiplier
+        self.dual_max = np.array(np.inf)  # the bound is on the multiplier
         self._own, self._space, self._sums = own, space, sums
         self._reach = model.space.diameter * len(model.sets) ** 0.5
         factors = np.array([item for piece in space.pieces for item in piece.factors()])

@@ -108,6 +108,8 @@ class Loop:
             agents = self._hood.agents
             who = listing("agent", agents[[error.row]] if isinstance(error, RowError) else agents)
             raise RunError(f"rank {world.rank}, {who}, round {t}: {explain(error)}") from error
+        # Actions are averages of points of the set, so this removes no more than rounding.
+        reports[:, :own] = algorithm.own_space.project(reports[:, :own])
         return samples
 
     def _save(self) -> None:

@@ -28,8 +28,8 @@ from mpi_dopbc.problems.streams import Stream
 from mpi_dopbc.settings import DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
 from mpi_dopbc.sharing.links import Links
 
-_WINDOW_BYTES = 2**21  # of records or of actions
-_WINDOW = 256
+_WINDOW_BYTES = 2**20  # of records or of actions
+_WINDOW = 1024
 _WINDOW_IN_PYTHON = 32  # a user's rounds can be slow, and a stop waits for the window's end
 _SAMPLES = 250
 

@@ -44,10 +44,10 @@ class LeastSquares(ConicModel):
 
     def oracle(self, selection: Selection) -> Oracle:
         d, k, maps = self.dimension, self._coupled, self._maps
-        coupling, usage = maps[selection.columns, :k], maps[selection.columns, k:]
+        coupling, usage = maps[selection.columns, :k].copy(), maps[selection.columns, k:].copy()
 
         def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
-            rest = points @ maps - record[d:]
+            rest = points.dot(maps) - record[None, d:]
             gradient = points[selection.index] - record[selection.span]
             gradient += selection.contract(coupling, rest[:, :k])
             return gradient, rest[:, k:], usage

@@ -116,7 +116,7 @@ def test_a_signal_stops_all_ranks_at_one_round(tmp_path, name):
 def test_max_seconds_stops_and_prints_the_command_that_resumes(tmp_path):
     done = command("--max-seconds", 1e-6, "--out", tmp_path, "--no-report", ranks=2)
     assert done.returncode == 3
-    assert "after round 256 of 2,000" in done.stdout
+    assert "after round 1,024 of 2,000" in done.stdout
     words = done.stdout.splitlines()[1].split()
     assert words[:6] == ["mpirun", "-n", "2", "python", "-m", "mpi_dopbc"]
     assert document(*words[6:])["agents"] == 2

@@ -1,0 +1,88 @@
+"""The programs that the benchmark measures against. Each prints its seconds a round.
+
+Usage: peers.py disropt|bare|loop ROUNDS. The graph is a ring, and a message is the default
+problem's: 4 values an agent and 2 duals.
+"""
+
+import os
+import sys
+from time import perf_counter
+
+import numpy as np
+
+BLOCK, DUALS = 4, 2
+
+
+def timed_on_ranks(make_round, rounds):
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    neighbours = sorted({(comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size})
+    play = make_round(comm, neighbours, np.ones(BLOCK * comm.size + DUALS))
+    for _ in range(rounds // 10):
+        play()
+    comm.Barrier()
+    began = perf_counter()
+    for _ in range(rounds):
+        play()
+    seconds = comm.allreduce(perf_counter() - began, MPI.MAX)
+    if comm.rank == 0:
+        print(seconds / rounds)
+
+
+def disropt(comm, neighbours, message):
+    sys.path.append(os.environ["PEERS"])
+    from disropt.communicators import MPICommunicator
+
+    peer = MPICommunicator()
+    return lambda: peer.neighbors_exchange(message, neighbours, neighbours, False)
+
+
+def bare(comm, neighbours, message):
+    """Persistent requests, a yielding wait where ranks outnumber cores, an average, no more."""
+    from mpi4py import MPI
+
+    table = np.tile(message, (1 + len(neighbours), 1))
+    weights = np.full(len(table), 1 / len(table))
+    requests = [comm.Recv_init(row, peer) for row, peer in zip(table[1:], neighbours, strict=True)]
+    requests += [comm.Send_init(table[0], peer) for peer in neighbours]
+    crowded = comm.size > os.cpu_count()
+
+    def play():
+        MPI.Prequest.Startall(requests)
+        while crowded and not MPI.Request.Testall(requests):
+            os.sched_yield()
+        MPI.Request.Waitall(requests)
+        table[0] = weights @ table
+
+    return play
+
+
+def loop(rounds, agents=256):
+    """Algorithm 1 on the default problem's form, one agent after another, own blocks only."""
+    rng, d, alpha = np.random.default_rng(0), BLOCK * agents, rounds**-0.5
+    coupling, usage = rng.normal(size=(4, d)) / d**0.5, rng.random((DUALS, d)) / d**0.5
+    x, duals = np.full((agents, d), 0.5), np.zeros((agents, DUALS))
+    began = perf_counter()
+    for target in rng.random((rounds, d)):
+        new_x, new_duals, action = np.empty_like(x), np.empty_like(duals), np.empty(d)
+        aim, budget = coupling @ target, 0.8 * usage @ target
+        for i in range(agents):
+            own, left, right = slice(BLOCK * i, BLOCK * (i + 1)), i - 1, (i + 1) % agents
+            belief = (x[left] + x[right]) / 6 + x[i] * (2 / 3)
+            dual = (duals[left] + duals[right]) / 6 + duals[i] * (2 / 3)
+            action[own] = belief[own]
+            gradient = belief[own] - target[own] + (coupling @ belief - aim) @ coupling[:, own]
+            new_duals[i] = np.clip(dual + alpha * (usage @ belief - budget), 0, 100)
+            belief[own] = np.clip(belief[own] - alpha * (gradient + dual @ usage[:, own]), 0, 1)
+            new_x[i] = belief
+        x, duals = new_x, new_duals
+    print((perf_counter() - began) / rounds)
+
+
+if __name__ == "__main__":
+    name, count = sys.argv[1], int(sys.argv[2])
+    if name == "loop":
+        loop(count)
+    else:
+        timed_on_ranks({"disropt": disropt, "bare": bare}[name], count)
