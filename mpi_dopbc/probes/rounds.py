@@ -39,6 +39,8 @@ def time_round(world: World, settings: Settings, seconds: float) -> float:
         setup = set_up(dataclasses.replace(settings, rounds=_ENDLESS), Job({}), world.size)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         timekeeper = _Timekeeper(Environment(setup, world.hosts, scratch), seconds)
+        if settings.window == "auto":  # a longer one gains little, and is slow to time
+            return dataclasses.replace(setup.plan, window=min(setup.plan.window, _STRETCH))
         return setup.plan
 
     with contextlib.ExitStack() as stack:
