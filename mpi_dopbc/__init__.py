@@ -7,7 +7,8 @@ so importing the package starts neither MPI nor NumPy.
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from mpi_dopbc.version import __version__ as __version__
+
 __all__ = [
     "Ball",
     "Box",

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import os
 import shutil
+import signal
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -87,8 +88,12 @@ def run(
         with Stopper(job.options.get("max_seconds")) as stopper:
             summary = execute(world, job, stopper)
         kept = world.on_root(lambda: scratch is None)
-        if summary["status"] == "finished":
-            return _result(summary, kept, with_arrays=world.rank == 0)
+        finished = summary["status"] == "finished"
+        result = _result(summary, kept, with_arrays=world.rank == 0) if finished else None
+    if result:
+        if stopper.signal in (signal.SIGINT, signal.SIGTERM):
+            signal.raise_signal(stopper.signal)  # too late for this run, but the caller's to hear
+        return result
     if summary["reason"] == "SIGINT":
         raise KeyboardInterrupt
     remedy = f"go on with resume={summary['folder']!r}" if kept else "without `out` it is not kept"

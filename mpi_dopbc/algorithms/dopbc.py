@@ -30,24 +30,25 @@ class Dopbc(Algorithm):
     with d_i and g_t taken at the mixed belief, and alpha_t = T^-c in the paper.
     """
 
+    step_rules: ClassVar[tuple[str, ...]] = ("constant", "decaying", "adaptive")
+    averages_beliefs = True
+    feedback_kind: ClassVar[type[Gradients]] = Gradients
+    beliefs: Floats
+
     def act(self, t: int) -> Floats:
-        self.sharing.mix(t)
-        return self.beliefs[self.own.index]
+        self.sharing.mix(t)  # consensus
+        return self.beliefs[self.own.index]  # action
 
     def update(self, t: int, record: Floats) -> None:
         x, duals, own, step = self.beliefs, self.duals, self.own, self.step
         gradient, g, jacobian = self.feedback.linearise(t, x, record)
         step.observe(gradient, jacobian)
         prices, ascent = self.penalty(step.multipliers(t, duals), g)
-        d = gradient + own.contract(jacobian, prices)
+        d = gradient + own.contract(jacobian, prices)  # pseudo-gradient
         require_finite(d, g, own)
+        # The primal update, of the own block alone, and the dual update.
         x[own.index] = self.feedback.project(t + 1, x[own.index] - step.primal(t, d) * d)
         np.minimum(np.maximum(duals + step.dual(t) * ascent, _ZERO), step.dual_max, out=duals)
-
-    step_rules: ClassVar[tuple[str, ...]] = ("constant", "decaying", "adaptive")
-    averages_beliefs = True
-    feedback_kind: ClassVar[type[Gradients]] = Gradients
-    beliefs: Floats
 
     @staticmethod
     def penalty(multipliers: Floats, g: Floats) -> tuple[Floats, Floats]:

@@ -9,10 +9,10 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mpi_dopbc import __version__
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.toml import read_toml
 from mpi_dopbc.settings import OPTIONS, flag, read_options
+from mpi_dopbc.version import __version__
 
 _FILE_OPTIONS = ("topology", "weights", "data", "problem")
 _PLURALS = {

@@ -47,10 +47,10 @@ def open_run(world: World, job: Job, stopper: Stopper) -> Iterator[Director | Su
     if Path(job.options.get("out", folder.path)).resolve() != folder.path.resolve():
         raise InputError("--resume goes on in the run's own folder; leave out --out")
     saved = folder.read(folder.settings)
-    if folder.finished:
-        yield folder.read(folder.summary) | {"folder": str(folder.path)}
-        return
-    with folder:
+    with contextlib.nullcontext() if folder.finished else folder:
+        if folder.finished:  # perhaps by the job that held the lock until now
+            yield folder.read(folder.summary) | {"folder": str(folder.path)}
+            return
         settings = provenance.inherit(saved, job.options, job.objects)
         provenance.check_files(provenance.files_of(saved, settings))
         setup = set_up(settings, job, world.size)

@@ -8,15 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.engine import diagnostics
-from mpi_dopbc.engine.journal import Journal
+from mpi_dopbc.engine.answers import Answers
+from mpi_dopbc.engine.journal import Journal, batch_rows
 from mpi_dopbc.engine.setup import Setup
 from mpi_dopbc.engine.virtual_clock import VirtualClock
 from mpi_dopbc.errors import InputError, RowError, RunError
 from mpi_dopbc.results.rounds import LOGGED
-
-_BATCH_BYTES = 2**21
 
 
 class Environment:
@@ -38,18 +37,7 @@ class Environment:
         if stream.sequential:
             widths["records"] = plan.record_size
         self.journals = {name: Journal(folder / f"{name}.f64", widths[name]) for name in widths}
-
-        # A round's reports hold, rank by rank, the rank's actions and then its links' bytes.
-        self._widths, columns = plan.report_widths(len(hosts)), []
-        for rank in range(len(hosts)):
-            columns.append(model.blocks(plan.links.agents_of(rank)).columns)
-            if plan.emulated:
-                columns.append(model.dimension + plan.links.leaving(rank))
-        self._order = np.argsort(np.concatenate(columns))
-        self._layouts: dict[int, tuple[Ints, Ints]] = {}
-        others = np.arange(len(hosts)) > 0
-        self._senders = np.array([others, np.array(hosts) != hosts[0]])
-        self._copies = np.array([len(hosts), len(set(hosts))]) - 1
+        self._answers = Answers(plan, hosts)
 
     @property
     def done(self) -> int:
@@ -62,9 +50,9 @@ class Environment:
             _require_finite(records, "the feedback")
 
     def score(self, records: Floats, answers: Floats, samples: Floats | None) -> int:
-        """Take in the ranks' answers to a window, and return the last signal that any received."""
+        """Take in the ranks' answers to a window, and return any signal that one of them got."""
         plan, totals, first, count = self._plan, self.totals, self.done + 1, len(records)
-        signals, reports = self._unpack(answers, count)
+        signal, reports = self._answers.unpack(answers, count)
         actions = reports[:, : self._model.dimension]
         with _faults(first):
             f, g = self._model.values(actions, records)
@@ -89,20 +77,18 @@ class Environment:
         if plan.emulated:
             self._clock.advance(reports[:, self._model.dimension :])
 
-        upward = 1 + count * self._widths + (0 if samples is None else samples.size)
-        totals["bytes"] += 8 * (self._copies * (1 + records.size) + self._senders @ upward)
+        totals["bytes"] += self._answers.traffic(records, samples)
         for name, rows in (("rounds", log), ("actions", actions), ("records", records)):
             if name in self.journals:
                 self.journals[name].append(rows)
-        return int(signals.max())
+        return signal
 
     def history(self) -> Iterator[Floats]:
         """Yield the records of all the rounds played, in batches."""
         if self._stream.sequential:
             yield from self.journals["records"].batches()
             return
-        width = max(self._plan.record_size, self._model.dimension)
-        most = min(4096, max(1, _BATCH_BYTES // (8 * width)))
+        most = batch_rows(max(self._plan.record_size, self._model.dimension))
         for first in range(0, self.done, most):
             yield self._stream.records(first + 1, min(most, self.done - first))
 
@@ -120,19 +106,6 @@ class Environment:
                     )
                 if actions is not None:
                     self._stream.observe(t, next(actions))
-
-    def _unpack(self, answers: Floats, count: int) -> tuple[Floats, Floats]:
-        """Return each rank's signal, and a row a round of the joint action and the links' bytes."""
-        if count not in self._layouts:
-            sizes = 1 + count * self._widths
-            firsts = np.cumsum(sizes) - sizes
-            blocks = [
-                first + 1 + np.arange(count * width).reshape(count, width)
-                for first, width in zip(firsts, self._widths, strict=True)
-            ]
-            self._layouts[count] = firsts, np.ascontiguousarray(np.hstack(blocks)[:, self._order])
-        firsts, places = self._layouts[count]
-        return answers[firsts], answers[places]
 
 
 def _rows(journal: Journal) -> Iterator[Floats]:

@@ -16,6 +16,11 @@ _READ_BYTES = 2**21
 _ITEM = np.dtype("<f8")
 
 
+def batch_rows(width: int) -> int:
+    """Return how many rows of this width to work on at a time."""
+    return min(4096, max(1, _READ_BYTES // (_ITEM.itemsize * max(width, 1))))
+
+
 class Journal:
     """A file of bare float64 rows. A checkpoint vouches for its first `rows` with their `crc`."""
 
@@ -59,7 +64,7 @@ class Journal:
         return self._read(self.rows)
 
     def _read(self, rows: int) -> Iterator[Floats]:
-        most = min(4096, max(1, _READ_BYTES // (_ITEM.itemsize * max(self.width, 1))))
+        most = batch_rows(self.width)
         with self.path.open("rb") as file:
             for first in range(0, rows, most):
                 count = min(most, rows - first)

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc import __version__
 from mpi_dopbc.engine.setup import Setup
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.atomic import plain
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.settings import LAUNCH_OPTIONS, Settings, flag
 from mpi_dopbc.transport.world import World
+from mpi_dopbc.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "networkx", "cvxpy", "clarabel", "topohub", "mpi4py")
 _NOT_INHERITED = {"max_seconds": None, "out": None, "resume": None}

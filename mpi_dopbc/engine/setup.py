@@ -81,6 +81,8 @@ def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     request = Request(functools.cache(load), data, settings.seed)
     instance = build_problem(job.objects.get("problem", settings.problem), request, settings.param)
     model, topology = instance.model, instance.topology
+    if not model.dimension:
+        raise InputError(f"{settings.problem} has no values to choose: all its sets are empty")
     if ranks > topology.size and not job.default_agents:
         raise InputError(
             f"there are {ranks} ranks but only {topology.size} agents; "

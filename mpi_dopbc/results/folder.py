@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import fcntl
 import itertools
 import json
@@ -42,14 +41,17 @@ class Folder:
     def __enter__(self) -> Self:
         with self.before_the_first_round():
             self._lock = os.open(self.path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                os.close(self._lock)
-                raise InputError(f"{self.path} is in use: another job holds its lock") from None
-            log.warning("%s cannot be locked (%s): start no second job on it", self.path, error)
-        return self
+        for _ in range(20):  # a job that was just killed may take a moment to die
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.05)
+                continue
+            except OSError as error:
+                log.warning("%s cannot be locked (%s): start no second job on it", self.path, error)
+            return self
+        os.close(self._lock)
+        raise InputError(f"{self.path} is in use: another job holds its lock")
 
     def __exit__(self, *_: object) -> None:
         os.close(self._lock)

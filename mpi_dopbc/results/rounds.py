@@ -65,7 +65,8 @@ def write_rounds(
             file.write(_lines(table))
             for t in marks.intersection(range(done + 1, done + count + 1)):
                 series.marks[t] = dict(zip(COLUMNS, table[t - done - 1].tolist(), strict=True))
-            if len(sampled := log[~np.isnan(log[:, 3]), 3]):
+            errors = log[:, LOGGED.index("consensus_error")]
+            if len(sampled := errors[~np.isnan(errors)]):
                 deltas[:] = deltas[0] + len(sampled), deltas[1] + sampled.sum(), sampled[-1]
             done += count
     series.cost = float(cost[-1])

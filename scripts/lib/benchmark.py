@@ -61,9 +61,8 @@ def speed():
             mine.append(summary["timing"]["loop_seconds"] / our_rounds)
         ratios = sorted(one / other for one, other in zip(theirs, mine, strict=True))
         times = " | ".join(f"{1e6 * statistics.median(values):,.0f}" for values in (theirs, mine))
-        print(
-            f"| {title} | {times} | {statistics.median(ratios):.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g}) |"
-        )
+        spread = f"{ratios[0]:.3g} to {ratios[-1]:.3g}"
+        print(f"| {title} | {times} | {statistics.median(ratios):.3g} ({spread}) |")
 
 
 def scale():
@@ -86,9 +85,8 @@ def scale():
     for title, ranks, options in rows:
         summary = ours(ranks, *options)
         seconds = f"{summary['wall']:.1f} | {summary['timing']['loop_seconds']:.1f}"
-        print(
-            f"| {title} | {ranks} | {seconds} | {summary['peaks'][0]:.0f} | {summary['peaks'][1]:.0f} |"
-        )
+        largest, second, *_ = summary["peaks"]
+        print(f"| {title} | {ranks} | {seconds} | {largest:.0f} | {second:.0f} |")
 
 
 def checkpoints():
@@ -98,9 +96,8 @@ def checkpoints():
     for ranks, options in rows:
         timing = ours(ranks, *options, "--no-report")["timing"]
         loop, saving = timing["loop_seconds"], timing["checkpoint_seconds"]
-        print(
-            f"| `{' '.join(map(str, options))}` | {ranks} | {loop:.0f} | {saving:.3f} | {saving / loop:.3%} |"
-        )
+        title = " ".join(map(str, options))
+        print(f"| `{title}` | {ranks} | {loop:.0f} | {saving:.3f} | {saving / loop:.3%} |")
 
 
 if __name__ == "__main__":

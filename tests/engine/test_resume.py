@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 
 import networkx as nx
 import numpy as np
@@ -168,3 +169,15 @@ def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "settings.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(InputError, match=r"has format 2.*newer version"):
         mpi_dopbc.run(resume=tmp_path)
+
+
+@pytest.mark.parametrize("when", [3, 40])
+def test_an_interrupt_reaches_the_caller_even_in_the_last_window(when):
+    class Interrupted(Shapes):
+        def feedback(self, t, rng):
+            if t == when:
+                signal.raise_signal(signal.SIGINT)
+            return super().feedback(t, rng)
+
+    with pytest.raises(KeyboardInterrupt):
+        mpi_dopbc.run(problem=Interrupted, rounds=40)
