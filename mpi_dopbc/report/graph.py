@@ -7,11 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.report.reading import Number, blaming, number_or_nan, read_document, read_rows
+from mpi_dopbc.report.reading import (
+    Columns,
+    Number,
+    blaming,
+    number_or_nan,
+    read_document,
+    read_rows,
+)
 from mpi_dopbc.results.folder import RunFolder
 
 _NETWORK = {"geographic": bool, "nodes": [{"label": str, "x": (Number, None), "y": (Number, None)}]}
-_LINKS = {"source": int, "target": int, "bytes": int, "latency": number_or_nan}
+_LINKS: Columns = {"source": int, "target": int, "bytes": int, "latency": number_or_nan}
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,10 @@ class Graph:
     ends: Ints  # a row a link
     traffic: Floats  # bytes, both directions together
     latency: Floats  # seconds; NaN where it has none
+
+    @property
+    def lacks_some_latency(self) -> bool:
+        return bool(np.isnan(self.latency).any())
 
     def busiest(self, count: int) -> list[tuple[str, str, float, float | None]]:
         """Return the ends, bytes and latency of the links with most bytes, slowest first."""

@@ -10,14 +10,14 @@ from mpi_dopbc.arrays import Flags, Floats
 from mpi_dopbc.report.graph import Graph
 
 _PIVOTS = 30
-_PAIRS = 10**7  # of nodes, that all the steps of stress majorisation may visit
+_PAIRS = 4_000_000  # of nodes, that all the steps of stress majorisation may visit
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 
 def lay_out(graph: Graph) -> tuple[Floats, Flags]:
     """Return the places, and which of them are the nodes' own."""
     count = len(graph.labels)
-    own = np.isfinite(graph.coordinates).all(axis=1)
+    own = np.isfinite(graph.coordinates.sum(axis=1))
     links = sparse.csr_array(
         (np.ones(len(graph.ends)), graph.ends.T.astype(np.int32)), (count,) * 2
     )
@@ -30,7 +30,7 @@ def lay_out(graph: Graph) -> tuple[Floats, Flags]:
             places[~own] = _among_neighbours(links, places, own)
         return places, own
     if 2 * links.nnz > count * (count - 1) or count == 1:  # too dense to have a shape
-        places = _directions(2 * np.pi * np.arange(count) / count)
+        places = _around(count, 2 * np.pi / count)
     else:
         places = _relaxed(links, _pivot_scaling(links))
     return places, np.zeros(count, bool)
@@ -47,7 +47,7 @@ def _among_neighbours(links: sparse.csr_array, places: Floats, own: Flags) -> Fl
     laplacian = sparse.csr_array(csgraph.laplacian(links))[~own]
     means = linalg.splu(laplacian[:, ~own].tocsc()).solve(-laplacian[:, own] @ places[own])
     aside = 0.15 * np.ptp(places[own], axis=0).max() / len(places) ** 0.5
-    return means + aside * _directions(_GOLDEN_ANGLE * np.arange(len(means)))
+    return means + aside * _around(len(means), _GOLDEN_ANGLE)
 
 
 def _pivot_scaling(links: sparse.csr_array) -> Floats:
@@ -60,7 +60,7 @@ def _pivot_scaling(links: sparse.csr_array) -> Floats:
     vectors, values, _ = np.linalg.svd(squares, full_matrices=False)
     places = vectors[:, :2] * np.sqrt(values[:2])
     # Nodes that are equally far from every pivot would stay on one spot.
-    return places + 1e-4 * np.ptp(places) * _directions(_GOLDEN_ANGLE * np.arange(count))
+    return places + 1e-4 * np.ptp(places) * _around(count, _GOLDEN_ANGLE)
 
 
 def _relaxed(links: sparse.csr_array, places: Floats) -> Floats:
@@ -78,5 +78,7 @@ def _relaxed(links: sparse.csr_array, places: Floats) -> Floats:
     return np.c_[points.real, points.imag]
 
 
-def _directions(angles: Floats) -> Floats:
+def _around(count: int, step: float) -> Floats:
+    """Return points on the unit circle, this angle apart."""
+    angles = step * np.arange(count)
     return np.c_[np.cos(angles), np.sin(angles)]

@@ -11,7 +11,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from mpi_dopbc import __version__, wording
-from mpi_dopbc.report.charts.canvas import export
+from mpi_dopbc.report.charts.canvas import COLUMN, export
 from mpi_dopbc.report.verdicts import Verdict
 from mpi_dopbc.results.measurements import PHASES
 
@@ -28,18 +28,18 @@ class Page:
             loader=jinja2.PackageLoader(__package__),
             autoescape=True,
             undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
             lstrip_blocks=True,
         )
         for phrase in (wording.counted, wording.duration, wording.figure, wording.size):
             templates.filters[phrase.__name__] = phrase
         templates.filters["whole"] = "{:,}".format
-        images = {name: _data_url(figure) for name, figure in self.figures.items()}
+        images = {name: _image(figure) for name, figure in self.figures.items()}
         return templates.get_template(self.template).render(
             self.facts, verdicts=self.verdicts, images=images, phases=PHASES, version=__version__
         )
 
 
-def _data_url(figure: Figure) -> str:
+def _image(figure: Figure) -> dict[str, Any]:
     """As an image, an SVG can neither run a script nor fetch, and keeps its ids to itself."""
-    return "data:image/svg+xml;base64," + base64.b64encode(export(figure, "svg")).decode()
+    encoded = base64.b64encode(export(figure, "svg")).decode()
+    return {"url": f"data:image/svg+xml;base64,{encoded}", "wide": figure.get_figwidth() > COLUMN}

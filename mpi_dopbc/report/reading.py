@@ -13,6 +13,7 @@ from mpi_dopbc.results.folder import Folder
 
 Record = dict[str, Any]
 Number = int | float
+Columns = Mapping[str, Callable[[str], Any]]
 
 
 @contextlib.contextmanager
@@ -38,7 +39,7 @@ def read_document(folder: Folder, path: Path, shape: Record) -> Record:
     return document
 
 
-def read_rows(path: Path, columns: Mapping[str, Callable[[str], Any]]) -> Iterator[Record]:
+def read_rows(path: Path, columns: Columns) -> Iterator[Record]:
     """Yield these columns of each row of a CSV file, each converted by its function."""
     with blaming(path), path.open(encoding="utf-8", newline="") as file:
         rows = csv.reader(file)

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.report.charts import scales
-from mpi_dopbc.report.charts.canvas import FAINT, GUIDE, PAGE, printable
+from mpi_dopbc.report.charts.canvas import GUIDE, PAGE, printable
 from mpi_dopbc.report.charts.key import Key
 from mpi_dopbc.report.comparison import Comparison
 from mpi_dopbc.report.reading import Record
 from mpi_dopbc.wording import size
 
 MOST_DRAWN = 48
+_HOLLOW = {"markersize": 6.5, "markeredgewidth": 1.2, "fillstyle": "none"}  # none hides another
 _LABELS = {
     "regret": "regret (units of f)",
     "violation": "violation (units of g)",
@@ -33,7 +36,8 @@ def draw(comparison: Comparison) -> dict[str, Figure]:
         figures["growth"] = _growth(groups, measures, key)
     if fitted := [name for name in measures if any(group["slopes"][name] for group in groups)]:
         figures["slopes"] = _slopes(groups, fitted, key)
-    bought = ["regret" if "regret" in measures else "cost", *{"violation"}.intersection(measures)]
+    bought = ["regret" if "regret" in measures else "cost"]
+    bought += ["violation"] if "violation" in measures else []
     figures["bytes"] = _against_bytes(groups, bought, key)
     return figures
 
@@ -45,16 +49,17 @@ def _growth(groups: Sequence[Record], measures: Sequence[str], key: Key) -> Figu
         for group in groups:
             axes.plot(_column(group, "rounds"), _column(group, measure), **key.style(group))
         values = np.concatenate([_column(group, measure) for group in groups])
-        if len(positive := values[values > 0]):
-            t = np.geomspace(horizons[0], horizons[-1], 20)
-            middle = np.exp(np.log(positive).mean())
-            axes.plot(t, middle * np.sqrt(t / np.sqrt(t[0] * t[-1])), **GUIDE)
-        axes.set(xlabel="horizon T (rounds)", ylabel=_LABELS[measure])
+        values = values[np.isfinite(values)]
+        if len(values) and values.min() > 0:
+            t = horizons[[0, -1]]
+            axes.plot(t, _geometric_mean(values) * np.sqrt(t / _geometric_mean(t)), **GUIDE)
+            scales.logarithmic(axes, "y", values)
+        else:
+            scales.fitting(axes, "y", values)
         scales.logarithmic(axes, "x", horizons)
-        scales.logarithmic(axes, "y", values)
-        if len(horizons) <= 4:
-            axes.set_xticks(horizons)
-    key.add_to(figure, guide="∝ √T")
+        ticks = horizons[:: math.ceil(len(horizons) * len(measures) / 12)]
+        axes.set(xlabel="horizon T (rounds)", xticks=ticks, ylabel=_LABELS[measure])
+    key.add_to(figure, {}, guide="∝ √T")
     return figure
 
 
@@ -68,16 +73,7 @@ def _slopes(groups: Sequence[Record], measures: Sequence[str], key: Key) -> Figu
         axes.axvline(1, **GUIDE | {"linestyle": ":"})
         axes.update_datalim([(0, 0), (1, 0)])
         axes.set(xlabel=f"slope of {measure.replace('_', ' ')}", ylim=(len(groups) - 0.5, -0.5))
-        axes.set_yticks([])
-        axes.hlines(
-            range(len(groups)),
-            0,
-            1,
-            transform=axes.get_yaxis_transform(),
-            color=FAINT,
-            linewidth=0.5,
-            zorder=0,
-        )
+        axes.set_yticks(range(len(groups)), [])
         scales.linear(axes.xaxis, ticks=4)
     panels[0].set_yticks(range(len(groups)), [printable(group["label"], 40) for group in groups])
     return figure
@@ -89,26 +85,25 @@ def _against_bytes(groups: Sequence[Record], measures: Sequence[str], key: Key) 
     for axes, measure in zip(panels, measures, strict=True):
         values = [_column(group, measure)[-1] for group in groups]
         for place, group in enumerate(groups):
-            style = key.style(group) | {
-                "markersize": 7,
-                "markeredgewidth": 1.2,
-                "fillstyle": "none",
-            }
-            axes.plot(traffic[place], values[place], **style)
+            axes.plot(traffic[place], values[place], **key.style(group) | _HOLLOW)
         axes.set(
             xlabel="traffic between neighbours", ylabel=_LABELS[measure], xmargin=0.1, ymargin=0.1
         )
-        scales.logarithmic(axes, "x", traffic, size)
-        scales.logarithmic(axes, "y", values)
-    key.add_to(figure)
+        scales.fitting(axes, "x", traffic, size)
+        scales.fitting(axes, "y", values)
+    key.add_to(figure, _HOLLOW)
     return figure
 
 
 def _row(count: int, height: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure((PAGE, height))
+    figure = Figure((PAGE, height), layout=ConstrainedLayoutEngine(wspace=0.06))
     return figure, [figure.add_subplot(1, count, 1 + place) for place in range(count)]
 
 
 def _column(group: Record, name: str) -> Floats:
     """Return a value for each horizon, with NaN for none."""
     return np.array([row[name] for row in group["horizons"]], dtype=float)
+
+
+def _geometric_mean(values: Floats) -> float:
+    return np.exp(np.log(values).mean())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -46,8 +46,8 @@ class Key:
             "linewidth": 1.1,
         }
 
-    def add_to(self, figure: Figure, guide: str | None = None) -> None:
-        styles, labels = list(self._entries.values()), self._labels
+    def add_to(self, figure: Figure, restyle: Mapping[str, Any], guide: str | None = None) -> None:
+        styles, labels = [{**style, **restyle} for style in self._entries.values()], self._labels
         if guide:
             styles, labels = [*styles, GUIDE], [*labels, guide]
         handles = [Line2D([], [], **style) for style in styles]

@@ -40,7 +40,7 @@ def draw(graph: Graph) -> Drawing:
     on_map = graph.geographic and own.any()
     stretch = 1 / max(0.2, np.cos(np.radians(places[:, 1].mean()))) if on_map else 1.0
     extent = np.ptp(places, axis=0) * [1, stretch]
-    room = _ROOM * min(1, 0.3 + len(places) / 25)
+    room = _ROOM * min(1, 0.3 + len(places) / (15 if on_map else 50))
     inches = 1 / max((extent / room).max(), 1e-300)  # of one unit of x
     figure, axes = panel(PAGE, max(1.2, inches * extent[1] + 0.9), xmargin=0.07, ymargin=0.09)
     axes.set_aspect(stretch, adjustable="datalim")
@@ -52,13 +52,9 @@ def draw(graph: Graph) -> Drawing:
         axes.set_axis_off()
 
     shown = np.random.default_rng(0).permutation(len(graph.ends))[:_MOST_LINKS]
-    lines = LineCollection(
-        list(_paths(places[graph.ends[shown]], own.any() and not on_map)), color=BLUE
-    )
-    width = np.clip(14 / (1 + len(shown)) ** 0.5, 0.25, 1.6)
-    traffic = graph.traffic[shown]
-    widths_vary = _varies(traffic)
-    lines.set_linewidth(width * (0.4 + 1.4 * traffic / traffic.max()) if widths_vary else width)
+    segments, traffic = places[graph.ends[shown]], graph.traffic[shown]
+    paths = _long_ones_bowed(segments) if own.any() and not on_map else list(segments)
+    lines = LineCollection(paths, color=BLUE, linewidths=_widths(traffic))
     axes.add_collection(lines)
     coloured_by = _colour(figure, lines, graph.latency[shown], traffic)
     _nodes(axes, places, hollow=~own & own.any())
@@ -66,13 +62,16 @@ def draw(graph: Graph) -> Drawing:
         for collection in axes.collections:
             collection.set_rasterized(True)
     label_nodes(axes, graph, places, 72 * inches * np.array([1, stretch]))
-    return Drawing(figure, int(own.sum()), len(shown), coloured_by, widths_vary)
+    return Drawing(figure, int(own.sum()), len(shown), coloured_by, _varies(traffic))
 
 
-def _paths(segments: Floats, bow_long: bool) -> list[Floats]:
-    """Return each link's line. A long one may be bowed, or a torus would pass for a grid."""
-    if not bow_long or not len(segments):
-        return list(segments)
+def _widths(traffic: Floats) -> Floats:
+    usual = np.clip(24 / (1 + len(traffic)) ** 0.5, 0.2, 1.6)
+    return usual * (0.4 + 1.4 * traffic / traffic.max()) if _varies(traffic) else usual
+
+
+def _long_ones_bowed(segments: Floats) -> list[Floats]:
+    """Return each link's line. With all of them straight, a torus would pass for a grid."""
     lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
     usual, along = np.median(lengths), np.linspace(0, 1, 17)[:, None]
     paths = list(segments)
@@ -99,11 +98,10 @@ def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Flo
 
 
 def _nodes(axes: Axes, places: Floats, hollow: Flags) -> None:
-    area = np.clip(900 / len(places), 2.5, 30)
+    area = np.clip(1500 / len(places), 4, 30)
     for chosen, face, edge in ((~hollow, INK, "white"), (hollow, "white", INK)):
-        axes.scatter(
-            *places[chosen].T, area, face, edgecolors=edge, linewidths=area**0.5 / 8, zorder=3
-        )
+        x, y = places[chosen].T
+        axes.scatter(x, y, area, face, edgecolors=edge, linewidths=area**0.5 / 8, zorder=3)
 
 
 def _varies(values: Floats) -> bool:

@@ -32,21 +32,22 @@ def draw(run: Run) -> dict[str, Figure]:
     charts = {
         "regret": _regret,
         "violation": _violation,
-        "cost": _cost,
         "consensus_error": _consensus_error,
         "dual": _dual,
     }
     if not run.summary["constraints"]:
         del charts["violation"]
-    return {
+    figures = {
         column: chart(run.series)
         for column, chart in charts.items()
         if np.isfinite(run.series[column]).any()
     }
+    # They stand in pairs, and the cost takes what is left of the last row.
+    return figures | {"cost": _cost(run.series, COLUMN if len(figures) % 2 else PAGE)}
 
 
 def _regret(series: Series) -> Figure:
-    figure, axes = _over_rounds("regret (units of f)")
+    figure, axes = _over_rounds("regret (units of f)", series["regret"])
     _curve(axes, series, "regret", color=BLUE, label="regret")
     _root_guide(axes, series, "regret")
     legend_above(axes)
@@ -54,42 +55,41 @@ def _regret(series: Series) -> Figure:
 
 
 def _violation(series: Series) -> Figure:
-    figure, axes = _over_rounds("violation (units of g)")
-    _curve(axes, series, "violation", color=VERMILION, label="Σ [g]₊")
-    _curve(axes, series, "net_violation", color=BLUE, linewidth=0.9, label="net, [Σ g]₊")
+    figure, axes = _over_rounds("violation (units of g)", series["violation"])
+    _curve(axes, series, "violation", color=VERMILION, linewidth=1.8, label="Σ [g]₊")
+    _curve(axes, series, "net_violation", color=BLUE, linewidth=0.8, label="net, [Σ g]₊")
     _root_guide(axes, series, "violation")
     legend_above(axes)
     return figure
 
 
-def _cost(series: Series) -> Figure:
-    figure, axes = _over_rounds("cost a round (units of f)", PAGE, 2.0)
-    _curve(axes, series, "cost", color=BLUE, linewidth=1, label="executed actions", zorder=3)
-    if np.isfinite(series["hindsight_cost"]).any():
-        _curve(axes, series, "hindsight_cost", color=ORANGE, label="best fixed action")
-    _log_if_wide(axes, np.r_[series["cost"], series["hindsight_cost"]])
-    legend_above(axes)
-    return figure
-
-
 def _consensus_error(series: Series) -> Figure:
-    figure, axes = _over_rounds("consensus error (units of x)")
-    errors = series["consensus_error"]
+    figure, axes = _over_rounds("consensus error (units of x)", series["consensus_error"])
     _curve(axes, series, "consensus_error", color=GREEN)
-    _log_if_wide(axes, errors[1:])  # in round 1 all agents agree
+    scales.fitting(axes, "y", series["consensus_error"][1:])  # in round 1 all agents agree
     return figure
 
 
 def _dual(series: Series) -> Figure:
-    figure, axes = _over_rounds("dual (units of f / g)")
+    figure, axes = _over_rounds("dual (units of f / g)", series["dual"])
     _curve(axes, series, "dual", color=PURPLE)
     return figure
 
 
-def _over_rounds(label: str, width: float = COLUMN, height: float = 2.4) -> tuple[Figure, Axes]:
-    figure, axes = panel(width, height, xlabel="round t", ylabel=label, xmargin=0.01)
-    scales.linear(axes.xaxis, whole=True, ticks=round(1.4 * width))
-    scales.linear(axes.yaxis)
+def _cost(series: Series, width: float) -> Figure:
+    figure, axes = _over_rounds("cost a round (units of f)", series["cost"], width)
+    _curve(axes, series, "cost", color=BLUE, linewidth=0.9, label="executed actions", zorder=3)
+    if np.isfinite(series["hindsight_cost"]).any():
+        _curve(axes, series, "hindsight_cost", color=ORANGE, label="best fixed action")
+    scales.fitting(axes, "y", np.r_[series["cost"], series["hindsight_cost"]])
+    legend_above(axes)
+    return figure
+
+
+def _over_rounds(label: str, values: Floats, width: float = COLUMN) -> tuple[Figure, Axes]:
+    figure, axes = panel(width, 2.3, xlabel="round t", ylabel=label, xmargin=0.01)
+    scales.linear(axes.xaxis, whole=True, ticks=round(1.2 * width))
+    scales.linear(axes.yaxis, whole=not np.nan_to_num(values).any())  # no ticks around a flat 0
     return figure, axes
 
 
@@ -104,9 +104,3 @@ def _root_guide(axes: Axes, series: Series, column: str) -> None:
     t, peak = series["round"], series[column].max()
     if peak > 0 and len(t) > 1:
         axes.plot(t, peak * np.sqrt(t / t[-1]), label="∝ √t", **GUIDE)
-
-
-def _log_if_wide(axes: Axes, values: Floats) -> None:
-    known = values[np.isfinite(values)]
-    if len(known) and 0 < 20 * known.min() < known.max():
-        scales.logarithmic(axes, "y", known)

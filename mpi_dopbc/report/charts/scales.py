@@ -12,11 +12,15 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from numpy.typing import ArrayLike
 
+from mpi_dopbc.arrays import Floats
+
 Say = Callable[[float], str]
+Which = Literal["x", "y"]
 
 _MINUS = str.maketrans("-", "\N{MINUS SIGN}")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_DECADES = 3  # the most that a scale through zero shows on each side
+_WIDE = 20  # the ratio of sizes from which a linear scale hides the small ones
+_WIDEST = 1e4  # the ratio that a scale through zero shows on each side
 
 
 def number(value: float) -> str:
@@ -27,33 +31,37 @@ def number(value: float) -> str:
     return text.removeprefix("1\N{MULTIPLICATION SIGN}").translate(_MINUS)
 
 
-def linear(axis: Axis, say: Say = number, *, whole: bool = False, ticks: int = 5) -> None:
-    locator = ticker.MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10], integer=whole, min_n_ticks=1)
+def linear(axis: Axis, say: Say = number, *, whole: bool = False, ticks: int = 6) -> None:
+    locator = ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
     _mark(axis, locator, say)
 
 
-def logarithmic(axes: Axes, which: Literal["x", "y"], values: ArrayLike, say: Say = number) -> None:
-    """Use a log scale, or where a value is not positive, one that is linear around zero."""
-    axis, set_scale = (
-        (axes.xaxis, axes.set_xscale) if which == "x" else (axes.yaxis, axes.set_yscale)
-    )
-    points = np.asarray(values, dtype=float)
-    points = points[np.isfinite(points)]
-    sizes = np.abs(points[points != 0])
-    if not len(sizes):
-        linear(axis, say, whole=True)
-    elif points.min() > 0:
-        set_scale("log")
-        narrow = sizes.max() < (30 if which == "x" else 100) * sizes.min()
-        subs = (1, 2, 5) if narrow else (1,)
-        _mark(axis, ticker.LogLocator(subs=subs, numticks=7), say)
+def fitting(axes: Axes, which: Which, values: ArrayLike, say: Say = number) -> None:
+    """Use a linear scale unless the values differ widely in size.
+
+    Then use a log scale, which is linear around zero if a value is not positive.
+    """
+    axis, points = getattr(axes, f"{which}axis"), np.asarray(values, dtype=float)
+    sizes = np.abs(points[np.isfinite(points) & (points != 0)])
+    if not len(sizes) or sizes.max() < _WIDE * sizes.min():
+        linear(axis, say, whole=not len(sizes))
+    elif np.nanmin(points) > 0:
+        logarithmic(axes, which, sizes, say)
     else:
-        threshold = 10.0 ** math.floor(math.log10(max(sizes.min(), sizes.max() / 10**_DECADES)))
-        set_scale("symlog", linthresh=threshold)
+        threshold = 10.0 ** math.floor(math.log10(max(sizes.min(), sizes.max() / _WIDEST)))
+        getattr(axes, f"set_{which}scale")("symlog", linthresh=threshold)
         _mark(axis, ticker.SymmetricalLogLocator(linthresh=threshold, base=10), say)
+
+
+def logarithmic(axes: Axes, which: Which, values: Floats, say: Say = number) -> None:
+    axes.set(**{f"{which}scale": "log"})
+    between_decades = which == "y" and values.max() < 100 * values.min()
+    locator = ticker.LogLocator(subs=(1, 2, 5) if between_decades else (1,), numticks=7)
+    _mark(getattr(axes, f"{which}axis"), locator, say)
 
 
 def _mark(axis: Axis, locator: ticker.Locator, say: Say) -> None:
     axis.set_major_locator(locator)
     axis.set_major_formatter(lambda value, _: say(value))
     axis.set_minor_locator(ticker.NullLocator())
+    axis.axes.autoscale_view()

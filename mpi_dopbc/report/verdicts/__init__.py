@@ -3,8 +3,8 @@
 from typing import Literal, NamedTuple
 
 NEGATIVE_REGRET = (
-    "That can happen: the yardstick is one fixed action that is feasible in every round, and "
-    "breaking constraints or tracking a drift can beat it."
+    "Regret can be negative: breaking constraints or tracking a drift can beat a fixed action "
+    "that is feasible in every round."
 )
 
 

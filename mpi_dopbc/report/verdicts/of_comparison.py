@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from mpi_dopbc.report.comparison import Comparison
 from mpi_dopbc.report.verdicts import NEGATIVE_REGRET, Verdict
-from mpi_dopbc.wording import counted, figure, size
+from mpi_dopbc.wording import figure, size
 
 
 def judge_comparison(comparison: Comparison) -> dict[str, Verdict]:
@@ -18,13 +18,14 @@ def judge_comparison(comparison: Comparison) -> dict[str, Verdict]:
 
 
 def _regret(comparison: Comparison) -> Verdict:
-    values = _at_longest(comparison, "regret").values()
-    if not values:
-        return Verdict("There is no regret to tell by", "No best fixed action was found.")
-    verdict = _least(comparison, "regret", "Regret", figure)
-    if min(values) < 0:
-        return verdict._replace(evidence=f"{verdict.evidence} It is negative. {NEGATIVE_REGRET}")
-    return verdict
+    regrets = _at_longest(comparison, "regret")
+    if not regrets:
+        return Verdict("There is no regret to judge by", "No best fixed action was found.")
+    answer, evidence, _ = _least(comparison, "regret", "Regret", figure)
+    best, violations = min(regrets, key=regrets.__getitem__), _at_longest(comparison, "violation")
+    if violations[best] > min(violations.values()):
+        evidence += f" But {best} has a violation of {figure(violations[best])}."
+    return Verdict(answer, f"{evidence} {NEGATIVE_REGRET}" if regrets[best] < 0 else evidence)
 
 
 def _violation(comparison: Comparison) -> Verdict:
@@ -42,7 +43,9 @@ def _least(comparison: Comparison, measure: str, noun: str, say: Callable[[float
         second = min(others, key=values.__getitem__)
         evidence += f" Next is {second}, with {say(values[second])}."
     if len(winners) > 2:
-        return Verdict(f"A tie of {counted(len(winners), 'group')}", evidence)
+        tied = (group for group in comparison.groups if group["label"] in winners)
+        algorithms = dict.fromkeys(group["options"]["algorithm"] for group in tied)
+        return Verdict(f"{len(winners):,} groups tie: {', '.join(algorithms)}", evidence)
     return Verdict(" and ".join(winners), evidence)
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from mpi_dopbc.report.reading import Record
 from mpi_dopbc.report.run import Run
 from mpi_dopbc.report.verdicts import NEGATIVE_REGRET, Verdict
@@ -11,8 +9,8 @@ from mpi_dopbc.wording import counted, duration, figure, size
 
 _SHORTEST = 200  # rounds; a shorter run shows no trend
 _SOLVER_NOISE = 1e-7  # as a share of the hindsight cost
-# Bounds on what a run's second half adds, over its first: sqrt(t) adds 0.41, and t adds 1.
-_LIKE_ROOT, _LIKE_LINE = 0.5, 0.8
+# Bounds on a total's growth from round T / 2 to T, which is 1.41 for sqrt(t) and 2 for t.
+_LIKE_ROOT, _LIKE_LINE = 1.5, 1.8
 
 
 def judge_run(run: Run) -> dict[str, Verdict]:
@@ -28,7 +26,7 @@ def _learning(run: Run) -> Verdict:
     regret, best, cost = summary["regret"], summary["hindsight_cost"], figure(summary["cost"])
     if regret is None:
         why = f"The search for the best fixed action ended with “{summary['hindsight_status']}”."
-        return Verdict("There is no regret to tell by", f"{why} The run cost {cost} in all.")
+        return Verdict("There is no regret to judge by", f"{why} The run cost {cost} in all.")
     totals = (
         f"Regret is {figure(regret)}: it cost {cost}, and the best fixed action {figure(best)}."
     )
@@ -40,8 +38,10 @@ def _learning(run: Run) -> Verdict:
         return Verdict(answer, f"{totals} {NEGATIVE_REGRET}", "mixed" if broke else "good")
     if summary["rounds"] < _SHORTEST:
         return Verdict("Too few rounds to tell", totals)
-    early, late = _halves(run, "regret")
-    evidence = f"{totals} {_trend(early, late)}"
+    early, late = _peaks(run, "regret")
+    evidence = (
+        f"{totals} Regret peaked at {figure(early)} in the first half, and {figure(late)} after."
+    )
     if late <= _LIKE_ROOT * early:
         return Verdict("Yes, regret is levelling off", evidence, "good")
     if late <= _LIKE_LINE * early:
@@ -61,12 +61,14 @@ def _feasibility(run: Run) -> Verdict:
     evidence = (
         f"Violation is {figure(max(summary['violation']))}"
         + (f" on the worst of {count:,} constraints" if count > 1 else "")
-        + f", and {figure(net)} net of the rounds with room to spare."
+        + "."
     )
     slowing = False
     if summary["rounds"] >= _SHORTEST:
-        early, late = _halves(run, "violation")
-        evidence, slowing = f"{evidence} {_trend(early, late)}", late <= _LIKE_LINE * early
+        early, late = _peaks(run, "violation")
+        evidence += f" Half-way it was {figure(early)}."
+        slowing = late <= _LIKE_LINE * early
+    evidence += f" Net of the rounds with room to spare, it is {figure(net)}."
     if any("growing linearly" in warning for warning in summary["warnings"]):
         return Verdict("No, the violation grows linearly", evidence, "bad")
     if not net:
@@ -102,13 +104,7 @@ def _communication(summary: Record) -> Verdict:
     return Verdict(answer, " ".join(sentences))
 
 
-def _halves(run: Run, column: str) -> tuple[float, float]:
-    """Return what a running total gained a round in the first half of the run and in the second."""
-    rounds, totals = run.summary["rounds"], run.series[column]
-    half = rounds // 2
-    midway = float(np.interp(half, run.series["round"], totals))
-    return midway / half, (totals[-1] - midway) / (rounds - half)
-
-
-def _trend(early: float, late: float) -> str:
-    return f"A round added {early:.3g} in the first half, and {late:.3g} in the second."
+def _peaks(run: Run, column: str) -> tuple[float, float]:
+    """Return a total's peak in each half of the run. Its last value could be a swing's trough."""
+    totals, early = run.series[column], run.series["round"] <= run.summary["rounds"] // 2
+    return totals[early].max(), totals[~early].max()
