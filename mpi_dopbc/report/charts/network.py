@@ -55,6 +55,7 @@ def draw(graph: Graph) -> Drawing:
     segments, traffic = places[graph.ends[shown]], graph.traffic[shown]
     paths = _long_ones_bowed(segments) if own.any() and not on_map else list(segments)
     lines = LineCollection(paths, color=BLUE, linewidths=_widths(traffic))
+    lines.set_alpha(min(1, 0.15 + 2 * len(places) / (1 + len(shown))))  # a dense graph is no blot
     axes.add_collection(lines)
     coloured_by = _colour(figure, lines, graph.latency[shown], traffic)
     _nodes(axes, places, hollow=~own & own.any())
@@ -98,10 +99,10 @@ def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Flo
 
 
 def _nodes(axes: Axes, places: Floats, hollow: Flags) -> None:
-    area = np.clip(1500 / len(places), 4, 30)
-    for chosen, face, edge in ((~hollow, INK, "white"), (hollow, "white", INK)):
+    area = np.clip(900 / len(places), 2, 22)
+    for chosen, face in ((~hollow, INK), (hollow, "white")):
         x, y = places[chosen].T
-        axes.scatter(x, y, area, face, edgecolors=edge, linewidths=area**0.5 / 8, zorder=3)
+        axes.scatter(x, y, area, face, edgecolors=INK, linewidths=area**0.5 / 8, zorder=3)
 
 
 def _varies(values: Floats) -> bool:
