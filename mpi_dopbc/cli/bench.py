@@ -113,6 +113,8 @@ def _predictions(found: Document) -> Iterator[str]:
     ]
     heads = ["N", "d", "ranks", "exchange", "whole round", ""]
     yield from _table("Predicted for dopbc on the default problem", [heads, *rows])
+    worst = max(abs(trial["error"]) for trial in found["held_out"])
+    yield f"  The worst held-out error was {worst:.0%}; expect more further out."
     if any(row[-1] for row in rows):
         yield "  * Other rank counts are untested. This assumes the same links and ranks a core,"
         yield "    and that rank 0's broadcast and gather take no longer."

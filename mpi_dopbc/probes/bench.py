@@ -24,7 +24,7 @@ def bench(world: World, request: Request, seconds: float, repeats: int) -> Docum
     """Return on every rank what `bench --json` prints.
 
     The trials are timed in turn, each for about `seconds`, and all of that `repeats` times over.
-    The median counts, so that a slow spell of the machine cannot bend the fit.
+    The quickest counts, since a slow spell of the machine would bend the fit.
     """
     wanted: list[Case] = []  # their graphs may be large, so they stay on the root
 
@@ -38,7 +38,7 @@ def bench(world: World, request: Request, seconds: float, repeats: int) -> Docum
     passes = [
         [_time(world, trial, request.settings, seconds) for trial in trials] for _ in range(repeats)
     ]
-    times = dict(zip(trials, np.median(passes, axis=0).tolist(), strict=True))
+    times = dict(zip(trials, np.min(passes, axis=0).tolist(), strict=True))
     facts = {
         "topology": chosen.name,
         "agents": chosen.agents,

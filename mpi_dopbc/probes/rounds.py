@@ -38,10 +38,12 @@ def time_round(world: World, settings: Settings, seconds: float) -> float:
 
         setup = set_up(dataclasses.replace(settings, rounds=_ENDLESS), Job({}), world.size)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        timekeeper = _Timekeeper(Environment(setup, world.hosts, scratch), seconds)
-        if settings.window == "auto":  # a longer one gains little, and is slow to time
-            return dataclasses.replace(setup.plan, window=min(setup.plan.window, _STRETCH))
-        return setup.plan
+        plan = setup.plan
+        if settings.window == "auto":  # the nearest below that divides a stretch
+            window = min(_STRETCH, 2 ** (plan.window.bit_length() - 1))
+            plan = dataclasses.replace(plan, window=window)
+        timekeeper = _Timekeeper(Environment(setup, world.hosts, scratch), plan.window, seconds)
+        return plan
 
     with contextlib.ExitStack() as stack:
         plan = world.on_root(begin)
@@ -52,20 +54,25 @@ def time_round(world: World, settings: Settings, seconds: float) -> float:
 
 def seconds_a_round(marks: list[float], window: int) -> float:
     """Return the median over stretches of rounds, given the time at the end of each window."""
-    laps = np.diff(marks) / window
-    stretches = np.array_split(laps, max(1, len(laps) * min(window, _STRETCH) // _STRETCH))
-    return float(np.median([stretch.mean() for stretch in stretches]))
+    stretches = np.diff(marks).reshape(-1, _windows_a_stretch(window))
+    return float(np.median(stretches.mean(axis=1))) / window
+
+
+def _windows_a_stretch(window: int) -> int:
+    return -(-_STRETCH // window)
 
 
 class _Timekeeper:
-    """Stands in for the director: it saves nothing, and stops the loop when the time is up."""
+    """Stands in for the director: it saves nothing, and stops after the last whole stretch."""
 
-    def __init__(self, environment: Environment, seconds: float) -> None:
+    def __init__(self, environment: Environment, window: int, seconds: float) -> None:
         self._environment, self._seconds = environment, seconds
+        self._stretch = _windows_a_stretch(window)
         self.marks: list[float] = []
 
     def begin_window(self, records: Floats) -> Order:
-        if self.marks and self.marks[-1] - self.marks[0] > self._seconds:
+        timed = self.marks[:: self._stretch]
+        if timed and timed[-1] - timed[0] > self._seconds:
             return Order.STOP
         self._environment.deal(records)
         return Order.PLAY

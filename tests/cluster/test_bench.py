@@ -24,7 +24,7 @@ def test_one_process_has_no_exchange_but_predicts_its_rounds():
     done = command("bench", *BRIEFLY)
     assert done.returncode == 0, done.stderr
     assert "none in one process" in done.stdout
-    assert done.stdout.splitlines()[-1].split()[:3] == ["256", "1,024", "1"]
+    assert ["256", "1,024", "1"] in [line.split()[:3] for line in done.stdout.splitlines()]
 
 
 @pytest.mark.parametrize(
