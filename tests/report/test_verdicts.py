@@ -58,7 +58,8 @@ def test_learning(judge, curve, changes, answer, tone):
     [
         ({"constraints": 0, "violation": []}, "There are none"),
         ({}, "Yes, in every round"),
-        ({"excess": T**0.5, "net_violation": [0]}, "On average"),
+        ({"excess": T**0.5, "net_violation": [0]}, "On average, but not in every round"),
+        ({"excess": T, "net_violation": [0]}, "On average, but the violation is not slowing"),
         ({"excess": T**0.5, "net_violation": [1]}, "Not fully"),
         ({"excess": T, "net_violation": [1]}, "No, not even on average"),
     ],

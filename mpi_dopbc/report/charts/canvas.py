@@ -44,12 +44,16 @@ _STYLE = {
     "legend.frameon": False,
     "legend.columnspacing": 1.4,
     "figure.constrained_layout.use": True,
-    "savefig.dpi": 300,
     "svg.fonttype": "none",  # text stays text, in whichever of the reader's fonts has the glyph
     "svg.hashsalt": "mpi_dopbc",
     "pdf.fonttype": 42,  # publishers refuse Type 3
 }
-_UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+# Without a date, the same results give the same bytes. An SVG's few pixel layers are for screens.
+_SAVING: dict[str, dict[str, Any]] = {
+    "svg": {"dpi": 150, "metadata": {"Date": None}},
+    "pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
+    "png": {"dpi": 300},
+}
 
 
 @contextlib.contextmanager
@@ -78,5 +82,5 @@ def printable(label: str, width: int) -> str:
 
 def export(figure: Figure, file_format: str) -> bytes:
     file = io.BytesIO()
-    figure.savefig(file, format=file_format, metadata=_UNDATED.get(file_format))
+    figure.savefig(file, format=file_format, **_SAVING[file_format])
     return file.getvalue()

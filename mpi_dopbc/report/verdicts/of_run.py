@@ -63,7 +63,7 @@ def _feasibility(run: Run) -> Verdict:
         + (f" on the worst of {count:,} constraints" if count > 1 else "")
         + "."
     )
-    slowing = False
+    slowing = None  # unknown in a short run
     if summary["rounds"] >= _SHORTEST:
         early, late = _peaks(run, "violation")
         evidence += f" Half-way it was {figure(early)}."
@@ -71,6 +71,8 @@ def _feasibility(run: Run) -> Verdict:
     evidence += f" Net of the rounds with room to spare, it is {figure(net)}."
     if any("growing linearly" in warning for warning in summary["warnings"]):
         return Verdict("No, the violation grows linearly", evidence, "bad")
+    if not net and slowing is False:
+        return Verdict("On average, but the violation is not slowing", evidence, "mixed")
     if not net:
         return Verdict("On average, but not in every round", evidence, "mixed")
     if slowing:
@@ -107,4 +109,4 @@ def _communication(summary: Record) -> Verdict:
 def _peaks(run: Run, column: str) -> tuple[float, float]:
     """Return a total's peak in each half of the run. Its last value could be a swing's trough."""
     totals, early = run.series[column], run.series["round"] <= run.summary["rounds"] // 2
-    return totals[early].max(), totals[~early].max()
+    return float(totals[early].max()), float(totals[~early].max())
