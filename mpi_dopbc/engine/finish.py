@@ -62,7 +62,7 @@ def write_results(
     summary["timing"] |= seconds
     summary |= {"hindsight_status": best.status, "hindsight_solver": best.solver}
     samples, at_bound = environment.totals["samples"]
-    warnings = advice.warnings(summary, series, setup.scales, at_bound / samples)
+    warnings = advice.warnings(summary, at_bound / samples)
     for warning in warnings:
         log.warning("%s", warning)
     summary |= {"warnings": setup.warnings + warnings, "folder": str(folder.path)}
@@ -105,6 +105,7 @@ def _summarise(
         "regret": None if series.hindsight_cost is None else series.cost - series.hindsight_cost,
         "violation": totals["violation"],
         "net_violation": np.maximum(totals["signed_violation"], 0),
+        "violation_grows_linearly": advice.grows_linearly(series, setup.scales),
         "averages": series.averages(),
         "consensus_error": series.consensus_error,
         "topology": describe(setup.instance.topology, setup.weights),

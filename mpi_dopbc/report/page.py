@@ -10,10 +10,11 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from mpi_dopbc import __version__, wording
+from mpi_dopbc import wording
 from mpi_dopbc.report.charts.canvas import COLUMN, export
 from mpi_dopbc.report.verdicts import Verdict
 from mpi_dopbc.results.measurements import PHASES
+from mpi_dopbc.version import __version__
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.results.rounds import Series
 
-_SHORTEST = 200  # rounds; a shorter run is all transient
+SHORTEST = 200  # rounds; a shorter run is all transient
 
 
 def grows_linearly(series: Series, scales: Scales) -> bool:
@@ -20,12 +20,10 @@ def grows_linearly(series: Series, scales: Scales) -> bool:
     quarter, half, whole = (series.at(divisor)["violation"] for divisor in (4, 2, 1))
     explained = scales.constraint_gradient * scales.diameter * series.rounds**0.5 / 2
     steady = whole - half >= 1.6 * (half - quarter)  # twice the rounds; sqrt(t) would give 1.41
-    return series.rounds >= _SHORTEST and steady and whole - half > explained
+    return series.rounds >= SHORTEST and steady and whole - half > explained
 
 
-def warnings(
-    summary: Mapping[str, Any], series: Series, scales: Scales, share_at_bound: float
-) -> list[str]:
+def warnings(summary: Mapping[str, Any], share_at_bound: float) -> list[str]:
     found, status = [], summary["hindsight_status"]
     if status.startswith("failed"):
         found.append(
@@ -34,11 +32,11 @@ def warnings(
         )
     elif status.startswith("inaccurate"):
         found.append(f"the hindsight optimum is {status}")
-    if grows_linearly(series, scales):
+    if summary["violation_grows_linearly"]:
         if status.startswith("infeasible"):
             remedy = "no fixed action is feasible, so this may be unavoidable"
         elif summary["algorithm"] == "relay":
-            remedy = "try a longer run, or --algorithm sinha-vaze as a reference"
+            remedy = "try a longer run, since its multiplier is still rising"
         elif summary["algorithm"] == "dopbc-rectified":
             remedy = "try --algorithm relay"
         else:

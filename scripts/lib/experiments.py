@@ -50,10 +50,10 @@ def fitted(rows, name):
 
 
 def growth(rows):
-    """Return the violation at both ends and its slope, and the largest regret / sqrt T."""
-    regret = max(row["regret"] / row["rounds"] ** 0.5 for row in rows)
+    """Return the violation at both ends and its slope, and regret / sqrt T at both ends."""
+    regret = " to ".join(f"{r['regret'] / r['rounds'] ** 0.5:.1f}" for r in (rows[0], rows[-1]))
     ends = " to ".join(number(row["violation"]) for row in (rows[0], rows[-1]))
-    return ends, fitted(rows, "violation"), f"{regret:.2f}"
+    return ends, fitted(rows, "violation"), regret
 
 
 def simple():
@@ -62,7 +62,7 @@ def simple():
         "algorithm",
         "violation",
         "slope",
-        "largest regret / sqrt T",
+        "regret / sqrt T",
         "net violation at 64k",
     )
     methods = {
@@ -191,7 +191,7 @@ def sharing():
         "algorithm",
         "violation",
         "slope",
-        "largest regret / sqrt T",
+        "regret / sqrt T",
         "sum of delta at 64k",
         "slope",
         "bytes",

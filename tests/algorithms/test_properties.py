@@ -160,3 +160,12 @@ def test_a_trigger_trades_messages_for_accuracy():
 def test_a_method_that_does_not_apply_says_so(options, cause):
     with pytest.raises(mpi_dopbc.InputError, match=cause):
         mpi_dopbc.run(agents=4, **options)
+
+
+def test_algorithm_1_breaks_the_bound_of_theorem_1(tmp_path):
+    T, cap, g_f, g_g, sigma = 16_000, 1, 2, 2, 2 / 3
+    options = saved(tmp_path, budget_qp(True, [3, 1] * (T // 2)))
+    result = mpi_dopbc.run(step_scale=1, dual_max=cap, **options)
+    bound = (cap + g_g * 4**0.5 * (g_f + cap * g_g) / (1 - sigma)) * T**0.5
+    assert result.summary["topology"]["sigma"] == pytest.approx(sigma)
+    assert result.net_violation[0] < bound < result.violation[0]

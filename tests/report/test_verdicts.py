@@ -5,14 +5,11 @@ import dataclasses
 import numpy as np
 import pytest
 
-from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.report.comparison import read_comparison
 from mpi_dopbc.report.run import read_run
 from mpi_dopbc.report.verdicts.of_comparison import judge_comparison
 from mpi_dopbc.report.verdicts.of_run import judge_run
-from mpi_dopbc.results import advice
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
-from mpi_dopbc.results.rounds import Series
 
 T = np.arange(1.0, 201)
 
@@ -69,11 +66,7 @@ def test_feasibility(judge, changes, answer):
 
 
 def test_the_runs_own_warning_outranks_a_net_violation_of_zero(judge):
-    series = Series(200, marks={t: {"violation": t} for t in (50, 100, 200)})
-    scales = Scales(**{field.name: 1.0 for field in dataclasses.fields(Scales)})
-    facts = {"hindsight_status": "optimal", "algorithm": "dopbc"}
-    warnings = advice.warnings(facts, series, scales, 0)
-    verdict = judge(excess=T, net_violation=[0], warnings=warnings)[1]
+    verdict = judge(excess=T, net_violation=[0], violation_grows_linearly=True)[1]
     assert (verdict.answer, verdict.tone) == ("No, the violation grows linearly", "bad")
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from mpi_dopbc.report.reading import Record
 from mpi_dopbc.report.run import Run
 from mpi_dopbc.report.verdicts import NEGATIVE_REGRET, Verdict
+from mpi_dopbc.results.advice import SHORTEST
 from mpi_dopbc.wording import counted, duration, figure, size
 
-_SHORTEST = 200  # rounds; a shorter run shows no trend
 _SOLVER_NOISE = 1e-7  # as a share of the hindsight cost
 # Bounds on a total's growth from round T / 2 to T, which is 1.41 for sqrt(t) and 2 for t.
 _LIKE_ROOT, _LIKE_LINE = 1.5, 1.8
@@ -36,7 +36,7 @@ def _learning(run: Run) -> Verdict:
         broke = any(summary["violation"])
         answer = "It beat the best fixed action" + (", but broke constraints" if broke else "")
         return Verdict(answer, f"{totals} {NEGATIVE_REGRET}", "mixed" if broke else "good")
-    if summary["rounds"] < _SHORTEST:
+    if summary["rounds"] < SHORTEST:
         return Verdict("Too few rounds to tell", totals)
     early, late = _peaks(run, "regret")
     evidence = (
@@ -64,12 +64,12 @@ def _feasibility(run: Run) -> Verdict:
         + "."
     )
     slowing = None  # unknown in a short run
-    if summary["rounds"] >= _SHORTEST:
+    if summary["rounds"] >= SHORTEST:
         early, late = _peaks(run, "violation")
         evidence += f" Half-way it was {figure(early)}."
         slowing = late <= _LIKE_LINE * early
     evidence += f" Net of the rounds with room to spare, it is {figure(net)}."
-    if any("growing linearly" in warning for warning in summary["warnings"]):
+    if summary["violation_grows_linearly"]:
         return Verdict("No, the violation grows linearly", evidence, "bad")
     if not net and slowing is False:
         return Verdict("On average, but the violation is not slowing", evidence, "mixed")
