@@ -19,8 +19,8 @@ from mpi_dopbc.sharing.links import Links
 
 SIZES = tuple(8 * 4**power for power in range(8))  # bytes, up to 128 KiB
 _DIMENSIONS = (32, 256, 1024, 2048)  # of the fitted rounds, as near as N allows
-_HELD_OUT = 4  # a held-out case is this many times the chosen N, or the largest fitted size
-_PREDICTED = 16  # the same for a prediction that the user did not choose
+_HELD_OUT = 4  # a held-out size is this many times the largest that is fitted
+_PREDICTED = 16  # the same for a default prediction, which is also for this many times N
 
 
 @dataclass(frozen=True)
@@ -91,12 +91,14 @@ class Agenda:
 
 
 def draw_up(request: Request, ranks: int) -> Agenda:
-    """Fit rounds at N and 2 N agents and hold out 4 N, unless the graph has only one size."""
+    """Fit rounds at N and at more agents, and hold out twice those, if the graph can grow."""
     chosen = Layout.of(request.settings, request.settings.agents, ranks)
+    # One agent a rank takes shortcuts, so the step from there to two is no guide to larger N.
+    more = chosen.agents * (8 if chosen.agents < 2 * ranks else 2)
     grown: list[Layout] = []
     with contextlib.suppress(InputError):
-        grown = [Layout.of(request.settings, n * chosen.agents, ranks) for n in (2, _HELD_OUT)]
-    doubled, unseen = grown[:1], grown[1:]
+        grown = [Layout.of(request.settings, agents, ranks) for agents in (more, 2 * more)]
+    seen, unseen = grown[:1], grown[1:]
 
     fitted: list[Trial] = []
     held_out: list[Trial] = []
@@ -109,7 +111,7 @@ def draw_up(request: Request, ranks: int) -> Agenda:
         fitted += [Trial("exchange", Case(chosen, width)) for width in widths]
         held_out += [Trial("exchange", case) for case in larger]
 
-    rounds = [case for layout in (chosen, *doubled) for case in _ladder(layout)]
+    rounds = [case for layout in (chosen, *seen) for case in _ladder(layout)]
     widest = max(case.dimension for case in rounds)
     larger = [Case.near(chosen, _HELD_OUT * widest), *(Case.near(one, widest) for one in unseen)]
     fitted += [Trial("round", case) for case in rounds]
