@@ -14,9 +14,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-import mpi_dopbc
 from mpi_dopbc.errors import InputError, listing
 from mpi_dopbc.transport.world import World
+from mpi_dopbc.version import __version__
 
 Card = dict[str, Any]  # a rank's "host", and its "versions" by name
 _CARD_BYTES = 512
@@ -45,7 +45,7 @@ def own_card(library: str) -> Card:
     import mpi4py
 
     versions = {
-        "mpi_dopbc": mpi_dopbc.__version__,
+        "mpi_dopbc": __version__,
         "Python": platform.python_version(),
         "NumPy": np.__version__,
         "mpi4py": mpi4py.__version__,

@@ -19,9 +19,9 @@ MIB = 2**20
 
 # The command, in which rank 1 has another release and would be caught unpickling.
 OTHER_RELEASE_ON_RANK_1 = """
-import os, pickle, sys, mpi_dopbc, mpi_dopbc.cli
+import os, pickle, sys, mpi_dopbc.cli, mpi_dopbc.version
 if "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")):
-    mpi_dopbc.__version__ = "0.0.1"
+    mpi_dopbc.version.__version__ = "0.0.1"
 pickle.loads = lambda *_: os._exit(99)
 sys.exit(mpi_dopbc.cli.main())
 """
