@@ -4,69 +4,29 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.errors import unknown
+from mpi_dopbc.values import (
+    Reader,
+    either,
+    number,
+    or_none,
+    positive,
+    read_value,
+    switch,
+    text,
+    whole,
+)
 
 DEFAULT_AGENTS = 16
 DEFAULT_ROUNDS = 2000
 STALL_SECONDS = 300.0
 STEP_RULES = ("constant", "decaying", "adaptive")
 
-# A reader takes an option as typed or as a Python value. It returns the value to keep, or raises
-# ValueError with a phrase that completes "must be ...".
-Reader = Callable[[Any], Any]
-
-
-def text(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not str(value).strip():
-        raise ValueError("a name or a path")
-    return os.path.expanduser(value)  # noqa: PTH111 - Path would also tidy up names
-
-
-def switch(value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise ValueError("true or false")
-    return value
-
-
-def number(wanted: str, accept: Callable[[float], bool]) -> Reader:
-    def read(value: Any) -> float:
-        try:
-            result = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError, OverflowError):
-            result = math.nan
-        if not accept(result):
-            raise ValueError(wanted)
-        return result
-
-    return read
-
-
-def whole(least: int) -> Reader:
-    check = number(
-        f"a whole number from {least} to 2^53", lambda x: least <= x < 2**53 and x.is_integer()
-    )
-    return lambda value: int(check(value))
-
-
-def either(word: str, read: Reader) -> Reader:
-    """Accept `word` as well as what `read` accepts."""
-
-    def read_either(value: Any) -> Any:
-        try:
-            return word if value == word else read(value)
-        except ValueError as error:
-            raise ValueError(f"{word} or {error}") from None
-
-    return read_either
-
-
-positive = number("a number above 0", lambda x: 0 < x < math.inf)
 _limit = number("a number above 0, or inf", lambda x: x > 0)
 _not_negative = number("a number, 0 or more", lambda x: 0 <= x < math.inf)
 _fraction = number("a number between 0 and 1", lambda x: 0 < x < 1)
@@ -77,11 +37,6 @@ def _step_rule(value: Any) -> str:
     if value not in STEP_RULES:
         raise ValueError("constant, decaying or adaptive")
     return str(value)
-
-
-def _or_none(read: Reader) -> Reader:
-    """Accept "none", with which a comparison lists the plain run among the others."""
-    return lambda value: None if value == "none" else read(value)
 
 
 def _compression(value: Any) -> str:
@@ -165,10 +120,10 @@ class Settings:
     dual_max: float | str = _option(
         "algorithm", "L", either("auto", _limit), "auto", "the dual box [0, L]; inf is allowed")
     compress: str | None = _option(
-        "algorithm", "HOW", _or_none(_compression), None,
+        "algorithm", "HOW", or_none(_compression), None,
         "send float32, or topk:SHARE for the share of a belief that moved most (topk: 0.25)")
     trigger: float | None = _option(
-        "algorithm", "THETA", _or_none(positive), None,
+        "algorithm", "THETA", or_none(positive), None,
         "send only when the belief has moved by THETA D / sqrt(t), where D is the diameter")
 
     latency: float | str | None = _option(
@@ -226,14 +181,6 @@ LAUNCH_OPTIONS = ("out", "no_report", "checkpoint_every", "max_seconds", "stall_
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-def read_value(name: str, value: Any, read: Reader) -> Any:
-    """Return `read(value)`, or raise the error that says what `name` must be."""
-    try:
-        return read(value)
-    except ValueError as error:
-        raise InputError(f"{name} must be {error}, not {value!r}") from None
 
 
 def read_options(options: Mapping[str, Any]) -> dict[str, Any]:

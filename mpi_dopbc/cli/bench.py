@@ -18,8 +18,9 @@ from mpi_dopbc.cli.output import columns, labelled, show
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.probes.bench import Document, bench
 from mpi_dopbc.probes.cases import SIZES, Request
-from mpi_dopbc.settings import Settings, flag, positive, read_value, whole
+from mpi_dopbc.settings import Settings, flag
 from mpi_dopbc.transport.world import World
+from mpi_dopbc.values import positive, read_value, whole
 from mpi_dopbc.wording import counted, duration, size
 
 _LISTS = {

@@ -43,7 +43,7 @@ class Answers:
     def traffic(self, records: Floats, samples: Floats | None) -> Ints:
         """Return a window's bytes between ranks, and between hosts, with rank 0 at one end.
 
-        The broadcast counts once for each other rank, or each other host.
+        The broadcast and the samples' sums count once for each other rank, or each other host.
         """
-        upward = 1 + len(records) * self._widths + (0 if samples is None else samples.size)
-        return 8 * (self._copies * (1 + records.size) + self._senders @ upward)
+        shared = 1 + records.size + (0 if samples is None else samples.size)
+        return 8 * (self._copies * shared + self._senders @ (1 + len(records) * self._widths))

@@ -55,6 +55,7 @@ def open_run(world: World, job: Job, stopper: Stopper) -> Iterator[Director | Su
         provenance.check_files(provenance.files_of(saved, settings))
         setup = set_up(settings, job, world.size)
         provenance.check_same(saved, setup)
+        setup = provenance.with_saved_choices(saved, setup)
         yield Director(world, setup, folder, stopper, began)
 
 

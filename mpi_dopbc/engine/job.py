@@ -58,7 +58,7 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
         world.stall_seconds = plan.settings.stall_seconds
         loop = Loop(world, plan, director)
         if plan.done:
-            loop.restore()
+            loop.restore(lambda wanted: director.saved_rows(wanted) if director else {})
         # The loop reports values that are not finite itself, with the agent and the round.
         with _one_thread(world), np.errstate(all="ignore"):
             loop.play(stopper)

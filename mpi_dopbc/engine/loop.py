@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable, Iterable, Mapping
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from mpi_dopbc.algorithms.catalogue import find_algorithm
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.arrays import Floats, Ints, State
 from mpi_dopbc.engine import diagnostics
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.stopping import Stopper
@@ -18,9 +19,6 @@ from mpi_dopbc.errors import RowError, RunError, explain, listing
 from mpi_dopbc.results.measurements import RankReport
 from mpi_dopbc.sharing.links import Neighbourhood
 from mpi_dopbc.transport.world import World
-
-if TYPE_CHECKING:
-    from mpi_dopbc.engine.director import Director
 
 
 class Order(enum.IntEnum):
@@ -31,10 +29,23 @@ class Order(enum.IntEnum):
     STOP = 2
 
 
+class Directing(Protocol):
+    """What the loop asks of rank 0."""
+
+    def begin_window(self, records: Floats) -> Order:
+        """Fill in the next rounds' records."""
+
+    def end_window(self, records: Floats, answers: Floats, samples: Floats | None) -> None:
+        """Take in all ranks' answers, and the sums of their samples."""
+
+    def save(self, parts: Iterable[tuple[RankReport, State]]) -> None:
+        """Take each rank's part of a checkpoint."""
+
+
 class Loop:
     """`director` is rank 0's, and None on the other ranks."""
 
-    def __init__(self, world: World, plan: Plan, director: Director | None) -> None:
+    def __init__(self, world: World, plan: Plan, director: Directing | None) -> None:
         self._world, self._plan, self._director = world, plan, director
         self._hood = Neighbourhood(plan.links, world.rank, world.channel)
         kind = find_algorithm(plan.settings.algorithm)
@@ -43,11 +54,11 @@ class Loop:
         self._widths = plan.report_widths(world.size)
         self._done = plan.done
 
-    def restore(self) -> None:
-        """Take the agents' state from the checkpoint that rank 0 has opened."""
-        state, director = self._algorithm.state(), self._director
+    def restore(self, read: Callable[[Mapping[str, Ints]], dict[str, Floats]]) -> None:
+        """Take the agents' state from a checkpoint, whose rows rank 0 can `read` by their ids."""
+        state = self._algorithm.state()
         wanted = list(self._world.collect({name: rows.ids for name, rows in state.items()}))
-        saved = self._world.deal(lambda rank: director.saved_rows(wanted[rank]) if director else {})
+        saved = self._world.deal(lambda rank: read(wanted[rank]))
         for name, rows in state.items():
             rows.values[...] = saved[name].reshape(rows.values.shape)
 

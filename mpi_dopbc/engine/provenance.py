@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mpi_dopbc.algorithms.base import Tuning
 from mpi_dopbc.engine.setup import Setup
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.atomic import plain
@@ -21,6 +22,7 @@ from mpi_dopbc.transport.world import World
 from mpi_dopbc.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "networkx", "cvxpy", "clarabel", "topohub", "mpi4py")
+_CHOSEN = ("window", "sample_every")
 _NOT_INHERITED = {"max_seconds": None, "out": None, "resume": None}
 
 
@@ -36,6 +38,8 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
         "format": FORMAT,
         "command": None if objects else f"{launcher_words(ranks)} {settings.flags()}",
         "settings": dataclasses.asdict(settings) | _NOT_INHERITED,
+        "chosen": {"tuning": dataclasses.asdict(setup.plan.tuning)}
+        | {name: getattr(setup.plan, name) for name in _CHOSEN},
         "objects": sorted(objects),
         "inputs": {option: digest(path) for option, path in setup.inputs.items()},
         "fingerprint": setup.fingerprint,
@@ -90,6 +94,16 @@ def check_same(saved: Mapping[str, Any], setup: Setup) -> None:
             "the graph, the weights or the problem have changed since the run began, so the run "
             f"cannot go on. It began under {versions}"
         )
+
+
+def with_saved_choices(saved: Mapping[str, Any], setup: Setup) -> Setup:
+    """Keep what `auto` chose when the run began, whatever this version would choose."""
+    chosen = saved["chosen"]
+    tuning = Tuning(**chosen["tuning"] | {"dual_max": float(chosen["tuning"]["dual_max"])})
+    plan = dataclasses.replace(
+        setup.plan, tuning=tuning, **{name: chosen[name] for name in _CHOSEN}
+    )
+    return dataclasses.replace(setup, plan=plan)
 
 
 def digest(path: Path) -> str:

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _STRETCH = 128  # rounds: the feedback is drawn for this many at a time, so fewe
 
 def time_round(world: World, settings: Settings, seconds: float) -> float:
     """Return the seconds a round of this run takes, timed for about `seconds` after one window."""
-    timekeeper: Any = None
+    timekeeper: _Timekeeper | None = None
 
     def begin() -> Plan:
         nonlocal timekeeper
@@ -49,7 +49,9 @@ def time_round(world: World, settings: Settings, seconds: float) -> float:
         plan = world.on_root(begin)
         with contextlib.closing(Loop(world, plan, timekeeper)) as loop:
             loop.play(Stopper())
-    return world.on_root(lambda: seconds_a_round(timekeeper.marks, plan.window))
+    return world.on_root(
+        lambda: seconds_a_round(timekeeper.marks, plan.window) if timekeeper else 0
+    )
 
 
 def seconds_a_round(marks: list[float], window: int) -> float:

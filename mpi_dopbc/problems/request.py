@@ -13,7 +13,7 @@ from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.streams import Stream
-from mpi_dopbc.settings import number, read_value
+from mpi_dopbc.values import number, read_value
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology

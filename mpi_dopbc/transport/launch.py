@@ -98,7 +98,7 @@ def launched_comm() -> Any:
 
 
 @contextlib.contextmanager
-def open_world(comm: Any, stall_seconds: float = 300.0) -> Iterator[World]:
+def open_world(comm: Any) -> Iterator[World]:
     """Yield the world of an mpi4py communicator, or of this process alone, with its guard up."""
     from mpi_dopbc.transport import versions
     from mpi_dopbc.transport.world import World
@@ -112,7 +112,7 @@ def open_world(comm: Any, stall_seconds: float = 300.0) -> Iterator[World]:
         if versions.differences(cards):
             world = versions.DividedWorld(comm.Get_rank(), cards)
         else:
-            world = MpiWorld(comm, stall_seconds)
+            world = MpiWorld(comm)
     with contextlib.closing(world), world.guard():
         yield world
 

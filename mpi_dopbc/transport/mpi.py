@@ -80,9 +80,8 @@ class MpiChannel(Channel):
 
 
 class MpiWorld(World):
-    def __init__(self, comm: MPI.Intracomm, stall_seconds: float) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         super().__init__()
-        self.stall_seconds = stall_seconds
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.library = library()
         self._comm = comm.Dup()  # so that no message meets one of the caller's

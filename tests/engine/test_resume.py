@@ -16,7 +16,7 @@ from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.results.folder import RunFolder
 
 from instances import Shapes, Tolls, random_qp, saved
-from support import TESTS
+from support import TESTS, document
 
 NOW = 1e-9
 SMALL = {"agents": 5, "rounds": 50, "window": 8, "record_actions": True, "no_report": True}
@@ -163,6 +163,15 @@ def test_format_1_checkpoints_resume_to_their_finished_folders(tmp_path, name):
     assert resumed.summary["communication"]["bytes"] == finished.summary["communication"]["bytes"]
     np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-9)
     assert resumed.regret == pytest.approx(finished.regret, abs=1e-6)
+    assert document("report", tmp_path / "finished")
+    assert "<svg" in (tmp_path / "finished/report.html").read_text()
+
+
+def test_a_resumed_run_keeps_the_step_that_auto_chose_at_first(tmp_path, monkeypatch):
+    unbroken = mpi_dopbc.run(**SMALL)
+    stop(1, tmp_path, **SMALL)
+    monkeypatch.setattr(ALGORITHMS["dopbc"], "scale_steps", lambda *_: (9.0, 9.0))
+    assert_same(mpi_dopbc.run(resume=tmp_path), unbroken)
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -148,7 +148,7 @@ def test_objects_cross_in_pieces_and_batches(comm, monkeypatch):
 
     monkeypatch.setattr(mpi, "_PIECE", 64)
     monkeypatch.setattr(mpi, "_BATCH", 500)
-    world, items = mpi.MpiWorld(comm, 30), [list(range(70 * rank)) for rank in range(comm.size)]
+    world, items = mpi.MpiWorld(comm), [list(range(70 * rank)) for rank in range(comm.size)]
     collected = list(world.collect(items[comm.rank]))
     dealt, shared = world.deal(items.__getitem__), world.on_root(lambda: items)
     world.close()
@@ -159,7 +159,7 @@ def test_objects_cross_in_pieces_and_batches(comm, monkeypatch):
 def test_rank_0s_long_work_is_no_stall_and_the_others_sleep_through_it(comm, monkeypatch):
     from mpi_dopbc.transport import mpi, watch
 
-    world, naps, sleep = mpi.MpiWorld(comm, 30), [], time.sleep
+    world, naps, sleep = mpi.MpiWorld(comm), [], time.sleep
     monkeypatch.setattr(watch, "_PATIENT_SECONDS", 0)
     monkeypatch.setattr(time, "sleep", lambda seconds: (naps.append(seconds), sleep(seconds)))
     world.stall_seconds = 1.5
