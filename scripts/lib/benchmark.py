@@ -90,7 +90,7 @@ def scale():
 
 
 def checkpoints():
-    rows = [(16, ["-T", 400_000]), (2, ["--agents", 754, "-T", 40_000])]
+    rows = [(16, ["-T", 200_000]), (2, ["--agents", 754, "-T", 20_000])]
     print("| run | ranks | rounds, s | of which checkpoints, s | share |")
     print("| --- | --- | --- | --- | --- |")
     for ranks, options in rows:
