@@ -164,7 +164,7 @@ def test_format_1_checkpoints_resume_to_their_finished_folders(tmp_path, name):
     np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-9)
     assert resumed.regret == pytest.approx(finished.regret, abs=1e-6)
     assert document("report", tmp_path / "finished")
-    assert "<svg" in (tmp_path / "finished/report.html").read_text()
+    assert "image/svg+xml" in (tmp_path / "finished/report.html").read_text()
 
 
 def test_a_resumed_run_keeps_the_step_that_auto_chose_at_first(tmp_path, monkeypatch):
