@@ -58,5 +58,6 @@ prepare() {
 # test_on_ranks: the pytest-mpi tests. Both launchers end a job at MPIEXEC_TIMEOUT.
 test_on_ranks() {
   local pytest=(python -m pytest -q --with-mpi -p no:cacheprovider "$root/tests/ranks")
-  MPIEXEC_TIMEOUT=240 mpirun -n 1 "${pytest[@]}" : -n 4 "${pytest[@]}" -qq --no-summary --tb=line
+  local quietly=(sh -c 'output=$("$@") || { echo "$output"; exit 1; }' -)
+  MPIEXEC_TIMEOUT=240 mpirun -n 1 "${pytest[@]}" : -n 4 "${quietly[@]}" "${pytest[@]}" --tb=line
 }

@@ -181,7 +181,10 @@ def test_a_later_format_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("when", [3, 40])
-def test_an_interrupt_reaches_the_caller_even_in_the_last_window(when):
+def test_an_interrupt_reaches_the_caller_even_in_the_last_window(when, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # `&` would ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     class Interrupted(Shapes):
         def feedback(self, t, rng):
             if t == when:
