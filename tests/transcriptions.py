@@ -85,7 +85,7 @@ def dopbc(game, alpha, cap=np.inf, rectified=False, bandit=False, failure=0.0, s
 
 def relay(game, failure=0.0, seed=0):
     """The manual's recursion, on a graph whose shortest paths are unique."""
-    paths = dict(nx.shortest_path(game.graph))
+    paths = dict(nx.all_pairs_shortest_path(game.graph))
     hops = nx.average_shortest_path_length(game.graph)
     widths = game.upper - game.lower
     x, actions = np.tile(game.x0, (game.N, 1)), np.zeros((game.T, game.d))

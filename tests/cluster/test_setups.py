@@ -55,7 +55,8 @@ def test_a_rank_without_a_library_ends_the_ranks_that_have_one():
     doctor = (sys.executable, "-m", "mpi_dopbc", "doctor")
     without = ("env", *(f"{name}={value}" for name, value in NO_LIBRARY.items()))
     done = launch(mpirun(), "-n", "1", *without, *doctor, ":", "-n", "1", *doctor)
-    assert "no MPI library" in complaint(done)
+    assert done.returncode != 0  # not always 2: Open MPI's launcher can fail in ending the job
+    assert "no MPI library" in complaint(done, done.returncode)
 
 
 @pytest.mark.launches
