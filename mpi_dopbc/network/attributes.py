@@ -7,7 +7,7 @@ import math
 import re
 from typing import NamedTuple
 
-from mpi_dopbc.files.table import plain_name
+from mpi_dopbc.files.cells import plain_name
 
 
 class Attribute(NamedTuple):

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.table import Table, plain_name, read_table
+from mpi_dopbc.files.cells import plain_name
+from mpi_dopbc.files.table import Table, read_table
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.table import Row, Table, is_number, read_number, split_rows
+from mpi_dopbc.files.cells import is_number, read_number
+from mpi_dopbc.files.sheet import Row, split_rows
+from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats import edge_list

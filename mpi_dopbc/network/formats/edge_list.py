@@ -6,7 +6,9 @@ import re
 from pathlib import Path
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.table import Row, Sheet, Table, is_number, plain_name, read_number, split_rows
+from mpi_dopbc.files.cells import is_number, plain_name, read_number
+from mpi_dopbc.files.sheet import Row, Sheet, split_rows
+from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import attribute_named
 from mpi_dopbc.network.draft import LINK_ATTRIBUTES, Draft, is_integer

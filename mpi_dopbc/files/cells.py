@@ -1,0 +1,43 @@
+"""What the text of one cell is: a number, a name, a time or a gap."""
+
+from __future__ import annotations
+
+import re
+
+_NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+|\.)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+([.,]\d+)?")
+_QUANTITY = re.compile(r"[-+$\u20ac\xa3]* ?\d[\d.,' \xa0\u202f]*\s?[a-z%/$\u20ac\xa3]{0,6}", re.I)
+THOUSANDS_OR_FRACTION = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*([AP]M|UTC)?")
+GAP = re.compile(r"-*|\?|n/?a|null|none|#N/A|#[A-Z/0]+[!?]", re.I)
+
+
+def plain_name(name: str) -> str:
+    """Return a name without its case, spaces and underscores."""
+    return "".join(name.casefold().replace("_", "").split())
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def read_number(cell: str) -> float:
+    """Return the value of a cell that `is_number`, taking either mark as decimal."""
+    return float(cell.replace(",", ".").replace("\u2212", "-"))
+
+
+def is_name(cell: str) -> bool:
+    return not (is_number(cell) or _DATE_OR_TIME.fullmatch(cell) or GAP.fullmatch(cell))
+
+
+def is_meant_as_number(cell: str) -> bool:
+    if is_number(cell) or GROUPED.fullmatch(cell):
+        return True
+    return bool(_QUANTITY.fullmatch(cell)) and not _DATE_OR_TIME.fullmatch(cell)
+
+
+def shows_fraction(number: str) -> bool:
+    """Whether the mark is surely decimal. Programs write exponents with a point in any locale."""
+    return not (
+        THOUSANDS_OR_FRACTION.fullmatch(number) or ("." in number and "e" in number.lower())
+    )

@@ -1,0 +1,149 @@
+"""Split text into a `Sheet` of cells: find its delimiter, comments and titles."""
+
+from __future__ import annotations
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi_dopbc.files.cells import is_name, is_number
+from mpi_dopbc.files.text import error_at
+
+SAMPLE_ROWS = 40
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # a spreadsheet's #REF! is a cell
+_DECLARED_DELIMITER = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
+_DELIMITERS = {  # in order of precedence, each with the sign that it parts two cells
+    "\t": re.compile(r"[^\s,;] *\t+ *[^\s#]"),
+    ";": re.compile(r"; *[^\s;]"),
+    ",": re.compile(r",(?!\+[^\W\d])"),  # Rocketfuel names a city San+Jose,+CA
+    "|": re.compile(r"\|"),
+}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last that is not empty."""
+        width = len(self.cells)
+        while width and not self.cells[width - 1]:
+            width -= 1
+        return width
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The cells of a file, before any row is taken for a header."""
+
+    path: Path
+    delimiter: str
+    margin: int  # empty columns cut from the left
+    comment: Row | None  # the last comment above the rows, where some programs put the header
+    titles: list[Row]
+    rows: list[Row]
+
+
+def split_rows(text: str, path: Path) -> Sheet:
+    if declared := _DECLARED_DELIMITER.match(text):
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    lines = unicodedata.normalize("NFC", text).split("\n")
+    comments = {index: line for index, line in enumerate(lines) if _COMMENT.match(line)}
+    for index in comments:
+        lines[index] = ""
+    delimiter = declared[1] if declared else _guess_delimiter(lines)
+    rows = list(_split(lines, delimiter, path))
+    if not rows:
+        raise error_at(path, "the file holds only comments and blank rows")
+
+    start = _count_titles(rows)
+    titles, rows = rows[:start], rows[start:]
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    if margin:
+        rows = [Row(line, cells[margin:]) for line, cells in rows]
+    if _lacks_corner(rows):
+        rows[0].cells.insert(0, "")
+    comment = None
+    if above := [index for index in comments if index < rows[0].line]:
+        words = comments[above[-1]].lstrip("#%/ \t").split(delimiter.strip(" ") or None)
+        comment = Row(above[-1] + 1, [word.strip() for word in words])
+    return Sheet(path, delimiter, margin, comment, titles, rows)
+
+
+def _guess_delimiter(lines: list[str]) -> str:
+    """Return the first delimiter that most lines hold; a space stands for any white space."""
+    filled = [line for line in lines if line.strip(" \t,;")]
+    sample = filled[:: len(filled) // SAMPLE_ROWS + 1]
+    sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in sample]
+    for delimiter, sign in _DELIMITERS.items():
+        holding = [line for line in sample if sign.search(line)]
+        if not holding or (2 * len(holding) < len(sample) and not sign.search(sample[-1])):
+            continue
+        if 3 * len(holding) >= len(sample) and not all(
+            _is_spaced(line, delimiter) for line in holding
+        ):
+            return delimiter
+    return " "
+
+
+def _is_spaced(line: str, delimiter: str) -> bool:
+    """Whether spaces part the cells, though the line holds tabs or decimal commas as well."""
+    words = line.split()
+    if delimiter == "\t":
+        return len(words) > len(line.split("\t")) and all(map(is_number, words))
+    return len(words) > 1 and all(is_number(word) for word in words if delimiter in word)
+
+
+def _split(lines: list[str], delimiter: str, path: Path) -> Iterator[Row]:
+    """Yield the rows that are not blank, with their cells unquoted and trimmed."""
+    remark = re.compile(r'\s#\s[^"]*$' if delimiter == " " else r'(?<=\d)\s+#\s[^"]*$')
+    padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
+
+    def tidy(line: str) -> str:
+        line = remark.sub("", line) if "#" in line else line
+        if delimiter == " ":
+            return " ".join(line.split())
+        return padding.sub('"', line) if '" ' in line else line
+
+    tidied = (tidy(line) + "\n" for line in lines)
+    reader = csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise error_at(path, f"a quote is misplaced or never closed ({error})", line) from None
+
+
+def usual_width(rows: list[Row]) -> int:
+    counts = Counter(row.width for row in reversed(rows[:SAMPLE_ROWS]))
+    return counts.most_common(1)[0][0]
+
+
+def _count_titles(rows: list[Row]) -> int:
+    """Count the leading rows of words that are not as wide as the table."""
+    width = usual_width(rows)
+    for index, (row, below) in enumerate(pairwise(rows)):
+        fits = row.width == width or width < row.width <= len(below.cells)
+        if fits or not is_name(next(filter(None, row.cells))):
+            return index
+        if _lacks_corner(rows[index : index + row.width + 2]):
+            return index
+    return len(rows) - 1
+
+
+def _lacks_corner(rows: list[Row]) -> bool:
+    """Whether the first row lists the others' labels, with no cell above the labels themselves."""
+    labels = rows[0].cells
+    return len(labels) == len(rows) - 1 == rows[-1].width - 1 > 1 and labels == [
+        row.cells[0] for row in rows[1:]
+    ]
