@@ -131,7 +131,7 @@ class Grid:
             raise InputError(skipped[0])
         document = self._heading("finished") | {
             "command": self._saved["command"],
-            "problem": self._saved["fixed"].get("problem", Settings.problem),
+            "problem": Path(self._saved["fixed"].get("problem", Settings.problem)).name,
             "groups": summarise(self._rows, self._varying()),
             "skipped": skipped,
             "runs_with_warnings": sum(

@@ -85,7 +85,7 @@ def _summarise(
         "format": FORMAT,
         "status": "finished",
         "algorithm": settings.algorithm,
-        "problem": settings.problem,
+        "problem": Path(settings.problem).name,
         "seed": settings.seed,
         "agents": len(model.sets),
         "ranks": len(measured.ranks),
