@@ -69,7 +69,7 @@ class Adaptive(Constant):
         super().__init__(tuning)
         self.dual_max = np.array(np.inf)  # the bound is on the multiplier
         self._own, self._space, self._sums = own, space, sums
-        self._reach = model.space.diameter * len(model.sets) ** 0.5
+        self._reach = (model.space.diameter or 1) * len(model.sets) ** 0.5
         factors = np.array([item for piece in space.pieces for item in piece.factors()])
         sizes, diameters = factors.reshape(-1, 2).T
         self._factor_of = np.repeat(np.arange(len(sizes)), sizes.astype(np.intp))

@@ -151,7 +151,7 @@ class _File:
             found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise self.error(f"the arrays disagree on the number of rounds: {found}")
         if "Q" in terms:
-            terms["Q"] = (terms["Q"] + terms["Q"].swapaxes(1, 2)) / 2  # the same x'Q x
+            terms["Q"] = terms["Q"] / 2 + terms["Q"].swapaxes(1, 2) / 2  # the same x'Q x
             spectra = np.linalg.eigvalsh(terms["Q"])
             convex = spectra[:, 0] >= -1e-9 * np.abs(spectra).max(axis=1)
             self.require(convex, "the cost is not convex: Q has a negative eigenvalue")

@@ -44,6 +44,8 @@ def read_loads(path: Path) -> tuple[Floats, Floats, list[str]]:
     homes = [column for column in _value_columns(table) if column not in prices]
     if len(prices) != 1 or not homes:
         raise table.error("a load table has one column named price, and a column for each home")
+    if (total := table.find("total", "sum")) is not None:
+        raise table.error("this column would count as a home; delete it", column=total)
     loads = table.numbers(homes, minimum=0)
     if len(table) % HOURS:
         raise table.error(f"{len(table)} rows are not whole days of {HOURS} hours", len(table) - 1)
@@ -52,14 +54,15 @@ def read_loads(path: Path) -> tuple[Floats, Floats, list[str]]:
 
 
 def _value_columns(table: Table) -> list[int]:
-    """Return the columns that hold data, rather than the time of each row."""
+    """Return the columns that hold data, rather than the time of each row or a remark."""
     columns = list(range(table.width))
     if table.header is None:
         return columns if table.is_numeric(0) else columns[1:]
-    names = table.header
-    if not table.is_numeric(0) and not _ARROW.search(names[0]) and any(table.cells(0)):
-        del columns[0]
-    return [c for c in columns if _ARROW.search(names[c]) or not _is_clock(names[c], c)]
+    return [
+        column
+        for column, name in enumerate(table.header)
+        if _ARROW.search(name) or (table.is_numeric(column) and not _is_clock(name, column))
+    ]
 
 
 def _is_clock(name: str, column: int) -> bool:

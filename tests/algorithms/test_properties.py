@@ -169,3 +169,10 @@ def test_algorithm_1_breaks_the_bound_of_theorem_1(tmp_path):
     bound = (cap + g_g * 4**0.5 * (g_f + cap * g_g) / (1 - sigma)) * T**0.5
     assert result.summary["topology"]["sigma"] == pytest.approx(sigma)
     assert result.net_violation[0] < bound < result.violation[0]
+
+
+@pytest.mark.parametrize("algorithm", ["dopbc", "dopbc-bandit", "relay", "sinha-vaze"])
+def test_agents_with_no_choice(algorithm):
+    """Two nodes have one path each way, so the joint set is a single point."""
+    result = mpi_dopbc.run(problem="routing", agents=2, rounds=5, algorithm=algorithm)
+    assert result.regret == pytest.approx(0, abs=1e-12)

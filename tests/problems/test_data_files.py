@@ -22,6 +22,7 @@ def run_on(folder, problem, data, links=LINKS):
     "resave",
     [
         lambda text: text.encode("utf-16"),
+        lambda text: text.replace("\n", ",checked\n"),
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace(",", ";").replace(".", ","),
         lambda text: "Exported data\n\n" + text.upper().replace(",", " , ").replace(">", " -> "),
@@ -52,6 +53,7 @@ def test_bare_matrices_are_source_major_and_skip_the_diagonal(tmp_path):
         ("routing", "0 1 1\n1 0 1\n1 1 0\n", "3 bare numbers a row.*need 9"),
         ("routing", "0 1 1 1 0 1 1 1 0\n", "edge list of names"),
         ("demand-response", LOADS.replace("price", "cost"), "one column named price"),
+        ("demand-response", LOADS.replace("h2", "Total"), "would count as a home"),
         ("demand-response", LOADS + "48,1,1,1\n", "49 rows are not whole days"),
         ("demand-response", LOADS.replace(",2\n", ",\n"), r"line 2, column 4 \(h2\).*empty"),
     ],
