@@ -129,8 +129,10 @@ def _start_mpi() -> Any:
 
 def _call_off_the_job() -> None:
     """Tell MPICH's launcher, which would leave the other hosts waiting in MPI_Init for ever."""
+    # Launchers drop the output that they have not yet passed on, and Open MPI's can hang if it
+    # must end a job whose other ranks are just connecting to it.
+    time.sleep(2)
     if (launcher := _told("PMI_FD")) is not None:
-        time.sleep(0.2)  # launchers drop the output that they have not yet passed on
         with contextlib.suppress(OSError):
             os.write(launcher, b"cmd=abort exitcode=2\n")
 
