@@ -25,6 +25,7 @@ from mpi_dopbc.network.weights import Weights, make_weights
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.request import Instance, Request, check_memory
 from mpi_dopbc.problems.streams import Stream
+from mpi_dopbc.results import advice
 from mpi_dopbc.settings import DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
 from mpi_dopbc.sharing.links import Links
 
@@ -72,7 +73,7 @@ def _load_network(settings: Settings, spec: Any, default: int, agents: int | Non
 
 
 def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
-    find_algorithm(settings.algorithm)  # a typing error should not wait for the data
+    kind = find_algorithm(settings.algorithm)  # a typing error should not wait for the data
     spec = job.objects.get("topology", settings.topology)
     data = None if settings.data is None else Path(settings.data)
     load = functools.partial(
@@ -116,6 +117,8 @@ def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
             "the cost or the constraints have no gradient in round 1, so --step-scale auto could "
             "not find their units; give a scale, or use --step adaptive"
         )
+    if kind.averages_beliefs:
+        warnings += advice.too_short_to_mix(weights.sigma, rounds)
     window = _window(settings, instance.stream, max(len(first_record), model.dimension), rounds)
     latencies = _latencies(settings, topology, weights.edges, notes)
 

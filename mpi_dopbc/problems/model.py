@@ -37,7 +37,7 @@ class Selection:
         """Return for each entry the inner product of its vector with that of its row."""
         if self.points == 1:
             return by_entry.dot(by_row[0])
-        return np.einsum("ek,ek->e", by_entry, by_row[self.rows])
+        return np.einsum("ek,ek->e", by_entry, by_row.take(self.rows, axis=0))
 
     def total(self, by_entry: Floats) -> Floats:
         """Return for each row the sum over its entries."""

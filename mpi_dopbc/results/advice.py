@@ -1,4 +1,4 @@
-"""Warnings about a finished run, each with what to try."""
+"""Warnings about a run, each with what to try."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.results.rounds import Series
 
 SHORTEST = 200  # rounds; a shorter run is all transient
+_MIXING_TIMES = 5  # in a horizon, below which the delay of averaging decides the result
 
 
 def grows_linearly(series: Series, scales: Scales) -> bool:
@@ -21,6 +22,17 @@ def grows_linearly(series: Series, scales: Scales) -> bool:
     explained = scales.constraint_gradient * scales.diameter * series.rounds**0.5 / 2
     steady = whole - half >= 1.6 * (half - quarter)  # twice the rounds; sqrt(t) would give 1.41
     return series.rounds >= SHORTEST and steady and whole - half > explained
+
+
+def too_short_to_mix(sigma: float, rounds: int) -> list[str]:
+    """Warn where averaged beliefs take a good part of the run to cross the graph."""
+    if rounds < SHORTEST or sigma >= 1 or rounds * (1 - sigma) >= _MIXING_TIMES:
+        return []
+    return [
+        f"averaging takes about 1 / (1 - sigma) = {1 / (1 - sigma):,.0f} rounds to spread a move "
+        f"over this graph, so {rounds:,} rounds are mostly transient and the duals may overshoot; "
+        "try more --rounds, or --algorithm relay"
+    ]
 
 
 def warnings(summary: Mapping[str, Any], share_at_bound: float) -> list[str]:

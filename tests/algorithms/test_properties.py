@@ -128,6 +128,24 @@ def test_the_violation_is_linear_for_dopbc_alone(tmp_path, algorithm, slopes, wa
         assert ("growing linearly; try --algorithm relay" in warnings) == warned
 
 
+@pytest.mark.parametrize(
+    ("options", "warned"),
+    [({}, True), ({"rounds": 800}, False), ({"algorithm": "relay"}, False)],
+)
+def test_a_horizon_of_few_mixing_times_is_warned_of(options, warned):
+    """On a ring of 32, 1 / (1 - sigma) = 3 / (1 - cos(pi / 16)) = 156."""
+    warnings = mpi_dopbc.run(**{"agents": 32, "rounds": 750} | options).summary["warnings"]
+    assert any("= 156 rounds to spread" in warning for warning in warnings) == warned
+
+
+@pytest.mark.parametrize(("cap", "too_low"), [(0.25, True), (3, False)])
+def test_a_bound_below_the_optimal_multiplier_is_warned_of(tmp_path, cap, too_low):
+    """The multiplier is 3/4. At a price of 1/4 each agent takes 3/4, which is 2 over the budget."""
+    result = mpi_dopbc.run(rounds=2000, dual_max=cap, **saved(tmp_path, budget_qp(True, [1])))
+    assert result.net_violation[0] / 2000 == pytest.approx(2 * too_low, abs=0.1)
+    assert any("raise --dual-max" in line for line in result.summary["warnings"]) == too_low
+
+
 def test_top_k_sends_a_sixth_and_learns_as_well():
     whole, half, few = (mpi_dopbc.run(compress=how) for how in (None, "float32", "topk"))
     sent = [result.summary["communication"]["bytes"] / 64_000 for result in (whole, half, few)]
