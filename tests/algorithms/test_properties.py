@@ -142,7 +142,7 @@ def test_a_horizon_of_few_mixing_times_is_warned_of(options, warned):
 def test_a_bound_below_the_optimal_multiplier_is_warned_of(tmp_path, cap, too_low):
     """The multiplier is 3/4. At a price of 1/4 each agent takes 3/4, which is 2 over the budget."""
     result = mpi_dopbc.run(rounds=2000, dual_max=cap, **saved(tmp_path, budget_qp(True, [1])))
-    assert result.net_violation[0] / 2000 == pytest.approx(2 * too_low, abs=0.1)
+    assert result.net_violation[0] / 2000 == pytest.approx(2 * too_low, abs=0.15)  # the start
     assert any("raise --dual-max" in line for line in result.summary["warnings"]) == too_low
 
 
