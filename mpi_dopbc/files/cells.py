@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+|\.)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+([.,]\d+)?")
 _QUANTITY = re.compile(r"[-+$\u20ac\xa3]* ?\d[\d.,' \xa0\u202f]*\s?[a-z%/$\u20ac\xa3]{0,6}", re.I)
 THOUSANDS_OR_FRACTION = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*([AP]M|UTC)?")
-GAP = re.compile(r"-*|\?|n/?a|null|none|#N/A|#[A-Z/0]+[!?]", re.I)
+GAP = re.compile(r"-*|\?|n/?a|null|none|#+|#N/A|#[A-Z/0]+[!?]", re.I)
 
 
 def plain_name(name: str) -> str:
@@ -40,4 +41,13 @@ def shows_fraction(number: str) -> bool:
     """Whether the mark is surely decimal. Programs write exponents with a point in any locale."""
     return not (
         THOUSANDS_OR_FRACTION.fullmatch(number) or ("." in number and "e" in number.lower())
+    )
+
+
+def is_counting(cells: Sequence[str]) -> bool:
+    """Whether the cells only number rows or columns: 0, 1, 2 or 1, 2, 3, or V1, V2, V3 as in R."""
+    return any(
+        all(cell == f"{prefix}{number}" for number, cell in enumerate(cells, first))
+        for prefix in ("", "V", "X")
+        for first in (0, 1)
     )

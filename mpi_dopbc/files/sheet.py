@@ -16,7 +16,8 @@ from mpi_dopbc.files.cells import is_name, is_number
 from mpi_dopbc.files.text import error_at
 
 SAMPLE_ROWS = 40
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # a spreadsheet's #REF! is a cell
+_SPREADSHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]|##+[,;\t][-\d#]"  # these are cells, not comments
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//)")
 _DECLARED_DELIMITER = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
 _DELIMITERS = {  # in order of precedence, each with the sign that it parts two cells
     "\t": re.compile(r"[^\s,;] *\t+ *[^\s#]"),
@@ -63,12 +64,12 @@ def split_rows(text: str, path: Path) -> Sheet:
     if not rows:
         raise error_at(path, "the file holds only comments and blank rows")
 
-    start = _count_titles(rows)
+    start = _count_titles(rows, lines)
     titles, rows = rows[:start], rows[start:]
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
     if margin:
         rows = [Row(line, cells[margin:]) for line, cells in rows]
-    if _lacks_corner(rows):
+    if _lacks_corner(rows, lines):
         rows[0].cells.insert(0, "")
     comment = None
     if above := [index for index in comments if index < rows[0].line]:
@@ -103,11 +104,12 @@ def _is_spaced(line: str, delimiter: str) -> bool:
 
 def _split(lines: list[str], delimiter: str, path: Path) -> Iterator[Row]:
     """Yield the rows that are not blank, with their cells unquoted and trimmed."""
-    remark = re.compile(r'\s#\s[^"]*$' if delimiter == " " else r'(?<=\d)\s+#\s[^"]*$')
+    remark = re.compile(r"\s#\s" if delimiter == " " else r"(?<=\d)\s+#\s")
     padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
 
     def tidy(line: str) -> str:
-        line = remark.sub("", line) if "#" in line else line
+        if "#" in line and (found := remark.search(line, line.rfind('"') + 1)):
+            line = line[: found.start()]
         if delimiter == " ":
             return " ".join(line.split())
         return padding.sub('"', line) if '" ' in line else line
@@ -129,21 +131,26 @@ def usual_width(rows: list[Row]) -> int:
     return counts.most_common(1)[0][0]
 
 
-def _count_titles(rows: list[Row]) -> int:
+def _count_titles(rows: list[Row], lines: list[str]) -> int:
     """Count the leading rows of words that are not as wide as the table."""
     width = usual_width(rows)
     for index, (row, below) in enumerate(pairwise(rows)):
         fits = row.width == width or width < row.width <= len(below.cells)
         if fits or not is_name(next(filter(None, row.cells))):
             return index
-        if _lacks_corner(rows[index : index + row.width + 2]):
+        if _lacks_corner(rows[index : index + row.width + 2], lines):
             return index
     return len(rows) - 1
 
 
-def _lacks_corner(rows: list[Row]) -> bool:
-    """Whether the first row lists the others' labels, with no cell above the labels themselves."""
-    labels = rows[0].cells
-    return len(labels) == len(rows) - 1 == rows[-1].width - 1 > 1 and labels == [
-        row.cells[0] for row in rows[1:]
-    ]
+def _lacks_corner(rows: list[Row], lines: list[str]) -> bool:
+    """Whether the first row is a header with no cell above the rows' labels, as R writes it."""
+    names = rows[0].cells
+    if len(rows) < 2 or not 1 < len(names) == rows[-1].width - 1:
+        return False
+    labels = [row.cells[0] for row in rows[1:]]
+    if names == labels:
+        return True
+    header, below = (lines[row.line - 1] for row in rows[:2])
+    is_quoted = header.count('"') == 2 * len(names) and below.startswith('"')
+    return is_quoted and all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)

@@ -6,6 +6,7 @@ passed over: any other row is data or an error.
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,7 @@ from mpi_dopbc.files.cells import (
     GAP,
     GROUPED,
     THOUSANDS_OR_FRACTION,
+    is_counting,
     is_meant_as_number,
     is_name,
     is_number,
@@ -30,6 +32,8 @@ from mpi_dopbc.files.cells import (
 )
 from mpi_dopbc.files.sheet import SAMPLE_ROWS, Row, Sheet, split_rows, usual_width
 from mpi_dopbc.files.text import error_at, quoted, read_text
+
+log = logging.getLogger(__name__)
 
 
 class Table:
@@ -143,6 +147,8 @@ def read_table(path: Path) -> Table:
         raise error_at(path, "this row sums up the others; delete it", sheet.rows[-1].line)
     if _is_header(first, rest[0] if rest else None):
         return Table(sheet, first, rest)
+    if rest and _may_number_columns(first):
+        log.warning("%s: took line %d for data; delete it if it is a header", path, first.line)
     for title in sheet.titles:
         if _may_belong_to_table(title, first, sheet.delimiter):
             message = f"{title.width} cell(s), where line {first.line} has {first.width}"
@@ -156,6 +162,8 @@ def read_table(path: Path) -> Table:
 def _is_header(row: Row, below: Row | None) -> bool:
     """Whether `row` names the columns. In doubt it is data, whose faults are then reported."""
     cells = row.cells[: row.width]
+    if below and _may_number_columns(row):
+        return not all(map(str.isdecimal, below.cells[: row.width]))
     if cells[0] and not is_name(cells[0]):
         return False
     values = [cell for cell in cells if cell and not is_name(cell)]
@@ -170,6 +178,11 @@ def _is_header(row: Row, below: Row | None) -> bool:
     if any(is_name(cell) and under and not is_name(under) for cell, under in pairs):
         return numbered
     return not values and all(cells[1:])
+
+
+def _may_number_columns(row: Row) -> bool:
+    """Whether a row is 0, 1, 2, 3, ..., as pandas heads columns that have no names."""
+    return row.width > 3 and row.cells[0] == "0" and is_counting(row.cells[: row.width])
 
 
 def _may_belong_to_table(title: Row, first: Row, delimiter: str) -> bool:

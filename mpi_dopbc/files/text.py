@@ -6,13 +6,17 @@ import codecs
 import contextlib
 import gzip
 import io
+import logging
 import os
 import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit
+
+log = logging.getLogger(__name__)
 
 _CHUNK_BYTES = 2**20
 _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
@@ -33,6 +37,7 @@ _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
 _STRAY_BYTES = {  # what is not UTF-8 is Windows-1252, or Latin-1 where that has gaps
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
 
 
@@ -76,8 +81,11 @@ def read_bytes(path: Path) -> bytes:
     return _gunzip(data, path) if data.startswith(b"\x1f\x8b") else data
 
 
-def read_text(path: Path) -> str:
-    """Return a file's text, with every line ending in a plain newline."""
+def read_text(path: Path, note: Callable[[str], object] = log.warning) -> str:
+    """Return a file's text, with every line ending in a plain newline.
+
+    `note` is told if the encoding had to be assumed.
+    """
     data = read_bytes(path)
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
@@ -89,6 +97,14 @@ def read_text(path: Path) -> str:
         raise error_at(path, message, line_at(text, control.start()))
     if not text or text.isspace():
         raise error_at(path, "the file is empty")
+    if stray := _STRAY_BYTE.search(text):
+        text, at = text.translate(_STRAY_BYTES), stray.start()
+        start = max(text.rfind("\n", 0, at) + 1, at - 12)
+        sample = quoted(text[start : at + 24].partition("\n")[0])
+        note(
+            f"{path.name} is not UTF-8; assumed Windows-1252, in which line {line_at(text, at)} "
+            f"has {sample}. If that is garbled, save the file as UTF-8"
+        )
     return text
 
 
@@ -104,6 +120,7 @@ def _gunzip(data: bytes, path: Path) -> bytes:
 
 
 def _decode(data: bytes, path: Path) -> str:
+    """Decode what the file marks or what is UTF-8, and leave other bytes as surrogates."""
     if encoding := _marked_encoding(data):
         try:
             return data.decode(encoding)
@@ -114,7 +131,7 @@ def _decode(data: bytes, path: Path) -> str:
     for encoding in ["utf-8", *([declared[1].decode()] if declared else [])]:
         with contextlib.suppress(UnicodeError, LookupError):
             return data.decode(encoding)
-    return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
+    return data.decode("utf-8", "surrogateescape")
 
 
 def _marked_encoding(data: bytes) -> str | None:

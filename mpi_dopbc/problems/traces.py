@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.cells import plain_name
+from mpi_dopbc.files.cells import is_counting, is_name, is_number, plain_name, read_number
 from mpi_dopbc.files.table import Table, read_table
+from mpi_dopbc.files.text import quoted
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology
@@ -18,18 +20,20 @@ Pair = tuple[int, int]
 HOURS = 24
 
 _ARROW = re.compile(r"\s*(?:->|>|→)\s*")
+_HOUR = re.compile(r"hours?|hr|hourof(day|year)")
 _CLOCK = re.compile(
-    r"(|unnamed:0|t|index|round|step|slot|period|year|month|day|hour|minute|date|time|datetime"
-    r"|timestamp|timestep)(\W.*)?"
+    rf"{_HOUR.pattern}|unnamed:\d+|id|index|round|step|slot|period|year|month|week|day|minute"
+    r"|weekday|dayof(week|month|year)|date|time|datetime|timestamp|timestep"
 )
+_TIME_OF_DAY = re.compile(r"(?<!\d)(\d\d?):(\d\d)")
 
 
 def read_demands(path: Path, topology: Topology) -> tuple[list[Pair], Floats]:
     """Return the (source, target) pairs in order, and their volumes with a row a round."""
     table = read_table(path)
     columns = _value_columns(table)
-    named = _bare_pairs if table.header is None else _named_pairs
-    by_pair = named(table, columns, topology)
+    is_bare = table.header is None or is_counting([table.header[column] for column in columns])
+    by_pair = (_bare_pairs if columns and is_bare else _named_pairs)(table, columns, topology)
     pairs = sorted(pair for pair in by_pair if pair[0] != pair[1])
     if not pairs:
         raise table.error("there is no demand between two different nodes")
@@ -44,8 +48,11 @@ def read_loads(path: Path) -> tuple[Floats, Floats, list[str]]:
     homes = [column for column in _value_columns(table) if column not in prices]
     if len(prices) != 1 or not homes:
         raise table.error("a load table has one column named price, and a column for each home")
-    if (total := table.find("total", "sum")) is not None:
-        raise table.error("this column would count as a home; delete it", column=total)
+    for column, name in enumerate(map(_stem, names)):
+        if column not in homes and column not in prices:
+            _check_hourly(table, column, name)
+        elif re.fullmatch("(grand)?total(load)?|sum|mean|average", name):
+            raise table.error("this column would count as a home; delete it", column=column)
     loads = table.numbers(homes, minimum=0)
     if len(table) % HOURS:
         raise table.error(f"{len(table)} rows are not whole days of {HOURS} hours", len(table) - 1)
@@ -55,18 +62,57 @@ def read_loads(path: Path) -> tuple[Floats, Floats, list[str]]:
 
 def _value_columns(table: Table) -> list[int]:
     """Return the columns that hold data, rather than the time of each row or a remark."""
-    columns = list(range(table.width))
     if table.header is None:
-        return columns if table.is_numeric(0) else columns[1:]
-    return [
-        column
-        for column, name in enumerate(table.header)
-        if _ARROW.search(name) or (table.is_numeric(column) and not _is_clock(name, column))
-    ]
+        columns = list(range(0 if table.is_numeric(0) else 1, table.width))
+    else:
+        columns = [
+            column
+            for column, name in enumerate(table.header)
+            if _ARROW.search(name) or (table.is_numeric(column) and not _is_clock(table, column))
+        ]
+    if 0 not in columns:
+        *times, last = table.cells(0)
+        if times and (is_name(last) or not last) and all(t and not is_name(t) for t in times):
+            message = f"{quoted(last)} is not a time; if this row sums up the others, delete it"
+            raise table.error(message, len(times), 0)
+    return columns
 
 
-def _is_clock(name: str, column: int) -> bool:
-    return bool(_CLOCK.fullmatch(plain_name(name))) and (bool(name) or column == 0)
+def _stem(name: str) -> str:
+    """Return a column's name without its spelling and a unit in brackets."""
+    return re.sub(r"[(\[].*|[-/.]", "", plain_name(name))
+
+
+def _is_clock(table: Table, column: int) -> bool:
+    """Go by the column's name or, where that leaves a doubt, by a day of equal steps."""
+    name = _stem((table.header or [])[column])
+    if _CLOCK.fullmatch(name) or (column == 0 and name in ("", "t")):
+        return True
+    day = table.cells(column)[:HOURS] if column == 0 or name == "t" else []
+    if len(day) < HOURS or not all(map(is_number, day)):
+        return False
+    steps = {now - before for before, now in pairwise(map(read_number, day))}
+    return len(steps) == 1 and min(steps) >= 1
+
+
+def _check_hourly(table: Table, column: int, name: str) -> None:
+    """Refuse a clock that skips or repeats an hour, or that runs in other steps."""
+    cells = table.cells(column)
+    times = [time for cell in cells if (time := _TIME_OF_DAY.search(cell))]
+    if len(times) == len(cells) and len({time[0] for time in times}) > 1:  # not just dates
+        minutes = [60 * int(time[1]) + int(time[2]) for time in times]
+    elif _HOUR.fullmatch(name) and all(re.fullmatch(r"\d{1,9}", cell) for cell in cells):
+        minutes = [60 * int(cell) for cell in cells]
+    else:
+        return
+    for row, (before, now) in enumerate(pairwise(minutes), 1):
+        if (now - before) % (12 * 60) != 60:  # the clock may have AM and PM
+            raise table.error(
+                f"{quoted(cells[row])} is not an hour after {quoted(cells[row - 1])}; a load "
+                "table has a row an hour. If these rows are hourly, delete this column",
+                row,
+                column,
+            )
 
 
 def _named_pairs(table: Table, columns: list[int], topology: Topology) -> dict[Pair, int]:

@@ -61,6 +61,8 @@ def test_resaved_forms_give_the_clean_result(table_of, form):
         ("oops,1.5,2\n3,4,5", None, 2),
         ("0>1,1>0\n3,4", ["0>1", "1>0"], 1),
         ("hour,price,1,2\n0,0.2,4,5", ["hour", "price", "1", "2"], 1),
+        ('"a" "b"\n"1" 4 5\n"2" 6 7', ["", "a", "b"], 2),
+        ("0,1,2,3\n0.0,4.5,6.0,7.0", ["0", "1", "2", "3"], 1),
         (",0,1\n0,4,5", ["", "0", "1"], 1),
         ('"load\n(kWh)",b\n1,2', ["load\n(kWh)", "b"], 1),
     ],
@@ -75,6 +77,7 @@ def test_no_data_row_is_taken_for_a_header(table_of, text, header, rows):
     [
         ("a,b\n1,2\n\n3,", "line 4, column 2 (b): the cell is empty"),
         ("a,b\n1,NaN", "line 2, column 2 (b): 'NaN' is not a finite number"),
+        ("a,b\n1,2\n####,3", "line 3, column 1 (a): '####' is not a finite number"),
         ("a,b\n1,1e999", "'1e999' is not a finite number"),
         ("a,b\n1,1_0", "'1_0' is not a finite number"),
         ("1,2\n-3,4", "line 2, column 1: -3 is negative"),
@@ -102,6 +105,11 @@ def test_faults_are_named(table_of, text, message):
 @pytest.mark.parametrize("cells", [("oops", "2"), ("$1", "$2"), ("1 kWh", "2 kWh"), ("", "")])
 def test_a_faulty_column_is_not_passed_over_as_text(table_of, cells):
     assert table_of("hour,load\n0,{}\n1,{}".format(*cells)).is_numeric(1)
+
+
+def test_a_first_row_that_may_number_the_columns_is_pointed_out(table_of, caplog):
+    assert len(table_of("0,1,2,3\n4,5,6,7")) == 2
+    assert "took line 1 for data" in caplog.text
 
 
 def test_find_ignores_spelling_and_refuses_twins(table_of):

@@ -98,3 +98,12 @@ def test_a_formula_becomes_text(label):
 
 def test_other_labels_are_kept():
     assert as_text("Saint-Denis = 93") == "Saint-Denis = 93"
+
+
+def test_an_assumed_code_page_is_said(path, caplog):
+    path.write_bytes("city\nŁódź\n".encode())
+    read_text(path)
+    assert not caplog.messages
+    path.write_bytes("city\nŁódź\n".encode("cp1250"))
+    read_text(path)
+    assert "assumed Windows-1252, in which line 2 has '£ódŸ'" in caplog.text

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import mpi_dopbc
+from mpi_dopbc.problems.traces import read_loads
 
 from instances import random_qp, saved
 
@@ -35,9 +36,10 @@ def test_resaved_tables_give_the_same_run(tmp_path, problem, text, resave):
     assert run_on(tmp_path, problem, resave(text)).cost == clean.cost
 
 
-def test_bare_matrices_are_source_major_and_skip_the_diagonal(tmp_path):
+@pytest.mark.parametrize("header", ["", "V1 V2 V3 V4 V5 V6 V7 V8 V9\n", "0 1 2 3 4 5 6 7 8\n"])
+def test_bare_matrices_are_source_major_and_skip_the_diagonal(tmp_path, header):
     links = LINKS.translate(str.maketrans("ABC", "012"))
-    result = run_on(tmp_path, "routing", "9 2 0 0 9 0 1 0 9\n" * 2, links)
+    result = run_on(tmp_path, "routing", header + "9 2.0 0 0 9 0 1 0 9\n" * 2, links)
     assert result.series["cost"][0] == pytest.approx((2 / 10) ** 2 + (1 / 5) ** 2)
 
 
@@ -54,6 +56,10 @@ def test_bare_matrices_are_source_major_and_skip_the_diagonal(tmp_path):
         ("routing", "0 1 1 1 0 1 1 1 0\n", "edge list of names"),
         ("demand-response", LOADS.replace("price", "cost"), "one column named price"),
         ("demand-response", LOADS.replace("h2", "Total"), "would count as a home"),
+        ("demand-response", LOADS.replace("h2", "Total (kWh)"), "would count as a home"),
+        ("demand-response", LOADS.replace("\n9,", "\n8,"), "line 11.*'8' is not an hour after '8'"),
+        ("routing", DEMANDS + "Summe,4.5,2.25\n", "line 4.*'Summe' is not a time"),
+        ("routing", DEMANDS + ",4.5,2.25\n", "line 4.*sums up the others"),
         ("demand-response", LOADS + "48,1,1,1\n", "49 rows are not whole days"),
         ("demand-response", LOADS.replace(",2\n", ",\n"), r"line 2, column 4 \(h2\).*empty"),
     ],
@@ -61,6 +67,35 @@ def test_bare_matrices_are_source_major_and_skip_the_diagonal(tmp_path):
 def test_a_bad_table_is_named_by_line_and_column(tmp_path, problem, text, cause):
     with pytest.raises(mpi_dopbc.InputError, match=f"data.csv.*{cause}"):
         run_on(tmp_path, problem, text)
+
+
+def loads_under(folder, clock, cell):
+    """Read two days of two homes whose names might be a clock's."""
+    rows = "".join(f"{cell(hour)},0.2,{hour % 5},2\n" for hour in range(48))
+    (path := folder / "loads.csv").write_text(f"{clock},price,day-care,T\n{rows}")
+    return read_loads(path)
+
+
+@pytest.mark.parametrize(
+    ("clock", "cell"),
+    [
+        ("Stunde", lambda hour: hour % 24 + 1),
+        ("epoch", lambda hour: 1_700_000_000 + 3600 * hour),
+        ("weekday,Hour of day", lambda hour: f"{hour // 24},{hour % 24}"),
+        (",t", lambda hour: f"{hour},{hour}"),
+        ("when", lambda hour: f"1/2/2024 {hour % 12 or 12}:00 {'AP'[hour // 12 % 2]}M"),
+        ("date,hour", lambda hour: f"2024-01-0{hour // 24 + 1} 00:00,{hour % 24}"),
+    ],
+)
+def test_clocks_are_told_from_homes(tmp_path, clock, cell):
+    _, loads, names = loads_under(tmp_path, clock, cell)
+    assert names == ["day-care", "T"]
+    assert loads[1, 0].tolist() == [4, 2]
+
+
+def test_quarter_hours_are_not_taken_for_hours(tmp_path):
+    with pytest.raises(mpi_dopbc.InputError, match=r"line 3.*'0:15' is not an hour after '0:00'"):
+        loads_under(tmp_path, "time", lambda row: f"{row // 4}:{row % 4 * 15:02}")
 
 
 @pytest.mark.parametrize(

@@ -44,11 +44,15 @@ def read(text: str, path: Path) -> Draft:
     draft.no_through = {node for node in draft.nodes if 0 < int(node) < first_through}
     if (unused := metadata.get("NUMBER OF NODES", 0) - len(draft.nodes)) > 0:
         draft.notes.append(f"dropped {unused:.0f} declared node(s) that no link touches")
+    for factor in ("TOLL FACTOR", "DISTANCE FACTOR"):
+        if metadata.get(factor):
+            draft.notes.append(f"ignored <{factor}>: a road's cost is its travel time alone")
     return draft
 
 
 def is_trips(path: Path) -> bool:
-    return re.search(r"^[ \t]*origin[ \t]+\d+\s", read_text(path), re.I | re.M) is not None
+    text = read_text(path, note=lambda _: None)  # whichever reader follows will say it
+    return re.search(r"^[ \t]*origin[ \t]+\d+\s", text, re.I | re.M) is not None
 
 
 def read_trips(path: Path, topology: Topology) -> dict[tuple[int, int], float]:
