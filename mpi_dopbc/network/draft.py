@@ -13,12 +13,16 @@ import networkx as nx
 import numpy as np
 
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.cells import is_number
 from mpi_dopbc.files.limits import MAX_AGENTS, MAX_LINKS, check_limit
 from mpi_dopbc.files.text import error_at, quoted
-from mpi_dopbc.network.attributes import attribute_named, to_number
+from mpi_dopbc.network.attributes import (
+    LINK_ATTRIBUTES,
+    choose_keys,
+    resembles_link_attribute,
+    to_number,
+)
 from mpi_dopbc.network.geography import Point, is_on_globe
-
-LINK_ATTRIBUTES = ("capacity", "weight", "latency", "length")
 
 
 class Link(NamedTuple):
@@ -42,6 +46,8 @@ class Draft:
     ordered: bool = True
     notes: list[str] = field(default_factory=list)
     unreadable: Counter[str] = field(default_factory=Counter)  # values left out, by attribute
+    unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes
+    unitless_latencies: int = 0
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return error_at(self.source, message, line)
@@ -56,11 +62,8 @@ class Draft:
         if node in self.nodes:
             raise self.error(f"two nodes have the id {quoted(node)}", line)
         self.check_size(len(self.nodes) + 1, 0)
-        known = {
-            attribute.name: value
-            for key, value in (attributes or {}).items()
-            if (attribute := attribute_named(str(key))) and value is not None
-        }
+        given = _given(attributes)
+        known = {name: given[key] for name, (key, _) in choose_keys(given).items()}
         self.nodes[node] = _printable(known.get("label", "")) or _printable(node)
         if known:
             self._locate(node, known)
@@ -78,17 +81,20 @@ class Draft:
         self._check_ends("link", source, target, line)
         self.check_size(0, len(self.links) + 1)
         link = Link(source, target, one_way, {})
-        for key, value in (attributes or {}).items():
-            attribute = attribute_named(str(key))
-            if not attribute or attribute.name not in LINK_ATTRIBUTES or value is None:
+        given = _given(attributes)
+        for name, (key, attribute) in choose_keys(given).items():
+            if name not in LINK_ATTRIBUTES:
                 continue
-            number = to_number(value, attribute)
+            number = to_number(value := given.pop(key), attribute)
             if not math.isfinite(number):
-                self.unreadable[attribute.name] += 1
-            elif number < 0 and attribute.name != "weight":
+                self.unreadable[name] += 1
+            elif number < 0 and name != "weight":
                 raise self.error(f"link {source} - {target} has a negative {key}", line)
             else:
-                link.values.setdefault(attribute.name, number)
+                link.values[name] = number
+                if name == "latency" and not attribute.has_unit:
+                    self.unitless_latencies += is_number(str(value))
+        self.unused_keys.update(filter(resembles_link_attribute, map(str, given)))
         self.links.append(link)
         return link
 
@@ -134,6 +140,10 @@ def from_networkx(graph: nx.Graph, source: str) -> Draft:
 
 def is_integer(node: str) -> bool:
     return re.fullmatch(r"[-+]?[0-9]{1,100}", node) is not None
+
+
+def _given(attributes: Mapping[Any, Any] | None) -> dict[Any, Any]:
+    return {key: value for key, value in (attributes or {}).items() if value is not None}
 
 
 def _printable(label: object) -> str:

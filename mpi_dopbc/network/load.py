@@ -9,6 +9,7 @@ from pathlib import Path
 import networkx as nx
 
 from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network import catalogue
 from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats.registry import read_draft
@@ -40,9 +41,11 @@ def load_topology(
     sizes = component_sizes(topology.graph)
     if len(sizes) > 1 and not allow_disconnected:
         shown = ", ".join(map(str, sizes[:12])) + (", ..." if len(sizes) > 12 else "")
-        raise draft.error(
+        smallest = next(c for c in nx.connected_components(topology.graph) if len(c) == sizes[-1])
+        names = [quoted(topology.graph.nodes[agent]["label"]) for agent in sorted(smallest)[:3]]
+        raise draft.error(  # a stray header or a mistyped name shows in the smallest
             f"the graph is disconnected: its {len(sizes)} components have {shown} nodes; "
-            "--largest-component keeps the largest"
+            f"--largest-component keeps the largest. The smallest holds {', '.join(names)}"
         )
     if agents is not None and agents != topology.size:
         raise draft.error(

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import networkx as nx
 
-from mpi_dopbc.network.draft import LINK_ATTRIBUTES, Draft, Link, is_integer
+from mpi_dopbc.files.text import quoted
+from mpi_dopbc.network.attributes import LINK_ATTRIBUTES
+from mpi_dopbc.network.draft import Draft, Link, is_integer
 from mpi_dopbc.network.geography import FIBRE_KM_PER_SECOND, great_circle_km
 from mpi_dopbc.network.topology import Topology
 
@@ -17,7 +19,7 @@ Values = dict[str, float]
 _NOT_OF_ARCS = ("latency", "length")
 _NOTES = {
     "loop": "dropped {} self loop(s)",
-    "parallel": "merged {} parallel link(s), adding their capacities",
+    "parallel": "merged {} parallel link(s): the sum of their capacities, the least of the rest",
     "partial": "{} merged link(s) have a capacity for only some of their parts",
     "mirrored": "took {} link(s) listed in both directions as one link each",
     "one-way": "{} link(s) carry traffic one way; agents talk over them both ways",
@@ -37,7 +39,7 @@ def build_topology(draft: Draft, name: str, path: Path | None = None) -> Topolog
     arcs = nx.DiGraph()
     arcs.add_nodes_from(graph.nodes.items())
 
-    notes = [*draft.notes, *_drop_unusable_values(draft)]
+    notes = [*draft.notes, *_account_for_values(draft)]
     notes += _connect(graph, arcs, draft.links, agents)
     notes += _derive_latencies(graph, draft.geographic)
     if 0 < (missing := _count_without(graph, "capacity")) < len(graph.edges):
@@ -75,11 +77,16 @@ def keep_largest_component(draft: Draft) -> Draft:
     )
 
 
-def _drop_unusable_values(draft: Draft) -> list[str]:
+def _account_for_values(draft: Draft) -> list[str]:
+    """Drop the weights that no shortest path can use, and say what was left out or assumed."""
     notes = [
         f"ignored the {name} of {count} link(s): not a finite number"
         for name, count in draft.unreadable.items()
     ]
+    if unused := sorted(draft.unused_keys)[:8]:
+        notes.append(f"ignored the links' {', '.join(map(quoted, unused))}")
+    if count := draft.unitless_latencies:
+        notes.append(f"took {count} latencies without a unit as seconds; `latency_ms` marks ms")
     if any(link.values.get("weight", 0) < 0 for link in draft.links):
         notes.append("ignored the links' weights, since some are negative")
         for link in draft.links:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.sheet import split_rows
 from mpi_dopbc.files.text import error_at, read_text
 from mpi_dopbc.network.formats.adjacency import read_matrix
 from mpi_dopbc.network.topology import Topology
@@ -44,7 +45,7 @@ def read_weights(path: Path, topology: Topology, edges: Ints) -> Floats:
 
 
 def _in_agent_order(path: Path, topology: Topology) -> Floats:
-    labels, matrix = read_matrix(read_text(path), path)
+    labels, matrix = read_matrix(split_rows(read_text(path), path))
     if len(matrix) != topology.size:
         message = f"W is {len(matrix)} x {len(matrix)}, but the graph has {topology.size} nodes"
         raise error_at(path, message)

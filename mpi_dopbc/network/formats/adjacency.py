@@ -7,76 +7,89 @@ from pathlib import Path
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.cells import is_number, read_number
-from mpi_dopbc.files.sheet import Row, split_rows
+from mpi_dopbc.files.cells import is_counting, is_number, read_number
+from mpi_dopbc.files.sheet import Row, Sheet, split_rows
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.draft import Draft
-from mpi_dopbc.network.formats import edge_list
+from mpi_dopbc.network.formats.edge_header import has_unmistakable_header
 from mpi_dopbc.network.topology import loose_spelling
 
 _SAMPLE_ROWS = 100
 _WIDEST_BARE_EDGE_LIST = 4
+_AMBIGUOUS = (
+    "this may be an adjacency matrix or an edge list; "
+    "choose with --topology-format adjacency or edge-list"
+)
 
 
-def recognises(text: str, path: Path) -> bool:
+def recognises(sheet: Sheet) -> bool:
     """Tell a matrix, even one of the wrong shape, from an edge list."""
-    sheet = split_rows(text, path)
     rows = _without_count(sheet.rows)
-    if edge_list.has_header(sheet) or edge_list.has_dictionaries(text):
+    if has_unmistakable_header(sheet):
         return False
     above, beside = _find_labels(rows)
     body = [row.cells[beside : row.width] for row in rows[above:][:_SAMPLE_ROWS]]
     if not body or (above and beside and (_labels_agree(rows) or not rows[0].cells[0])):
-        return bool(body)
+        return bool(body) and not _are_numbered_links(rows)
     numbers = [read_number(cell) for row in body for cell in row if is_number(cell)]
     if 2 * len(numbers) <= sum(map(len, body)) or not any(map(is_number, body[-1][:1])):
         return False
     width, is_binary = len(body[-1]), set(numbers) <= {0, 1}
     if width > _WIDEST_BARE_EDGE_LIST or (width > 2 and is_binary):
         return True
-    if len(body) != width or len(numbers) != width * width:
+    if len(numbers) != len(body) * width or len(body) not in (width - 1, width):
         return False
-    square = np.reshape(numbers, (width, width))
+    square = np.reshape(numbers, (len(body), width))
+    if len(body) < width:  # a matrix that lacks a row, or whose rows are numbered
+        if width > 2 and any(
+            _is_symmetric(part) and not part.diagonal().any()
+            for part in (square[:, :-1], square[:, 1:])
+        ):
+            raise error_at(sheet.path, _AMBIGUOUS)
+        return False
     if width <= 2:
         return not beside and (is_binary or not all(map(float.is_integer, numbers)))
-    if beside or (square == square.T).all() or not all(map(float.is_integer, square[:, :2].flat)):
+    if beside or _is_symmetric(square) or not all(map(float.is_integer, square[:, :2].flat)):
         return True
     if width == 3 and square.diagonal().any() and (square[:, 0] != square[:, 1]).all():
         return False
-    raise error_at(
-        path,
-        "this may be an adjacency matrix or an edge list; "
-        "choose with --topology-format adjacency or edge-list",
-    )
+    raise error_at(sheet.path, _AMBIGUOUS)
 
 
 def read(text: str, path: Path) -> Draft:
-    labels, matrix = read_matrix(text, path, minimum=0)
-    draft = Draft(path)
+    return from_sheet(split_rows(text, path))
+
+
+def from_sheet(sheet: Sheet) -> Draft:
+    labels, matrix = read_matrix(sheet, minimum=0)
+    draft = Draft(sheet.path)
     draft.check_size(len(matrix), int(np.count_nonzero(matrix)))
     entries = [(i, j, matrix[i, j]) for i, j in np.argwhere(matrix).tolist()]
     add_entries(draft, labels or [str(node) for node in range(len(matrix))], entries)
     return draft
 
 
-def read_matrix(
-    text: str, path: Path, minimum: float | None = None
-) -> tuple[list[str] | None, Floats]:
+def read_matrix(sheet: Sheet, minimum: float | None = None) -> tuple[list[str] | None, Floats]:
     """Return a square table's labels, if it has any, and its numbers with rows in their order."""
-    sheet = split_rows(text, path)
     rows = _without_count(sheet.rows)
     above, beside = _find_labels(rows)
     table = Table(sheet, rows[0] if above else None, rows[above:])
     matrix = table.numbers(range(beside, table.width), minimum=minimum)
     if matrix.shape[0] != matrix.shape[1]:
         raise error_at(
-            path,
+            sheet.path,
             f"a matrix must be square, not {matrix.shape[0]} x {matrix.shape[1]} "
             "(an edge list this wide needs a header with source and target)",
         )
     of_rows = table.cells(0) if beside else None
     labels = table.header[beside:] if table.header else of_rows
+    is_like_graph = len(matrix) > 2 and (not matrix.diagonal().any() or _is_symmetric(matrix))
+    if labels and of_rows and set(labels).isdisjoint(of_rows) and is_like_graph:
+        if is_counting(labels):  # one side may only count, as R's V1, V2, ...
+            labels = of_rows
+        elif is_counting(of_rows):
+            of_rows = labels
     if labels and (len(set(labels)) < len(labels) or not all(labels)):
         raise table.error("every node needs a label of its own")
     if labels and of_rows and labels != of_rows:
@@ -99,12 +112,18 @@ def add_entries(
     pattern = {(i, j) for i, j, _ in entries if i != j}
     triangular = len({i < j for i, j in pattern}) == 1
     one_way = not (symmetric or triangular or all((j, i) in pattern for i, j in pattern))
+    if triangular and not symmetric:
+        draft.notes.append("took the matrix's one triangle for links in both directions")
     weighted = any(value != 1 for i, j, value in entries if i != j)
     if weighted:
         draft.notes.append("took the matrix's entries as the links' weights")
     for i, j, value in entries:
         weight = {"weight": value} if weighted and i != j else None
         draft.add_link(nodes[i], nodes[j], weight, one_way=one_way)
+
+
+def _is_symmetric(matrix: Floats) -> bool:
+    return np.array_equal(matrix, matrix.T)
 
 
 def _find_labels(rows: list[Row]) -> tuple[int, int]:
@@ -119,6 +138,16 @@ def _find_labels(rows: list[Row]) -> tuple[int, int]:
     counts = ([str(first + i) for i in range(len(rows) - 1)] for first in (0, 1))
     counted_top = len(top) > 1 and [corner, *top] in counts
     return int(named_top or counted_top), int(beside)
+
+
+def _are_numbered_links(rows: list[Row]) -> bool:
+    """Whether a table under an empty corner is a narrow list of rows, as pandas and R save it."""
+    top, *body = rows
+    return (
+        top.width - 1 <= _WIDEST_BARE_EDGE_LIST
+        and all(row.cells[0].isdecimal() and row.width > 2 for row in body)
+        and (len(body) >= top.width or not any(is_number(row.cells[1]) for row in body))
+    )
 
 
 def _without_count(rows: list[Row]) -> list[Row]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_LINKS, check_limit, check_nesting
 from mpi_dopbc.files.text import error_at, line_at, quoted
+from mpi_dopbc.network.attributes import attribute_named, resembles_link_attribute
 from mpi_dopbc.network.draft import Draft
 
 _SPACE = r"(?:\s|//.*|#.*|/\*[\s\S]*?\*/)*+"
@@ -55,6 +56,7 @@ class _Parser:
         self.arrow, self.strict = "--", False
         self.nodes: dict[str, Attributes] = {}
         self.edges: dict[tuple[str, str, int], Attributes] = {}  # the number parts parallel edges
+        self.subgraphs: dict[str, dict[str, None]] = {}  # the members of those that have a name
 
     def graph(self) -> None:
         self.strict = self.accept("strict")
@@ -105,8 +107,12 @@ class _Parser:
     def end(self, defaults: dict[str, Attributes], depth: int) -> list[str]:
         """Read one end of an edge: a subgraph, or a list of nodes with their ports."""
         if self.accept("subgraph") or self.next.kind == "{":
-            self.accept("id")
-            return self.block(defaults, depth + 1) if self.next.kind == "{" else []
+            members = (
+                self.subgraphs.setdefault(self.expect("id"), {}) if self.next.kind == "id" else {}
+            )
+            if self.next.kind == "{":
+                members |= dict.fromkeys(self.block(defaults, depth + 1))
+            return list(members)
         nodes: list[str] = []
         while not nodes or self.accept(","):
             nodes.append(self.expect("id"))
@@ -123,7 +129,9 @@ class _Parser:
         while self.accept("["):
             while not self.accept("]"):
                 name = self.expect("id")
-                attributes[name] = self.expect("id") if self.accept("=") else "true"
+                value = self.expect("id") if self.accept("=") else "true"
+                if name == "dir" or attribute_named(name) or resembles_link_attribute(name):
+                    attributes[name] = value  # the rest would be copied to every node and edge
                 if not self.accept(","):
                     self.accept(";")
         return attributes

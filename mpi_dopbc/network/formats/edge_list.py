@@ -1,123 +1,87 @@
-"""An edge list: a link a row, from SNAP, Rocketfuel, NetworkX or a spreadsheet."""
+"""An edge list: a link a row, from SNAP, KONECT, Rocketfuel, NetworkX or a spreadsheet."""
 
 from __future__ import annotations
 
 import re
 from pathlib import Path
 
-from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.cells import is_number, plain_name, read_number
+from mpi_dopbc.files.cells import is_counting, plain_name
 from mpi_dopbc.files.sheet import Row, Sheet, split_rows
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
-from mpi_dopbc.network.attributes import attribute_named
-from mpi_dopbc.network.draft import LINK_ATTRIBUTES, Draft, is_integer
-from mpi_dopbc.network.topology import loose_spelling
+from mpi_dopbc.network.attributes import LINK_ATTRIBUTES, choose_keys
+from mpi_dopbc.network.draft import Draft, is_integer
+from mpi_dopbc.network.formats.edge_ends import end_columns, read_ends
+from mpi_dopbc.network.formats.edge_header import named_ends, split_header
 
-_END_NAMES = [
-    ("source", "target"),
-    ("source", "destination"),
-    ("source", "dest"),
-    ("src", "dst"),
-    ("src", "dest"),
-    ("src", "tgt"),
-    ("from", "to"),
-    ("origin", "destination"),
-    ("start", "end"),
-    ("init", "term"),
-    ("tail", "head"),
-]
-_SHORT_END_NAMES = [("u", "v"), ("i", "j"), ("a", "b"), ("1", "2")]  # which nodes may have too
-_NOT_A_NODE = re.compile(r"|nan|n/a|#n/a|#[a-z/0]+[!?]|--|->", re.I)
-_FILLER = re.compile(r"node|vertex|router|site|city|name|id|[-.:]")
-_DICTIONARY = re.compile(r"[ \t,;]\{(?:'.*)?\}[ \t]*$", re.M)  # NetworkX's: a b {'weight': 2}
+_DICTIONARY = re.compile(  # NetworkX's: a b {'weight': 2}
+    r"^(?>(.*?)[ \t,;](?=\{['}]))\{.*\}[ \t]*$", re.M
+)
 _DICTIONARY_ITEM = re.compile(r"'([^']+)': (?:np\.\w+\(|')?([^,')}]+)")
-_DIRECTED = re.compile(r"(\s|[#%].*\n)*?[#%] *(directed graph|asym\b)", re.I)  # SNAP, KONECT
+_COMMENTS = re.compile(r"(\s|[#%].*)*+")
+_KIND = re.compile(r"^(?:# *((?:un)?directed) graph|% *(sym|asym|bip))\b", re.I | re.M)
+_LINK_COUNT = re.compile(r"^(?:# Nodes: \d+ Edges:|%(?=( \d+){3} *$)) (\d{1,12})\b", re.M)
+_ONE_WAY = {  # by a column's name and its cells
+    "type": {"directed": True, "undirected": False, "mutual": False},  # Gephi
+    "directed": {"true": True, "1": True, "false": False, "0": False},
+}
+
+
+def is_marked(text: str) -> bool:
+    """Whether KONECT or NetworkX has left a mark on the text that no matrix would have."""
+    return _declared_kind(text) in ("sym", "asym", "bip") or _has_dictionaries(text)
 
 
 def read(text: str, path: Path) -> Draft:
-    draft = Draft(path)
-    sheet = split_rows(_DICTIONARY.sub("", text), path)
-    header, rows = _split_header(sheet)
+    rows = _DICTIONARY.sub(r"\1", text) if _has_dictionaries(text) else text
+    return from_sheet(split_rows(rows, path), text)
+
+
+def from_sheet(sheet: Sheet, text: str) -> Draft:
+    draft = Draft(sheet.path)
+    header, rows = split_header(sheet)
     declared_nodes, rows = (0, rows) if header is sheet.rows[0] else _split_counts(rows, draft)
     table = Table(sheet, header, rows)
-    if table.width < 2:
-        raise table.error("a link needs two ends; if this is no edge list, use --topology-format")
-    end_columns = _end_columns(table.header or []) or (0, 1)
-    sources, targets = _read_ends(table, end_columns, text)
-    attributes = _read_attributes(table, end_columns, path, draft)
-    if has_dictionaries(text):
+    _account_for_titles(sheet, header, draft)
+    ends = end_columns(table)
+    sources, targets = read_ends(table, ends, text)
+    kind = _declared_kind(text)
+    if kind == "bip" and all(map(is_integer, sources + targets)):
+        targets = _number_second_set(sources, targets, draft)
+    direction, one_way = _read_directions(table, default=kind in ("directed", "asym"))
+    others = [column for column in range(table.width) if column not in (*ends, direction)]
+    attributes = _read_attributes(table, others, sheet.path, draft)
+    if _has_dictionaries(text):
         lines = text.split("\n")
         attributes = [dict(_DICTIONARY_ITEM.findall(lines[row.line - 1])) for row in rows]
 
-    one_way = _DIRECTED.match(text[:4096]) is not None
-    for row, source, target, values in zip(rows, sources, targets, attributes, strict=True):
+    for index, (source, target) in enumerate(zip(sources, targets, strict=True)):
         for end in (source, target):
             if end not in draft.nodes:
                 draft.add_node(end)
-        draft.add_link(source, target, values, one_way=one_way, line=row.line)
+        line = rows[index].line
+        draft.add_link(source, target, attributes[index], one_way=one_way[index], line=line)
     draft.ordered = all(map(is_integer, draft.nodes))
     _add_isolated_nodes(draft, declared_nodes)
-    _account_for_top_rows(sheet, header, draft)
+    _account_for_header(sheet, header, ends, draft)
+    if (count := _LINK_COUNT.search(_top_comments(text))) and int(count[2]) > len(rows):
+        draft.notes.append(f"a comment counts {count[2]} links, but only {len(rows)} follow")
     return draft
 
 
-def has_dictionaries(text: str) -> bool:
+def _has_dictionaries(text: str) -> bool:
     return "{" in text and _DICTIONARY.search(text) is not None
 
 
-def has_header(sheet: Sheet) -> bool:
-    """Whether the sheet has a header that only an edge list would have."""
-    header, _ = _split_header(sheet)
-    return header is not None and _is_unmistakable(header.cells)
+def _top_comments(text: str) -> str:
+    comments = _COMMENTS.match(text)
+    return comments[0] if comments else ""
 
 
-def _without_fraction(cell: str) -> str:
-    """Return 3 for 3.0 or 3.000e+00, as programs that hold only floats write a node's number."""
-    if not cell.isdecimal() and is_number(cell) and (value := read_number(cell)).is_integer():
-        return str(int(value))
-    return cell
-
-
-def _end_columns(
-    names: list[str], pairs: list[tuple[str, str]] = _END_NAMES + _SHORT_END_NAMES
-) -> tuple[int, int] | None:
-    stems = ["" if is_number(name) else _FILLER.sub("", plain_name(name)) for name in names]
-    for source, target in pairs:
-        if source in stems and target in stems:
-            return stems.index(source), stems.index(target)
-    return None
-
-
-def _is_link_attribute(name: str) -> bool:
-    attribute = attribute_named(name)
-    return attribute is not None and attribute.name in LINK_ATTRIBUTES
-
-
-def _is_unmistakable(names: list[str]) -> bool:
-    return bool(_end_columns(names, _END_NAMES)) or any(map(_is_link_attribute, names[2:]))
-
-
-def _split_header(sheet: Sheet) -> tuple[Row | None, list[Row]]:
-    first, comment = sheet.rows[0], sheet.comment
-    if first.width > 1 and not any(map(is_number, first.cells)):
-        rest = [row for row in sheet.rows if row.cells != first.cells]  # joined files repeat it
-        if _is_unmistakable(first.cells) or _is_likely_header(first, rest):
-            return first, rest
-    if comment and comment.width == sheet.rows[-1].width and _end_columns(comment.cells):
-        return comment, sheet.rows
-    return None, sheet.rows
-
-
-def _is_likely_header(first: Row, rest: list[Row]) -> bool:
-    """Whether a row of words reads like a header, and no link goes to the nodes it would name."""
-    if not rest:
-        return first.width > 2
-    ends = set([cell for cell in first.cells if cell][:2])
-    above_numbers = any(map(is_number, rest[0].cells[: first.width]))
-    return bool(_end_columns(first.cells) or above_numbers) and all(
-        ends.isdisjoint(row.cells) for row in rest
-    )
+def _declared_kind(text: str) -> str:
+    """Return SNAP's directed or undirected, KONECT's sym, asym or bip, or nothing."""
+    kind = _KIND.search(_top_comments(text))
+    return (kind[1] or kind[2]).lower() if kind else ""
 
 
 def _split_counts(rows: list[Row], draft: Draft) -> tuple[int, list[Row]]:
@@ -148,56 +112,43 @@ def _split_counts(rows: list[Row], draft: Draft) -> tuple[int, list[Row]]:
     return node_count, links
 
 
-def _read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[str]]:
-    """Return the sources and the targets, refusing what would make a stray node of a slip."""
-    ends = [table.cells(column) for column in columns]
+def _number_second_set(sources: list[str], targets: list[str], draft: Draft) -> list[str]:
+    """KONECT numbers both sides of a bipartite graph from 1."""
+    offset = max(map(int, sources)) + 1 - min(map(int, targets))
+    if offset <= 0:
+        return targets
+    draft.notes.append(f"the graph is bipartite: added {offset} to the ids in the second column")
+    return [str(int(target) + offset) for target in targets]
 
-    def refuse(name: str, message: str) -> InputError:
-        places = zip(ends, columns, strict=True)
-        return table.error(message, *min((c.index(name), k) for c, k in places if name in c))
 
-    for column in columns:
-        if table.header and _is_link_attribute(table.header[column]):
-            raise table.error("name the links' two ends source and target", column=column)
-    numbers = {name: _without_fraction(name) for name in dict.fromkeys(ends[0] + ends[1])}
-    words = [name for name, number in numbers.items() if not is_integer(number)]
-    if not words:
-        return [[numbers[name] for name in cells] for cells in ends]
-    if len(words) == 1 and len(numbers) > 3 and sum(c.count(words[0]) for c in ends) == 1:
-        raise refuse(words[0], f"{quoted(words[0])} is the only node that is not a whole number")
-    spellings: dict[str, str] = {}
-    for name in words:
-        if _NOT_A_NODE.fullmatch(name):
-            raise refuse(name, f"expected a node, not {quoted(name)}")
-        if name[0] in "#%" and f"\n{name}" in f"\n{text}":
-            raise refuse(
-                name, f"a row that begins with {quoted(name)} is a comment; quote the name"
-            )
-        if (other := spellings.setdefault(loose_spelling(name), name)) != name and len(name) > 2:
-            advice = "If so spell them alike; if not, rename one"
-            raise refuse(name, f"are {quoted(name)} and {quoted(other)} one node? {advice}")
-    return ends
+def _read_directions(table: Table, default: bool) -> tuple[int | None, list[bool]]:
+    """Return the column that says which links are one-way, if there is one, and what holds."""
+    for column, name in enumerate(table.header or []):
+        if meanings := _ONE_WAY.get(plain_name(name)):
+            cells = [cell.lower() for cell in table.cells(column)]
+            if meanings.keys() >= set(cells):
+                return column, [meanings[cell] for cell in cells]
+    return None, [default] * len(table)
 
 
 def _read_attributes(
-    table: Table, end_columns: tuple[int, int], path: Path, draft: Draft
+    table: Table, others: list[int], path: Path, draft: Draft
 ) -> list[dict[str, object]]:
-    others = [column for column in range(table.width) if column not in end_columns]
+    names = table.header or []
     columns: dict[str, int] = {}
-    if table.header:
-        for column in others:
-            if _is_link_attribute(name := table.header[column]):
-                table.find(name)  # refuses a second column of this name
-                columns[name] = column
+    if names:
+        for name, (key, _) in choose_keys(names[column] for column in others).items():
+            if name in LINK_ATTRIBUTES and (column := table.find(str(key))) is not None:
+                columns[str(key)] = column
     elif others and table.is_numeric(2):
         is_latency = "latencies" in path.name.lower()  # Rocketfuel's, in ms
         columns = {"weight": 2, "latency_ms": 2} if is_latency else {"weight": 2}
         meaning = "latency in ms and weight" if is_latency else "weight"
         draft.notes.append(f"took column 3 as the links' {meaning}; a header can name it otherwise")
     if ignored := [column for column in others if column not in columns.values()]:
-        names = (quoted(table.header[c]) if table.header else str(c + 1) for c in ignored)
-        draft.notes.append(f"ignored column(s) {', '.join(names)}")
-    values = table.numbers(list(columns.values()), minimum=0 if table.header else None)
+        shown = (quoted(names[c]) if names and names[c] else str(c + 1) for c in ignored)
+        draft.notes.append(f"ignored column(s) {', '.join(shown)}")
+    values = table.numbers(list(columns.values()), minimum=0 if names else None)
     return [dict(zip(columns, row, strict=True)) for row in values.tolist()]
 
 
@@ -213,12 +164,27 @@ def _add_isolated_nodes(draft: Draft, count: int) -> None:
         raise draft.error(f"the first line counts {count} nodes, but the links name others")
 
 
-def _account_for_top_rows(sheet: Sheet, header: Row | None, draft: Draft) -> None:
+def _account_for_titles(sheet: Sheet, header: Row | None, draft: Draft) -> None:
+    """Refuse a title that may be a ragged link, or a header that lacks a name."""
+    width = sheet.rows[0].width
+    is_doubtful = bool(sheet.titles) and header is None
+    nodes = {cell for row in sheet.rows for cell in row.cells[:2]} if is_doubtful else set()
     for title in sheet.titles:
-        if header is None and not draft.nodes.keys().isdisjoint(title.cells[:2]):
-            message = f"{title.width} cell(s), where other rows have {sheet.rows[0].width}"
-            raise draft.error(message, title.line)
+        if is_doubtful and (title.width == width - 1 > 1 or not nodes.isdisjoint(title.cells[:2])):
+            raise draft.error(
+                f"{title.width} cell(s), where other rows have {width}; a header must name "
+                "every column, and a title may begin with #",
+                title.line,
+            )
         draft.notes.append(f"took line {title.line} for a title")
-    if header and not _end_columns(header.cells, _END_NAMES):
-        source, target = (quoted(header.cells[c]) for c in _end_columns(header.cells) or (0, 1))
+
+
+def _account_for_header(
+    sheet: Sheet, header: Row | None, ends: tuple[int, int], draft: Draft
+) -> None:
+    first = sheet.rows[0]
+    if header and not named_ends(header.cells, surely=True):
+        source, target = (quoted(header.cells[column]) for column in ends)
         draft.notes.append(f"took line {header.line} for a header, with ends {source} and {target}")
+    elif not header and sheet.delimiter == "," and first.width > 2 and is_counting(first.cells):
+        draft.notes.append(f"took line {first.line} for a link; delete it if it is a header")

@@ -46,9 +46,10 @@ def read(text: str, path: Path) -> Draft:
     for node in graph.named("node"):
         drawn = {k: v for block in node.named("graphics") for k, v in block.values.items()}
         draft.add_node(identifier(node, "id"), drawn | node.values, node.line)
-    one_way = graph.values.get("directed") == "1"
+    directed = graph.values.get("directed")
     for edge in graph.named("edge"):
         ends = identifier(edge, "source"), identifier(edge, "target")
+        one_way = edge.values.get("directed", directed) == "1"
         draft.add_link(*ends, edge.values, one_way=one_way, line=edge.line)
     return draft
 
@@ -72,11 +73,16 @@ def _parse(text: str, path: Path) -> Block:
         elif key in stack[-1].values and (stack[-1].key, key) in _GIVEN_ONCE:
             raise error_at(path, f"this {stack[-1].key} has a second {key}", line)
         else:
-            stack[-1].values[key] = html.unescape(value[1:-1]) if value[0] == '"' else value
+            stack[-1].values[key] = _unescape(value[1:-1]) if value[0] == '"' else value
     if len(stack) > 1:
         message = f"the file ends inside this `{stack[-1].key} [`; is it cut short?"
         raise error_at(path, message, stack[-1].line)
     return stack[0]
+
+
+def _unescape(string: str) -> str:
+    """Expand only whole entities: HTML would find one in `R&regional`."""
+    return re.sub(r"&#?\w{1,32};", lambda entity: html.unescape(entity[0]), string)
 
 
 def _tokens(text: str) -> Iterator[tuple[int, str]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
+from mpi_dopbc.network.attributes import attribute_named
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats.xml_tree import PROLOGUE, parse_xml
 
@@ -18,20 +19,21 @@ def read(text: str, path: Path) -> Draft:
         raise draft.error(f"expected one <graph>, and found {count}")
     if root.find(".//hyperedge") is not None:
         raise draft.error("hyperedges cannot be read; a link joins two nodes")
-    keys = root.findall("key")
-    names = {key.get("id"): key.get("attr.name", key.get("id", "")) for key in keys}
-    defaults = {
-        kind: {
-            names[key.get("id")]: key.findtext("default")
-            for key in keys
-            if key.get("for", "all") in (kind, "all") and key.findtext("default")
-        }
-        for kind in ("node", "edge")
-    }
+    names: dict[str, dict[str | None, str]] = {"node": {}, "edge": {}}
+    defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
+    for key in root.findall("key"):
+        name, domain = key.get("attr.name", key.get("id", "")), key.get("for", "all")
+        for kind in names:
+            if domain in (kind, "all") or key.get("id") not in names[kind]:
+                names[kind][key.get("id")] = name
+            if domain in (kind, "all") and attribute_named(name) and key.findtext("default"):
+                defaults[kind][name] = key.findtext("default", "")
+    if "osmid" in names["edge"].values():  # OSMnx measures its roads in metres
+        names["edge"] = {k: "length_m" if n == "length" else n for k, n in names["edge"].items()}
 
-    def attributes(element: Element) -> dict[str, str | None]:
+    def attributes(element: Element) -> dict[str, str]:
         given = {
-            names.get(data.get("key"), data.get("key", "")): value
+            names[element.tag].get(data.get("key"), data.get("key", "")): value
             for data in element.findall("data")
             if (value := (data.text or "").strip())
         }

@@ -14,13 +14,20 @@ from mpi_dopbc.network.formats.adjacency import add_entries
 
 OPENING = r"\s*%+\s*MatrixMarket"
 
-_BANNER = re.compile(OPENING + r"\s+matrix\s+(coordinate|array)\s+(\w+)[ \t]*([\w-]*)", re.I)
+_VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
+_BANNER = re.compile(
+    rf"{OPENING}\s+matrix\s+(coordinate|array)\s+({'|'.join(_VALUES)})"
+    r"[ \t]*(general|symmetric|skew-symmetric|hermitian|(?=\n))",
+    re.I,
+)
+_OTHERWISE = "; if the file only lists links, use --topology-format edge-list"
 
 
 def read(text: str, path: Path) -> Draft:
     draft = Draft(path)
     if not (banner := _BANNER.match(text)):
-        raise draft.error("expected `%%MatrixMarket matrix coordinate` or `... array`", 1)
+        example = "%%MatrixMarket matrix coordinate real general"
+        raise draft.error(f"expected a banner such as `{example}`{_OTHERWISE}", 1)
     layout, field, symmetry = (word.lower() for word in banner.groups())
     is_sparse, is_general = layout == "coordinate", symmetry in ("general", "")
     lines = [
@@ -37,6 +44,7 @@ def read(text: str, path: Path) -> Draft:
 
     places = _column_major(size, is_general, skip)
     entries: list[tuple[int, int, float]] = []
+    unused = 0
     for number, line in lines[1:]:
         words = line.split()
         if is_sparse:
@@ -45,10 +53,16 @@ def read(text: str, path: Path) -> Draft:
                 raise draft.error(f"expected a row and a column from 1 to {size}", number)
         i, j = (int(indices[0]) - 1, int(indices[1]) - 1) if is_sparse else next(places)
         parts = [1.0] if field == "pattern" else [to_number(word) for word in words]
-        if not parts or not math.isfinite(sum(parts)):
-            raise draft.error(f"expected a finite value in {quoted(line)}", number)
+        if field == "pattern":
+            unused += bool(words)
+        elif len(parts) != _VALUES[field] or not math.isfinite(sum(parts)):
+            raise draft.error(f"expected one finite {field} value in {quoted(line)}", number)
         if any(parts):
             entries.append((i, j, math.hypot(*parts) if field == "complex" else parts[0]))
+    if unused:
+        draft.notes.append(f"ignored {unused} value(s), since the banner says `pattern`")
+    if is_sparse and len(entries) < count:
+        draft.notes.append(f"dropped {count - len(entries)} listed zero(s)")
     add_entries(
         draft, [str(node) for node in range(1, size + 1)], entries, symmetric=not is_general
     )
@@ -58,7 +72,7 @@ def read(text: str, path: Path) -> Draft:
 def _read_sizes(numbered: tuple[int, str], is_sparse: bool, draft: Draft) -> tuple[int, int]:
     number, words = numbered[0], numbered[1].split()
     if len(words) != (3 if is_sparse else 2) or not all(map(is_integer, words)):
-        raise draft.error("expected the matrix's size", number)
+        raise draft.error(f"expected the matrix's size{_OTHERWISE}", number)
     rows, columns, *count = map(int, words)
     if rows != columns:
         raise draft.error(f"a graph's matrix is square, not {rows} x {columns}", number)

@@ -31,19 +31,17 @@ def from_document(document: Any, source: object) -> Draft:
         _list_under(document, draft, "nodes"),
         _list_under(document, draft, "edges", "links"),
     )
-    for index, node in enumerate(nodes):
-        node = node if isinstance(node, dict) else {"id": node}
-        draft.add_node(_name(node.get("id", node.get("name", index))), node)
-
+    nodes = [node if isinstance(node, dict) else {"id": node} for node in nodes]
     for index, link in enumerate(links):
         if not (isinstance(link, dict) and "source" in link and "target" in link):
             raise draft.error(f'link {index + 1} lacks its "source" or its "target"')
-    ends = [_name(link[key]) for link in links for key in ("source", "target")]
-    if draft.nodes.keys().isdisjoint(ends):  # older D3 and NetworkX count along the list of nodes
-        at_position = {str(index): node for index, node in enumerate(draft.nodes)}
-        ends = [at_position.get(end, end) for end in ends]
-    for link, start, end in zip(links, ends[::2], ends[1::2], strict=True):
-        draft.add_link(start, end, link, one_way=document.get("directed") is True)
+    ends = [_end(link[key]) for link in links for key in ("source", "target")]
+    ids, names = _identify(nodes, ends, draft)
+    for name, node in zip(ids, nodes, strict=True):
+        draft.add_node(name, node)
+    one_way = document.get("directed") in (True, "true")
+    for link, start, end in zip(links, names[::2], names[1::2], strict=True):
+        draft.add_link(start, end, link, one_way=one_way)
 
     if isinstance(graph := document.get("graph"), dict):
         _add_demands(graph.get("demands"), draft)
@@ -57,6 +55,33 @@ def _list_under(document: Any, draft: Draft, *keys: str) -> list[Any]:
         if isinstance(document, dict) and isinstance(document.get(key), list):
             return document[key]
     raise draft.error(f"node-link JSON needs a list under {' or '.join(map(json.dumps, keys))}")
+
+
+def _end(end: Any) -> Any:
+    """D3 replaces a link's ends with the nodes themselves once it has laid them out."""
+    return end.get("id", end.get("index", end.get("name"))) if isinstance(end, dict) else end
+
+
+def _identify(
+    nodes: list[dict[str, Any]], ends: list[Any], draft: Draft
+) -> tuple[list[str], list[str]]:
+    """Return the ids of the nodes and of the links' ends.
+
+    Older D3 and NetworkX give an end as a position in the list of nodes.
+    """
+    ids = [_name(node.get("id", node.get("name", index))) for index, node in enumerate(nodes)]
+    names = [_name(end) for end in ends]
+    positions = [str(index) for index in range(len(nodes))]
+    if not ends or not set(names) <= set(positions):
+        return ids, names
+    are_numbers = not any(isinstance(end, str) for end in ends)
+    if are_numbers and all("id" not in n and isinstance(n.get("name"), str) for n in nodes):
+        ids = ids if len(set(ids)) == len(ids) else positions  # the names are only labels
+    elif set(names) <= set(ids):
+        return ids, names
+    else:
+        draft.notes.append("took the links' ends as positions in the list of nodes, not as ids")
+    return ids, [ids[int(name)] for name in names]
 
 
 def _name(node: object) -> str:

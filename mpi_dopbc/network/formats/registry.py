@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpi_dopbc.errors import unknown
+from mpi_dopbc.files.sheet import split_rows
 from mpi_dopbc.files.text import error_at, read_text
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats import (
@@ -29,6 +30,9 @@ _UNSUPPORTED = {
     "GEXF; save the graph as GraphML": r"(?s)\s*<.*?<gexf|\s*<gexf",
     "a Rocketfuel router map; use its weights.intra or latencies.intra": r"\s*-?\d+ @\S+ .*->",
     "Pajek's format; save the graph as GML": r"(%.*\n|\s)*+\*(vertices|network)",
+    "LEDA's format; save the graph as GML": r"(#.*\n|\s)*+LEDA\.GRAPH",
+    "DIMACS; save the graph as an edge list": r"(c\b.*\n|\s)*+p [a-z]+ \d+ \d+\s+[acen]\s",
+    "NetworkX's adjacency list; use write_edgelist": r"#.*\n# GMT ",
 }
 
 
@@ -55,13 +59,17 @@ FORMATS = {
 def read_draft(path: Path, file_format: str | None = None) -> Draft:
     if file_format and file_format not in FORMATS:
         raise unknown("--topology-format", file_format, FORMATS)
-    text = read_text(path)
-    return FORMATS[file_format or _detect(text, path)].read(text, path)
+    notes: list[str] = []
+    text = read_text(path, notes.append)
+    name = file_format or _detect(text, path)
+    draft = FORMATS[name].read(text, path) if name else _read_table(text, path)
+    draft.notes[:0] = notes
+    return draft
 
 
-def _detect(text: str, path: Path) -> str:
+def _detect(text: str, path: Path) -> str | None:
     """Go by the content, then by the suffix. What neither marks is a table."""
-    head = text[:_HEAD_CHARACTERS]
+    head, file_name = text[:_HEAD_CHARACTERS], path.name.lower().removesuffix(".gz")
     for kind, opening in _UNSUPPORTED.items():
         if re.match(opening, head, re.I):
             raise error_at(path, f"this is {kind}")
@@ -69,6 +77,17 @@ def _detect(text: str, path: Path) -> str:
         if candidate.opening and re.match(candidate.opening, head, re.I):
             return name
     for name, candidate in FORMATS.items():
-        if path.name.lower().removesuffix(".gz").endswith(candidate.suffixes):
+        if file_name.endswith(candidate.suffixes):
             return name
-    return "adjacency" if adjacency.recognises(text, path) else "edge-list"
+    if file_name.endswith(".lgl"):  # its rows of a neighbour and a weight look like links
+        raise error_at(path, "this is LGL; save the graph as GML")
+    return None
+
+
+def _read_table(text: str, path: Path) -> Draft:
+    if edge_list.is_marked(text):
+        return edge_list.read(text, path)
+    sheet = split_rows(text, path)
+    if adjacency.recognises(sheet):
+        return adjacency.from_sheet(sheet)
+    return edge_list.from_sheet(sheet, text)

@@ -1,0 +1,76 @@
+"""The top of an edge list: whether it has a header, and which columns hold the links' ends."""
+
+from __future__ import annotations
+
+import re
+
+from mpi_dopbc.files.cells import is_counting, is_number, plain_name
+from mpi_dopbc.files.sheet import Row, Sheet
+from mpi_dopbc.network.attributes import is_link_attribute
+
+_END_NAMES = [
+    ("source", "target"),
+    ("source", "destination"),
+    ("source", "dest"),
+    ("src", "dst"),
+    ("src", "dest"),
+    ("src", "tgt"),
+    ("from", "to"),
+    ("origin", "destination"),
+    ("start", "end"),
+    ("init", "term"),
+    ("tail", "head"),
+]
+_SHORT_END_NAMES = [("u", "v"), ("i", "j"), ("a", "b"), ("1", "2")]  # which nodes may have too
+_FILLER = re.compile(r"node|vertex|router|site|city|name|id|[-.:]")
+
+
+def split_header(sheet: Sheet) -> tuple[Row | None, list[Row]]:
+    first, comment = sheet.rows[0], sheet.comment
+    if first.width > 2 and not first.cells[0] and is_counting(first.cells[1 : first.width]):
+        return first, sheet.rows[1:]
+    if first.width > 1 and (not any(map(is_number, first.cells)) or _only_counts(first)):
+        rest = [row for row in sheet.rows if row.cells != first.cells]  # joined files repeat it
+        if _is_unmistakable(first.cells) or _is_likely_header(first, rest):
+            return first, rest
+    if comment and comment.width == sheet.rows[-1].width:
+        ends = named_ends(comment.cells)
+        if ends and abs(ends[0] - ends[1]) == 1:  # unlike in "links from Bonn to Mainz"
+            return comment, sheet.rows
+    return None, sheet.rows
+
+
+def has_unmistakable_header(sheet: Sheet) -> bool:
+    """Whether the sheet has a header that only an edge list would have."""
+    header, _ = split_header(sheet)
+    return header is not None and _is_unmistakable(header.cells)
+
+
+def named_ends(names: list[str], *, surely: bool = False) -> tuple[int, int] | None:
+    """Return the columns of the source and the target, if their names tell."""
+    stems = ["" if is_number(name) else _FILLER.sub("", plain_name(name)) for name in names]
+    for source, target in _END_NAMES if surely else _END_NAMES + _SHORT_END_NAMES:
+        if source in stems and target in stems:
+            return stems.index(source), stems.index(target)
+    return None
+
+
+def _only_counts(row: Row) -> bool:
+    return is_counting(row.cells[: row.width])
+
+
+def _is_unmistakable(names: list[str]) -> bool:
+    return bool(named_ends(names, surely=True)) or any(map(is_link_attribute, names[2:]))
+
+
+def _is_likely_header(first: Row, rest: list[Row]) -> bool:
+    """Whether a row reads like a header, and no link goes to the nodes that it would name."""
+    if is_number(first.cells[0]):  # pandas' 0,1 above names
+        return bool(rest) and not any(is_number(cell) for row in rest for cell in row.cells[:2])
+    if not rest:
+        return first.width > 2
+    ends = set([cell for cell in first.cells if cell][:2])
+    above_numbers = any(map(is_number, rest[0].cells[: first.width]))
+    return bool(named_ends(first.cells) or above_numbers or _only_counts(first)) and all(
+        ends.isdisjoint(row.cells) for row in rest
+    )
