@@ -18,10 +18,12 @@ from mpi_dopbc.results.hindsight.region import Region
 _TOLERANCES = (1e-11, 1e-9, 1e-7)  # each is tried until the solver meets one
 
 
-def solve(model: ConicModel, history: History, cuts: Cuts, unit: float) -> tuple[str, Floats]:
+def solve(
+    model: ConicModel, history: History, cuts: Cuts, unit: float, start: Floats
+) -> tuple[str, Floats]:
     program = Program(model.space, lambda x: model.mean_cost(x, history(), unit))
     while True:
-        status, action = program.minimise(model.space.centre, *cuts.linearise(model.space.centre))
+        status, action = program.minimise(start, *cuts.linearise(start))
         if not cuts.add_broken(action):
             return status, action
 
@@ -45,6 +47,9 @@ class Program:
         """Return the status and the minimiser subject to values + rows (x - point) <= 0."""
         import cvxpy as cp
 
+        ranges = np.linalg.norm(rows * self._region.widths, axis=1)
+        units = np.where(ranges > 0, ranges, np.abs(values) + (values == 0))
+        values, rows = values / units, rows / units[:, None]
         cut = [rows @ self._x <= rows @ point - values] if len(values) else []
         problem, rough = cp.Problem(self._objective, self._inside + cut), None
         for tolerance in _TOLERANCES:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from mpi_dopbc.errors import RunError
 from mpi_dopbc.problems.model import Model
 
 History = Callable[[], Iterator[Floats]]  # each call yields all the records again, in batches
+Pairs = Mapping[bytes, list[int]]  # the constraints of each record
 
-TOLERANCE = 1e-8  # of the amount by which a constraint varies over the set
+# A constraint may be above 0 by these shares of the size of its terms, and of its range.
+_OF_TERMS, _OF_RANGE = 1e-8, 1e-11
+_LENIENCE = 10  # towards a constraint that the solver was given
 _MOST_SCANS = 200
 _MOST_AT_ONCE = 64  # for each constraint
 
@@ -27,19 +30,22 @@ class Cuts:
     def __init__(self, model: Model, history: History) -> None:
         self._model, self._history = model, history
         self._oracle = model.oracle(model.everything())
-        self._widths = model.space.upper - model.space.lower
-        self._found: dict[bytes, dict[int, float]] = {}  # record -> constraint -> its unit
+        self._found: dict[bytes, list[int]] = {}
         self._scans = 0
 
     def linearise(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return the cuts' values at x and their gradients as rows, each in its own unit."""
-        values, rows = [np.empty(0)], [np.empty((0, len(x)))]
-        for record, units in self._found.items():
-            _, g, jacobian = self._oracle(x[None], np.frombuffer(record))
-            scale = np.array(list(units.values()))
-            values.append(g[0, list(units)] / scale)
-            rows.append(jacobian[:, list(units)].T / scale[:, None])
-        return np.concatenate(values), np.vstack(rows)
+        """Return the cuts' values at x, and their gradients as rows."""
+        return self._linearise(self._found, x)
+
+    def ranges(self, x: Floats) -> Floats:
+        """Return by how much each cut varies over the set, or 1 where that does not show."""
+        ranges = self._ranges(self._found, self.linearise(x)[1])
+        return np.where(ranges > 0, ranges, 1.0)
+
+    def excess(self, x: Floats) -> float:
+        """Return the most by which x breaks a cut, or 0 if it is only by rounding."""
+        values, allowed = self._judge(self._found, x)
+        return float(values[~(values <= _LENIENCE * allowed)].max(initial=0))
 
     def add_broken(self, x: Floats) -> bool:
         """Add the worst rounds of each constraint that x breaks; return whether any was new."""
@@ -51,12 +57,33 @@ class Cuts:
         self._scans += 1
         added = False
         for record, broken in self._worst(x, most).items():
-            _, g, jacobian = self._oracle(x[None], np.frombuffer(record))
-            for k in broken - self._found.get(record, {}).keys():
-                unit = float(np.linalg.norm(jacobian[:, k] * self._widths)) or g[0, k]
-                if g[0, k] > TOLERANCE * unit:
-                    self._found.setdefault(record, {})[k], added = unit, True
+            new = sorted(broken.difference(self._found.get(record, ())))
+            for k, value, allowed in zip(new, *self._judge({record: new}, x), strict=True):
+                if value > allowed:
+                    self._found.setdefault(record, []).append(k)
+                    added = True
         return added
+
+    def _linearise(self, pairs: Pairs, x: Floats) -> tuple[Floats, Floats]:
+        values, rows = [np.empty(0)], [np.empty((0, len(x)))]
+        for record, constraints in pairs.items():
+            _, g, jacobian = self._oracle(x[None], np.frombuffer(record))
+            values.append(g[0, constraints])
+            rows.append(jacobian[:, constraints].T)
+        return np.concatenate(values), np.vstack(rows)
+
+    def _ranges(self, pairs: Pairs, rows: Floats) -> Floats:
+        """Go by the gentler slope, here or at the centre: at an edge 1 / x is far too steep."""
+        space = self._model.space
+        slopes = np.array([rows, self._linearise(pairs, space.centre)[1]])
+        ranges = np.linalg.norm(slopes * (space.upper - space.lower), axis=2)
+        return np.nan_to_num(np.where(ranges > 0, ranges, np.inf).min(axis=0), posinf=0)
+
+    def _judge(self, pairs: Pairs, x: Floats) -> tuple[Floats, Floats]:
+        """Return the constraints' values at x, and how much of each could be rounding."""
+        values, rows = self._linearise(pairs, x)
+        terms = np.nan_to_num(np.abs(rows) @ np.abs(x), posinf=0)
+        return values, _OF_TERMS * terms + _OF_RANGE * self._ranges(pairs, rows)
 
     def _worst(self, x: Floats, most: int) -> dict[bytes, set[int]]:
         """Return the records in which a constraint takes one of its `most` largest values."""

@@ -1,13 +1,11 @@
 """A user's problem's optimum, from values and gradients alone, by SciPy's SLSQP.
 
-SLSQP's own verdict is not trusted. By convexity the linearised problem bounds the optimum from
-below, and proves infeasibility, so one linear program at the answer says how good it is.
+SLSQP is quick on smooth problems, but its own verdict is not trusted: `bundle` has the last word.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,35 +15,40 @@ from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError
 from mpi_dopbc.problems.adapter import CustomModel
 from mpi_dopbc.problems.sets import Product
-from mpi_dopbc.results.hindsight.conic import Program
+from mpi_dopbc.results.hindsight import bundle
 from mpi_dopbc.results.hindsight.cuts import Cuts, History
 from mpi_dopbc.results.hindsight.region import Region
 
 _SAMPLE = 16  # a first solve on one record in so many finds most of the constraints cheaply
 _GAP = 1e-5  # of the amount by which the cost varies over the set
-_SLACK = 1e-7
-_MOST_PLANES = 100
 
 
-def solve(model: CustomModel, history: History, cuts: Cuts, unit: float) -> tuple[str, Floats]:
-    x = model.space.centre
+def solve(
+    model: CustomModel, history: History, cuts: Cuts, unit: float, start: Floats
+) -> tuple[str, Floats]:
+    space, x = model.space, start
     for stride in (_SAMPLE, 1):
         cost = functools.partial(_mean_cost, model, history, stride, unit)
-        while True:
-            x = _descend(model.space, cost, cuts, x)
-            if cuts.linearise(x)[0].max(initial=0) > _SLACK:
-                x = _descend(model.space, cost, cuts, _feasible_point(model.space, cuts, x))
-            if not cuts.add_broken(x):
-                break
-
-    values, rows = cuts.linearise(x)
-    slope = cost(x)[1:]
-    if values.max(initial=0) > _SLACK or not np.isfinite(slope).all():
-        raise RunError("SLSQP found no feasible point with a finite gradient")
-    _, lowest = Program(model.space, lambda y: slope @ y).minimise(x, values, rows)
-    if (gap := slope @ (x - lowest)) <= _GAP:
+        x = _feasible_descent(space, cost, cuts, x)
+        while cuts.add_broken(x):
+            x = _feasible_descent(space, cost, cuts, x)
+    if not np.isfinite(cost(x)).all():
+        raise RunError("SLSQP ended where the cost or its gradient is not finite")
+    x, gap = bundle.improve(space, cost, cuts, x, _GAP)
+    while cuts.add_broken(x):
+        x, gap = bundle.improve(space, cost, cuts, bundle.feasible_point(space, cuts, x), _GAP)
+    if gap <= _GAP:
         return "optimal", x
     return f"inaccurate: it may be up to {gap * unit:.3g} a round above the true one", x
+
+
+def _feasible_descent(space: Product, cost: bundle.Cost, cuts: Cuts, x: Floats) -> Floats:
+    """Descend, and where SLSQP ends outside the cuts, try once more from within."""
+    if not cuts.excess(x := _descend(space, cost, cuts, x)):
+        return x
+    within = bundle.feasible_point(space, cuts, x)
+    x = _descend(space, cost, cuts, within)
+    return within if cuts.excess(x) else x
 
 
 def _mean_cost(model: CustomModel, history: History, stride: int, unit: float, x: Floats) -> Floats:
@@ -58,9 +61,9 @@ def _mean_cost(model: CustomModel, history: History, stride: int, unit: float, x
     return total / (count * unit)
 
 
-def _descend(space: Product, cost: Callable[[Floats], Floats], cuts: Cuts, x: Floats) -> Floats:
+def _descend(space: Product, cost: bundle.Cost, cuts: Cuts, x: Floats) -> Floats:
     region = Region(space)
-    widths, sums = region.widths, region.sums.toarray()
+    widths, sums, units = region.widths, region.sums.toarray(), cuts.ranges(x)
 
     def inside(z: Floats) -> Floats:
         return np.clip(region.point(z), space.lower, space.upper)
@@ -73,6 +76,7 @@ def _descend(space: Product, cost: Callable[[Floats], Floats], cuts: Cuts, x: Fl
     def slack(key: bytes) -> tuple[Floats, Floats]:
         z = np.frombuffer(key)
         values, rows = cuts.linearise(inside(z))
+        values, rows = values / units, rows / units[:, None]
         masks = np.zeros((len(region.balls), len(z)))
         for mask, ball in zip(masks, region.balls, strict=True):
             mask[ball] = 1
@@ -96,19 +100,3 @@ def _descend(space: Product, cost: Callable[[Floats], Floats], cuts: Cuts, x: Fl
         options={"ftol": 1e-14, "maxiter": 500},
     )
     return space.project(region.point(result.x))
-
-
-def _feasible_point(space: Product, cuts: Cuts, x: Floats) -> Floats:
-    """Project on more and more tangent planes, until the cuts hold or nothing is left."""
-    import cvxpy as cp
-
-    anchor = x
-    program = Program(space, lambda y: cp.sum_squares((y - anchor) / (space.diameter or 1)))
-    values, rows = np.empty(0), np.empty((0, len(x)))
-    for _ in range(_MOST_PLANES):
-        here, slopes = cuts.linearise(x)
-        if here.max() <= _SLACK:
-            break
-        values, rows = np.r_[values, here + slopes @ (anchor - x)], np.vstack([rows, slopes])
-        _, x = program.minimise(anchor, values, rows)
-    return x

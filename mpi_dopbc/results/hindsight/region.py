@@ -18,8 +18,10 @@ class Region:
         self.lower = (space.lower - space.centre) / units
         self.upper = self.lower + np.where(self.widths > 0, 1.0, 0.0)
         starts, sizes = space.offsets[:-1], np.diff(space.offsets)
-        kinds = np.array([type(piece) for piece in space.pieces])
-        balls, simplices = kinds == Ball, kinds == Simplex
+        balls, simplices = (
+            np.array([isinstance(piece, kind) for piece in space.pieces])
+            for kind in (Ball, Simplex)
+        )
         self.balls = [slice(a, a + n) for a, n in zip(starts[balls], sizes[balls], strict=True)]
         columns = ranges(starts[simplices], sizes[simplices])
         self.upper[columns] += 1  # implied by the sums, and solvers dislike redundant active bounds

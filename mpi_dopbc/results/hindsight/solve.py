@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.errors import explain
-from mpi_dopbc.problems.adapter import CustomModel
-from mpi_dopbc.problems.model import ConicModel, Model
+from mpi_dopbc.errors import RunError, explain
+from mpi_dopbc.problems.model import ConicModel, Model, mean
 from mpi_dopbc.results.hindsight import conic, gradient
 from mpi_dopbc.results.hindsight.cuts import Cuts, History, InfeasibleError
+
+_REFINEMENTS = 4
+_COARSE, _FINEST = 1e-3, 1e-9  # shares of the unit: an answer that needs a finer one, and how fine
 
 
 @dataclass(frozen=True)
 class Hindsight:
-    status: str  # "optimal", or "inaccurate", "infeasible" or "failed" with the reason
-    solver: str
+    status: str  # "optimal"; or "inaccurate", "infeasible", "failed" or "skipped", and the reason
+    solver: str = "none"
     action: Floats | None = None
 
     @property
@@ -30,17 +33,43 @@ def best_fixed_action(model: Model, history: History) -> Hindsight:
     solver = "Clarabel" if isinstance(model, ConicModel) else "SLSQP"
     try:
         with np.errstate(all="ignore"):
-            cuts, unit = Cuts(model, history), _cost_unit(model, history)
-            if isinstance(model, ConicModel):
-                status, action = conic.solve(model, history, cuts, unit)
-            else:
-                assert isinstance(model, CustomModel)
-                status, action = gradient.solve(model, history, cuts, unit)
+            status, action = _solve(model, history)
     except InfeasibleError:
         return Hindsight("infeasible: no fixed action is feasible in every round", solver)
     except Exception as error:
         return Hindsight(f"failed: {explain(error)}", solver)
     return Hindsight(status, solver, action)
+
+
+def _solve(model: Model, history: History) -> tuple[str, Floats]:
+    """Solve in units of the cost's range, and again in finer ones if the answer is far below it.
+
+    A solver's tolerance is a share of the unit. One link a million times slower than the rest, or
+    a box far wider than need be, would otherwise hide the whole optimum within it.
+    """
+    solve: Any = conic.solve if isinstance(model, ConicModel) else gradient.solve
+    cuts, unit = Cuts(model, history), _cost_unit(model, history)
+    status, action = solve(model, history, cuts, unit, model.space.centre)
+    for _ in range(_REFINEMENTS):
+        cost = _mean_cost(model, history, action)
+        if not 0 < abs(cost) < _COARSE * unit:
+            break
+        unit = max(abs(cost), _FINEST * unit)
+        try:
+            _, finer = solve(model, history, cuts, unit, action)
+        except (InfeasibleError, RunError):  # past what the arithmetic can resolve
+            break
+        if not cuts.excess(finer) and (
+            cuts.excess(action) or _mean_cost(model, history, finer) < cost
+        ):
+            action = finer
+    if excess := cuts.excess(action):
+        raise RunError(f"the solver's best point breaks a constraint by {excess:.3g}")
+    return status, action
+
+
+def _mean_cost(model: Model, history: History, x: Floats) -> float:
+    return float(mean(model.values_at(x, records)[0] for records in history())[0])
 
 
 def _cost_unit(model: Model, history: History) -> float:
