@@ -72,7 +72,11 @@ class Quadratic(ConicModel):
         record = mean(history)
         cost = self._term("c", record) / unit @ x
         if self._curved:
-            cost += cp.quad_form(x, self._term("Q", record) / (2 * unit), assume_PSD=True)
+            # The solver gets a variable for the form's argument, which should be of size 1.
+            sizes = np.maximum(self.space.upper, -self.space.lower)
+            sizes[sizes == 0] = 1
+            curvature = self._term("Q", record) * np.outer(sizes, sizes) / (2 * unit)
+            cost += cp.quad_form(x / sizes, curvature, assume_PSD=True)
         return cost
 
 

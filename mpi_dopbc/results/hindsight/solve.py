@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError, explain
 from mpi_dopbc.problems.model import ConicModel, Model, mean
-from mpi_dopbc.results.hindsight import conic, gradient
+from mpi_dopbc.results.hindsight import conic, gradient, zoom
 from mpi_dopbc.results.hindsight.cuts import Cuts, History, InfeasibleError
 
 _REFINEMENTS = 4
@@ -33,19 +34,31 @@ def best_fixed_action(model: Model, history: History) -> Hindsight:
     solver = "Clarabel" if isinstance(model, ConicModel) else "SLSQP"
     try:
         with np.errstate(all="ignore"):
-            status, action = _solve(model, history)
+            status, action = _solve_zooming(model, history)
     except InfeasibleError:
         return Hindsight("infeasible: no fixed action is feasible in every round", solver)
     except Exception as error:
         return Hindsight(f"failed: {explain(error)}", solver)
-    return Hindsight(status, solver, action)
+    return Hindsight(status, solver, None if status.startswith("failed") else action)
+
+
+def _solve_zooming(model: Model, history: History) -> tuple[str, Floats]:
+    status, action = _solve(model, history)
+    closer = copy.copy(model)
+    while (part := zoom.narrowed(closer.space, action)) is not None:
+        closer.space = part
+        closer_status, closer_action = _solve(closer, history)
+        if zoom.is_held_back(model.space, part, closer_action):
+            return "inaccurate: a box is too wide for the solver; narrow it", action
+        status, action = closer_status, closer_action
+    return status, action
 
 
 def _solve(model: Model, history: History) -> tuple[str, Floats]:
     """Solve in units of the cost's range, and again in finer ones if the answer is far below it.
 
     A solver's tolerance is a share of the unit. One link a million times slower than the rest, or
-    a box far wider than need be, would otherwise hide the whole optimum within it.
+    a steep cost in a far corner, would otherwise hide the whole optimum within it.
     """
     solve: Any = conic.solve if isinstance(model, ConicModel) else gradient.solve
     cuts, unit = Cuts(model, history), _cost_unit(model, history)
@@ -64,7 +77,7 @@ def _solve(model: Model, history: History) -> tuple[str, Floats]:
         ):
             action = finer
     if excess := cuts.excess(action):
-        raise RunError(f"the solver's best point breaks a constraint by {excess:.3g}")
+        status = f"failed: the solver's best point breaks a constraint by {excess:.3g}"
     return status, action
 
 
