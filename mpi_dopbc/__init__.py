@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from mpi_dopbc.version import __version__ as __version__
 
 __all__ = [
+    "ActionSet",
     "Ball",
     "Box",
     "InputError",
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from mpi_dopbc.api import Result, run
     from mpi_dopbc.errors import InputError, RunError
     from mpi_dopbc.problems.problem import Problem
-    from mpi_dopbc.problems.sets import Ball, Box, Product, Simplex
+    from mpi_dopbc.problems.sets import ActionSet, Ball, Box, Product, Simplex
 else:
 
     def __getattr__(name: str) -> object:

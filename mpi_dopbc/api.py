@@ -17,7 +17,9 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.engine.job import Job, execute
 from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.errors import RunError
+from mpi_dopbc.errors import InputError, RunError
+from mpi_dopbc.parameters import can_be_saved
+from mpi_dopbc.problems.adapter import copy_of
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.rounds import read_rounds
@@ -48,6 +50,9 @@ class Result:
     actions: Floats | None = field(default=None, repr=False)
     """The executed actions, T x d, with `record_actions=True`."""
     hindsight_action: Floats | None = field(default=None, repr=False)
+    """The best fixed action, where there is one."""
+    problem: Problem | None = field(default=None, repr=False)
+    """If a `Problem` object was given, the copy of it that played the environment."""
 
 
 def run(
@@ -60,17 +65,21 @@ def run(
 
     Args:
         graph: A NetworkX graph, or anything that `--topology` takes. The default is a ring.
-        problem: A `Problem`, its class, or anything that `--problem` takes.
+        problem: A `Problem`, its class, or anything that `--problem` takes. An object is copied,
+            so that a second run with it meets the same environment.
         comm: An mpi4py communicator, all of whose ranks make this call; rank 0's arguments count.
             Without one, this process hosts every agent and MPI is not started.
         **options: Any option of the `run` command, with underscores: `rounds=500`,
-            `algorithm="relay"`, `param={"paths": 5}`. No folder is kept unless `out` names one.
+            `algorithm="relay"`, `param={"paths": 5}`. `weights` may be a matrix. No folder is
+            kept unless `out` names one.
 
     Raises:
         InputError: On every rank, for a bad option or file.
         RunError: If the run fails or is stopped early. A failure on some ranks of several cannot
             be raised on all, so it prints its message and aborts the MPI job.
     """
+    if comm is not None and not hasattr(comm, "Get_size"):
+        raise InputError(f"`comm` must be an mpi4py communicator, not {comm!r}")
     with contextlib.ExitStack() as stack:
         world = stack.enter_context(open_world(comm))
         job = Job({})
@@ -82,14 +91,14 @@ def run(
             if not {"out", "resume"} & job.options.keys():
                 scratch = Path(tempfile.mkdtemp(prefix="mpi_dopbc-"))
                 stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-                job.options.update(out=str(scratch), no_report=True)
+                job.options.update(out=str(scratch), report=False)
 
         world.on_root(describe_job)
         with Stopper(job.options.get("max_seconds")) as stopper:
             summary = execute(world, job, stopper)
         kept = world.on_root(lambda: scratch is None)
         finished = summary["status"] == "finished"
-        result = _result(summary, kept, with_arrays=world.rank == 0) if finished else None
+        result = _result(summary, kept, job if world.rank == 0 else None) if finished else None
     if result:
         if stopper.signal in (signal.SIGINT, signal.SIGTERM):
             signal.raise_signal(stopper.signal)  # too late for this run, but the caller's to hear
@@ -101,19 +110,34 @@ def run(
 
 
 def _job(graph: Any, problem: Any, options: dict[str, Any]) -> Job:
-    given = {"topology": options.get("topology") if graph is None else graph, "problem": problem}
+    """Set apart what no settings file can hold, and put its name in its place."""
+    if graph is not None and "topology" in options:
+        raise InputError("`graph` and `topology` are the same option; give one of them")
+    given = {
+        "topology": options.get("topology", graph),
+        "problem": problem,
+        "weights": options.get("weights"),
+    }
     objects = {
         name: value
         for name, value in given.items()
         if value is not None and not isinstance(value, str | os.PathLike)
     }
-    names = {
-        name: getattr(value, "__name__", type(value).__name__) for name, value in objects.items()
-    }
-    return Job(read_options(options | given | names), objects)
+    options = read_options(options | given | _names(objects))
+    if isinstance(problem, Problem):
+        objects["problem"] = copy_of(problem)
+    param = options.get("param", {})
+    if unsaved := {key: value for key, value in param.items() if not can_be_saved(value)}:
+        objects["param"], options["param"] = unsaved, param | _names(unsaved)
+    return Job(options, objects)
 
 
-def _result(summary: dict[str, Any], kept: bool, with_arrays: bool) -> Result:
+def _names(objects: dict[str, Any]) -> dict[str, str]:
+    return {key: getattr(item, "__name__", type(item).__name__) for key, item in objects.items()}
+
+
+def _result(summary: dict[str, Any], kept: bool, job: Job | None) -> Result:
+    """`job` is rank 0's, and None on the other ranks, which cannot read the folder."""
     folder = RunFolder(Path(summary["folder"]))
     result = Result(
         summary["cost"],
@@ -125,10 +149,16 @@ def _result(summary: dict[str, Any], kept: bool, with_arrays: bool) -> Result:
         folder.path if kept else None,
         summary if kept else summary | {"folder": None},
     )
-    if not with_arrays:
+    if job is None:
         return result
     actions, best = (
         np.load(p) if p.exists() else None for p in (folder.actions, folder.hindsight_action)
     )
-    series = read_rounds(folder.rounds)
-    return dataclasses.replace(result, series=series, actions=actions, hindsight_action=best)
+    problem = job.objects.get("problem")
+    return dataclasses.replace(
+        result,
+        series=read_rounds(folder.rounds),
+        actions=actions,
+        hindsight_action=best,
+        problem=problem if isinstance(problem, Problem) else None,
+    )

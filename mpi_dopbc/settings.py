@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mpi_dopbc import parameters
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.values import (
     Reader,
@@ -29,12 +30,14 @@ STEP_RULES = ("constant", "decaying", "adaptive")
 
 _limit = number("a number above 0, or inf", lambda x: x > 0)
 _not_negative = number("a number, 0 or more", lambda x: 0 <= x < math.inf)
+_latency = number("a number from 0 to 1e9", lambda x: 0 <= x <= 1e9)
+_bandwidth = number("a number, 1e-9 or more", lambda x: 1e-9 <= x < math.inf)
 _fraction = number("a number between 0 and 1", lambda x: 0 < x < 1)
 _probability = number("a probability, at least 0 and below 1", lambda x: 0 <= x < 1)
 
 
 def _step_rule(value: Any) -> str:
-    if value not in STEP_RULES:
+    if str(value) not in STEP_RULES:
         raise ValueError("constant, decaying or adaptive")
     return str(value)
 
@@ -47,24 +50,6 @@ def _compression(value: Any) -> str:
     if value != "float32":
         raise ValueError(wanted)
     return kind
-
-
-def _parameters(value: Any) -> dict[str, Any]:
-    if isinstance(value, Mapping):
-        return dict(value)
-    pairs = [str(item).partition("=") for item in (value if isinstance(value, list) else [value])]
-    if not all(key.strip() and equals for key, equals, _ in pairs):
-        raise ValueError("KEY=VALUE")
-    return {key.strip(): _literal(item.strip()) for key, _, item in pairs}
-
-
-def _literal(typed: str) -> Any:
-    for convert in (int, float):
-        try:
-            return convert(typed)
-        except ValueError:
-            pass
-    return {"true": True, "false": False}.get(typed.lower(), typed)
 
 
 def _option(group: str, metavar: str, read: Reader, default: Any, meaning: str) -> Any:
@@ -100,7 +85,7 @@ class Settings:
         "module:Name")
     data: str | None = _option("problem", "FILE", text, None, "the problem's data")
     param: dict[str, Any] = _option(  # noqa: RUF009
-        "problem", "KEY=VALUE", _parameters, {}, "a parameter of the problem; repeatable")
+        "problem", "KEY=VALUE", parameters.read, {}, "a parameter of the problem; repeatable")
     rounds: int | None = _option(
         "problem", "T", whole(1), None,
         f"the horizon (default: the rows of the data, else {DEFAULT_ROUNDS})")
@@ -127,10 +112,10 @@ class Settings:
         "send only when the belief has moved by THETA D / sqrt(t), where D is the diameter")
 
     latency: float | str | None = _option(
-        "emulated links", "SECONDS", either("links", _not_negative), None,
+        "emulated links", "SECONDS", either("links", _latency), None,
         "one latency, or links for each link's own, from the file or its length")
     bandwidth: float | None = _option(
-        "emulated links", "BITS", positive, None, "bits a second, in each direction of a link")
+        "emulated links", "BITS", _bandwidth, None, "bits a second, in each direction of a link")
     link_failure: float = _option(
         "emulated links", "P", _probability, 0.0, "the chance that a link is down in a round")
 
@@ -140,13 +125,16 @@ class Settings:
     sample_every: int | None = _option(
         "output", "K", whole(1), None,
         "rounds between samples of the consensus error and the dual (default: T / 250)")
-    no_report: bool = _option("output", "", switch, False, "do not write report.html")
+    hindsight: bool = _option(
+        "output", "", switch, True, "solve for the best fixed action, which the regret needs")
+    report: bool = _option("output", "", switch, True, "write report.html")
 
     window: int | str = _option(
         "job", "K", either("auto", whole(1)), "auto",
         "rounds of feedback in one broadcast; 1 is lockstep")
     checkpoint_every: float = _option(
-        "job", "SECONDS", _not_negative, 60.0, "time between checkpoints; 0 switches them off")
+        "job", "SECONDS", _not_negative, 60.0,
+        "time between checkpoints; 0 leaves only the one at a stop")
     max_seconds: float | None = _option(
         "job", "SECONDS", positive, None, "save and stop after this long")
     stall_seconds: float = _option(
@@ -167,7 +155,7 @@ class Settings:
                 continue
             if isinstance(value, dict):
                 for key, item in value.items():
-                    words += [flag(name), f"{key}={item}"]
+                    words += [flag(name), f"{key}={parameters.typed(item)}"]
             else:
                 words += [flag(name)] if value is True else [flag(name), str(value)]
         return shlex.join(words)
@@ -176,7 +164,9 @@ class Settings:
 OPTIONS = {field.name: field for field in dataclasses.fields(Settings)}
 
 # These belong to one launch rather than to the run, so `--resume` may change them.
-LAUNCH_OPTIONS = ("out", "no_report", "checkpoint_every", "max_seconds", "stall_seconds", "resume")
+# The first are inherited unless they are given again.
+LASTING_OPTIONS = ("hindsight", "report", "checkpoint_every", "stall_seconds")
+LAUNCH_OPTIONS = (*LASTING_OPTIONS, "out", "max_seconds", "resume")
 
 
 def flag(name: str) -> str:

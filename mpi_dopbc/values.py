@@ -1,9 +1,10 @@
-"""Check and convert the value of an option or a parameter."""
+"""Check and convert the value of an option, a parameter or a saved document."""
 
 from __future__ import annotations
 
 import math
 import os
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -51,7 +52,7 @@ def either(word: str, read: Reader) -> Reader:
 
     def read_either(value: Any) -> Any:
         try:
-            return word if value == word else read(value)
+            return word if str(value) == word else read(value)
         except ValueError as error:
             raise ValueError(f"{word} or {error}") from None
 
@@ -60,7 +61,7 @@ def either(word: str, read: Reader) -> Reader:
 
 def or_none(read: Reader) -> Reader:
     """Accept "none", with which a comparison lists the plain run among the others."""
-    return lambda value: None if value == "none" else read(value)
+    return lambda value: None if str(value) == "none" else read(value)
 
 
 def read_value(name: str, value: Any, read: Reader) -> Any:
@@ -68,7 +69,32 @@ def read_value(name: str, value: Any, read: Reader) -> Any:
     try:
         return read(value)
     except ValueError as error:
-        raise InputError(f"{name} must be {error}, not {value!r}") from None
+        raise InputError(f"{name} must be {error}, not {_short(value)}") from None
+
+
+def check_shape(value: Any, shape: Any, name: str = "") -> None:
+    """Raise ValueError unless a JSON value has at least this shape.
+
+    A shape is a type, a list of the shape of every item, a dict of shapes by key, or a pair of
+    a shape and None for what may be null.
+    """
+    if isinstance(shape, tuple):
+        if value is not None:
+            check_shape(value, shape[0], name)
+    elif not isinstance(value, type(shape) if isinstance(shape, dict | list) else shape):
+        raise ValueError(f"{name} cannot be {value!r:.40}")
+    elif isinstance(shape, list):
+        for item in value:
+            check_shape(item, shape[0], name)
+    elif isinstance(shape, dict):
+        for key, inner in shape.items():
+            if key not in value:
+                raise ValueError(f"it has no {key}")
+            check_shape(value[key], inner, key)
+
+
+def _short(value: Any) -> str:
+    return repr(value) if isinstance(value, str) else " ".join(reprlib.repr(value).split())
 
 
 positive = number("a number above 0", lambda x: 0 < x < math.inf)

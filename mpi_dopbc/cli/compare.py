@@ -20,13 +20,13 @@ import logging
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from mpi_dopbc.cli import STOPPED
+from mpi_dopbc.cli import FAILED, STOPPED
 from mpi_dopbc.cli.output import columns, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comparison import AXES
 from mpi_dopbc.engine import job
 from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.errors import NotApplicableError
+from mpi_dopbc.errors import NotApplicableError, RunError
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.transport.world import World
 from mpi_dopbc.wording import counted, duration, figure, size
@@ -45,9 +45,11 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
     options = world.on_root(lambda: given_options(arguments, several=AXES))
     with Stopper(options.get("max_seconds")) as stopper, users_output(arguments):
         document = _run_grid(world, options, stopper)
-    stopped = document["status"] == "stopped"
-    show(arguments, world, document, _stopped_lines if stopped else _lines)
-    return STOPPED if stopped else 0
+    if document["status"] == "stopped":
+        show(arguments, world, document, _stopped_lines)
+        return STOPPED
+    show(arguments, world, document, _lines)
+    return FAILED if document["failed"] else 0
 
 
 def _run_grid(world: World, options: dict[str, Any], stopper: Stopper) -> dict[str, Any]:
@@ -78,12 +80,16 @@ def _run_grid(world: World, options: dict[str, Any], stopper: Stopper) -> dict[s
                 outcome: job.Summary | NotApplicableError = job.execute(world, task, stopper)
             except NotApplicableError as error:
                 outcome = error
+            except RunError:  # in the rounds of several ranks it has ended the job instead
+                if world.size == 1 and task.failure_note and task.failure_note.exists():
+                    continue
+                raise
             reason = world.on_root(functools.partial(record, outcome))
         return world.on_root(lambda: grid.finish())
 
 
 def _stopped_lines(document: dict[str, Any]) -> list[str]:
-    progress = f"{document['run']} of {counted(document['runs'], 'run')}"
+    progress = f"{document['done']} of {counted(document['runs'], 'run')}"
     return [
         f"Stopped by {document['reason']} after {progress}. To go on:",
         f"  {document['resume']}",
@@ -105,7 +111,10 @@ def _lines(document: dict[str, Any]) -> Iterator[str]:
     yield ""
     if any(len(group["horizons"]) > 1 for group in groups):
         yield "slope: of log value in log T, +- deviation over seeds; - if a value is not positive"
+    if any(row["regret"] is None for group in groups for row in group["horizons"]):
+        yield "regret none: a run has no best fixed action, and compare.csv says why"
     yield from (f"skipped: {reason}" for reason in document["skipped"])
+    yield from (f"failed, so left out with its other seeds: {run}" for run in document["failed"])
     if warned := document["runs_with_warnings"]:
         yield f"warnings: on {counted(warned, 'run')}, in the note column of compare.csv"
     yield results_line(document["folder"]).strip()

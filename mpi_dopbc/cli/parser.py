@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
+from mpi_dopbc.comparison import AXES
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.toml import read_toml
 from mpi_dopbc.settings import OPTIONS, flag, read_options
@@ -40,7 +41,7 @@ class Parser(argparse.ArgumentParser):
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # or a later option could break a script
         )
-        self._speaks = speaks
+        self._name, self._speaks = name, speaks
         self.add_argument("--version", action="version", version=f"mpi_dopbc {__version__}")
         self.add_argument("--json", action="store_true", help="print one JSON document")
         self.add_argument("--quiet", action="store_true", help="show no progress")
@@ -53,12 +54,13 @@ class Parser(argparse.ArgumentParser):
             if about["group"] not in groups:
                 groups[about["group"]] = self.add_argument_group(about["group"])
             flags, meaning = [flag(name), *(["-T"] if name == "rounds" else [])], about["meaning"]
-            if isinstance(option.default, str | int | float) and option.default is not False:
-                meaning += f" (default: {option.default})"
             how: dict[str, Any] = {"metavar": about["metavar"]}
-            if option.default is False:
-                how = {"action": "store_true"}
-            elif name in several:
+            if isinstance(option.default, bool):
+                how = {"action": argparse.BooleanOptionalAction}
+                meaning += f" (default: {'on' if option.default else 'off'})"
+            elif isinstance(option.default, str | int | float):
+                meaning += f" (default: {option.default})"
+            if name in several:
                 how |= {"action": "extend", "nargs": "+"}
                 flags += _PLURALS.get(name, [])
             elif name == "param":
@@ -73,6 +75,11 @@ class Parser(argparse.ArgumentParser):
         if extra and extra[0].startswith("-"):
             raise unknown("option", extra[0].partition("=")[0], self._option_string_actions)
         if extra:
+            before = words[: words.index(extra[0])][-2:]
+            if len(before) == 2 and before[0] in self._option_string_actions:
+                listed = before[0] in {*map(flag, AXES), "-T"} and self._name == "run"
+                remedy = "`compare` takes several" if listed else "see --help"
+                raise InputError(f"{before[0]} takes one value, so not {extra[0]!r}; {remedy}")
             raise InputError(f"{extra[0]!r} belongs to no option; see --help")
         return arguments
 

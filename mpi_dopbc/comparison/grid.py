@@ -20,11 +20,14 @@ from mpi_dopbc.engine.setup import default_agents, set_up
 from mpi_dopbc.errors import InputError, NotApplicableError, RunError
 from mpi_dopbc.files.atomic import plain, write_csv, write_json
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
-from mpi_dopbc.settings import LAUNCH_OPTIONS, Settings, flag, read_options
+from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag, read_options
 
 log = logging.getLogger(__name__)
 
 _ALGORITHMS = ["dopbc", "dopbc-rectified", "relay"]
+_SHAPE = {"command": str, "default_agents": int} | dict.fromkeys(
+    ("asked", "axes", "fixed", "launch", "files"), dict
+)
 
 
 @contextlib.contextmanager
@@ -35,7 +38,10 @@ def open_grid(options: dict[str, Any], ranks: int) -> Iterator[Grid]:
     place = launch.pop("resume", None) or launch.get("out")
     if place and ("resume" in options or ComparisonFolder(Path(place)).grid.exists()):
         folder = ComparisonFolder(Path(place))
-        saved = folder.read(folder.grid)
+        if RunFolder(folder.path).settings.exists():
+            raise InputError(f"{place} holds a single run; go on with run --resume")
+        folder.refuse_other(launch.get("out"))
+        saved = folder.read(folder.grid, _SHAPE)
         if (asked or "resume" not in options) and plain(asked) != saved["asked"]:
             raise InputError(
                 f"{place} holds a different comparison. Go on with it by --resume alone, "
@@ -46,7 +52,8 @@ def open_grid(options: dict[str, Any], ranks: int) -> Iterator[Grid]:
             yield Grid(folder, saved, launch, ranks)
         return
     ComparisonFolder.refuse_used(place)
-    saved = _describe(asked, ranks)
+    lasting = {name: launch[name] for name in LASTING_OPTIONS if name in launch}
+    saved = _describe(asked, ranks) | {"launch": lasting}
     with ComparisonFolder.create(place, "compare") as folder:
         with folder.before_the_first_round():
             write_json(folder.grid, saved)
@@ -93,7 +100,7 @@ class Grid:
         self, folder: ComparisonFolder, saved: dict[str, Any], launch: dict[str, Any], ranks: int
     ):
         self._folder, self._saved, self._ranks = folder, saved, ranks
-        self._launch = launch
+        self._launch = read_options(saved["launch"]) | launch
         values = itertools.product(*saved["axes"].values())
         self._cells = [dict(zip(saved["axes"], cell, strict=True)) for cell in values]
         self._rows: list[dict[str, Any]] = []
@@ -105,16 +112,21 @@ class Grid:
             if folder.finished:
                 self._rows.append(row_of(cell, folder.read(folder.summary), folder.path.name))
                 continue
+            if folder.failure.exists():
+                cause = folder.failure.read_text(encoding="utf-8", errors="replace").strip()
+                log.warning("run %s failed, and is left out: %s", folder.path.name, cause)
+                self._rows.append(row_of(cell, RunError(cause), folder.path.name))
+                continue
             shown = ", ".join(f"{name} {cell[name]}" for name in self._varying())
             log.info(
                 "run %d of %d: %s", len(self._rows) + 1, len(self._cells), shown or "the only one"
             )
-            options = self._launch | {"out": str(folder.path), "no_report": True}
+            options = self._launch | {"out": str(folder.path), "report": False}
             if folder.settings.exists():
                 options["resume"] = str(folder.path)
             else:
                 options |= read_options(self._saved["fixed"] | cell)
-            return Job(options, default_agents=self._saved["default_agents"])
+            return Job(options, {}, self._saved["default_agents"], folder.failure.resolve())
         return None
 
     def record(self, outcome: Summary | NotApplicableError) -> None:
@@ -124,34 +136,38 @@ class Grid:
             write_csv(self._folder.table, COLUMNS, self._rows)
 
     def finish(self) -> dict[str, Any]:
-        skipped = list(
-            dict.fromkeys(row["note"] for row in self._rows if row["status"] == "skipped")
-        )
-        if all(row["status"] == "skipped" for row in self._rows):
+        skipped = list(dict.fromkeys(row["note"] for row in self._with_status("skipped")))
+        failed = [f"{row['run']}: {row['note']}" for row in self._with_status("failed")]
+        with self._writing():
+            write_csv(self._folder.table, COLUMNS, self._rows)
+        if not (groups := summarise(self._rows, self._varying())):
+            if failed:
+                raise RunError(f"nothing is left to compare; {failed[0]}")
             raise InputError(skipped[0])
         document = self._heading("finished") | {
             "command": self._saved["command"],
             "problem": Path(self._saved["fixed"].get("problem", Settings.problem)).name,
-            "groups": summarise(self._rows, self._varying()),
+            "groups": groups,
             "skipped": skipped,
-            "runs_with_warnings": sum(
-                row["status"] == "finished" and bool(row["note"]) for row in self._rows
-            ),
+            "failed": failed,
+            "runs_with_warnings": sum(bool(row["note"]) for row in self._with_status("finished")),
         }
         with self._writing():
-            write_csv(self._folder.table, COLUMNS, self._rows)
             write_json(self._folder.summary, document)
-        if not self._launch.get("no_report"):
+        if self._launch.get("report", True):
             try_report(self._folder.path)
         return document
 
     def stopped(self, reason: str) -> dict[str, Any]:
-        progress = {"reason": reason, "run": len(self._rows), "runs": len(self._cells)}
+        progress = {"reason": reason, "done": len(self._rows), "runs": len(self._cells)}
         return self._heading("stopped") | progress | {"resume": self._resume()}
 
     def _current(self) -> tuple[RunFolder, dict[str, Any]]:
         cell = self._cells[len(self._rows)]
         return RunFolder(self._folder.runs / f"{len(self._rows) + 1:04d}-{cell['algorithm']}"), cell
+
+    def _with_status(self, status: str) -> list[dict[str, Any]]:
+        return [row for row in self._rows if row["status"] == status]
 
     def _varying(self) -> list[str]:
         return [name for name, values in self._saved["axes"].items() if len(values) > 1]

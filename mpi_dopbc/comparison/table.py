@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -9,23 +10,25 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.comparison import AXES
-from mpi_dopbc.errors import NotApplicableError
+from mpi_dopbc.errors import NotApplicableError, RunError
 from mpi_dopbc.settings import Settings
 
 Row = dict[str, Any]
 
 SLOPES = ("regret", "violation", "net_violation")
 MEANS = (*SLOPES, "cost", "hindsight_cost", "consensus_error", "sigma", "bytes", "loop_seconds")
-COLUMNS = (*AXES, "status", *MEANS, "messages", "ranks", "run", "note")
+COLUMNS = (*AXES, "status", *MEANS, "messages", "ranks", "hindsight_status", "run", "note")
 
 
 def row_of(
-    cell: Mapping[str, Any], outcome: Mapping[str, Any] | NotApplicableError, run: str
+    cell: Mapping[str, Any], outcome: Mapping[str, Any] | NotApplicableError | RunError, run: str
 ) -> Row:
     """Return a run's row. Of several constraints, it has the one that is broken most."""
     row = {name: cell.get(name, getattr(Settings, name)) for name in AXES}
     if isinstance(outcome, NotApplicableError):
         return row | {"status": "skipped", "note": str(outcome)}
+    if isinstance(outcome, RunError):
+        return row | {"status": "failed", "run": run, "note": str(outcome)}
     copied = ("status", "agents", "rounds", "ranks", "regret", "cost", "hindsight_cost")
     return (
         row
@@ -40,14 +43,21 @@ def row_of(
             "loop_seconds": outcome["timing"]["loop_seconds"],
             "run": run,
             "note": "; ".join(outcome["warnings"]),
+            "hindsight_status": outcome["hindsight_status"],
         }
     )
 
 
-def summarise(rows: Iterable[Row], varying: Sequence[str]) -> list[dict[str, Any]]:
-    """Return a group for each choice of the options that vary, other than horizon and seed."""
+def summarise(rows: Sequence[Row], varying: Sequence[str]) -> list[dict[str, Any]]:
+    """Return a group for each choice of the options that vary, other than horizon and seed.
+
+    Where one seed failed the others are left out too, since a mean of the survivors would flatter.
+    """
     names = [name for name in AXES[:-2] if name in varying or name == "algorithm"]
-    finished = (row for row in rows if row["status"] == "finished")
+    cells = _grouped(rows, lambda row: tuple(row[name] for name in varying if name != "seed"))
+    whole = (cell for cell in cells.values() if all(row["status"] == "finished" for row in cell))
+    finished = list(itertools.chain(*whole))
+    short = _shortened({row["topology"] for row in finished})
     groups = []
     for key, members in _grouped(finished, lambda row: tuple(row[name] for name in names)).items():
         options = dict(zip(names, key, strict=True))
@@ -55,7 +65,7 @@ def summarise(rows: Iterable[Row], varying: Sequence[str]) -> list[dict[str, Any
         by_seed = list(_grouped(members, lambda row: row["seed"]).values())
         groups.append(
             {
-                "label": _label(options),
+                "label": _label(options, short),
                 "options": options,
                 "seeds": len(by_seed),
                 "horizons": [
@@ -96,7 +106,16 @@ def _mean(rows: Sequence[Row], name: str) -> float | None:
     return None if None in values else float(np.mean(values))
 
 
-def _label(options: Mapping[str, Any]) -> str:
+def _shortened(paths: set[str]) -> dict[str, str]:
+    """Return the last few parts of each path: as few as keep them all apart."""
+    for parts in itertools.count(1):
+        short = {path: "/".join(path.split("/")[-parts:]) for path in paths}
+        if len(set(short.values())) == len(paths):
+            break
+    return short
+
+
+def _label(options: Mapping[str, Any], short: Mapping[str, str]) -> str:
     symbols = {
         "agents": "N=",
         "step_exponent": "c=",
@@ -105,7 +124,7 @@ def _label(options: Mapping[str, Any]) -> str:
         "trigger": "trigger=",
     }
     others = (
-        symbols.get(name, "") + str(value).rpartition("/")[2]
+        symbols.get(name, "") + str(short.get(value, value))
         for name, value in options.items()
         if name != "algorithm" and value is not None
     )

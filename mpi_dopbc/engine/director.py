@@ -18,10 +18,10 @@ from mpi_dopbc.engine.job import Job, Summary
 from mpi_dopbc.engine.keeper import Keeper
 from mpi_dopbc.engine.loop import Order
 from mpi_dopbc.engine.setup import Setup, set_up
-from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.engine.stopping import Stopped, Stopper
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.files.atomic import write_json
-from mpi_dopbc.results.folder import FORMAT, RunFolder
+from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.results.measurements import RankReport
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.transport.world import World
@@ -37,16 +37,18 @@ def open_run(world: World, job: Job, stopper: Stopper) -> Iterator[Director | Su
         settings = Settings(**job.options)
         RunFolder.refuse_used(settings.out)
         setup = set_up(settings, job, world.size)
+        description = provenance.describe_run(setup, world, job.objects)
         with RunFolder.create(settings.out, settings.algorithm) as folder:
             with folder.before_the_first_round():
-                write_json(folder.settings, provenance.describe_run(setup, world, job.objects))
+                write_json(folder.settings, description)
             yield Director(world, setup, folder, stopper, began)
         return
 
     folder = RunFolder(Path(job.options["resume"]))
-    if Path(job.options.get("out", folder.path)).resolve() != folder.path.resolve():
-        raise InputError("--resume goes on in the run's own folder; leave out --out")
-    saved = folder.read(folder.settings)
+    folder.refuse_other(job.options.get("out"))
+    if ComparisonFolder(folder.path).grid.exists():
+        raise InputError(f"{folder.path} holds a comparison; go on with compare --resume")
+    saved = provenance.read_saved(folder, job.options)
     with contextlib.nullcontext() if folder.finished else folder:
         if folder.finished:  # perhaps by the job that held the lock until now
             yield folder.read(folder.summary) | {"folder": str(folder.path)}
@@ -115,7 +117,10 @@ class Director:
                     self._environment,
                     keeper.measurements,
                     self._setup_seconds,
+                    self._stopper,
                 )
+            except Stopped as stop:
+                self._stopped_by, fault = str(stop), None
             except OSError as error:
                 fault = error
         if fault:

@@ -56,8 +56,9 @@ class Environment:
         actions = reports[:, : self._model.dimension]
         with _faults(first):
             f, g = self._model.values(actions, records)
-            _require_finite(f[:, None], "the cost of the executed action")
-            _require_finite(g, "a constraint's value at the executed action")
+            # Times T, so that no total can overflow either.
+            _require_finite(f[:, None] * plan.rounds, "the cost of the executed action")
+            _require_finite(g * plan.rounds, "a constraint's value at the executed action")
             if self._stream.reacts:
                 self._stream.observe(first, actions[0])
 
@@ -114,7 +115,7 @@ def _rows(journal: Journal) -> Iterator[Floats]:
 
 def _require_finite(rows: Floats, what: str) -> None:
     if not (finite := np.isfinite(rows)).all():
-        raise RowError(int(finite.all(axis=1).argmin()), f"{what} is not finite (NaN or infinite)")
+        raise RowError(int(finite.all(axis=1).argmin()), f"{what} is not finite, or too large")
 
 
 @contextlib.contextmanager

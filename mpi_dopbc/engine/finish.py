@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.engine.environment import Environment
 from mpi_dopbc.engine.setup import Setup
+from mpi_dopbc.engine.stopping import Stopped, Stopper
 from mpi_dopbc.errors import explain
 from mpi_dopbc.files.atomic import plain, replacing, write_json
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.results import advice, tables
 from mpi_dopbc.results.folder import FORMAT, RunFolder
-from mpi_dopbc.results.hindsight import best_fixed_action
+from mpi_dopbc.results.hindsight import Hindsight, History, best_fixed_action
 from mpi_dopbc.results.measurements import Measurements
 from mpi_dopbc.results.rounds import Series, write_actions, write_rounds
 
 log = logging.getLogger(__name__)
+
+_QUICK_SECONDS = 5.0
 
 
 def write_results(
@@ -29,6 +34,7 @@ def write_results(
     environment: Environment,
     measured: Measurements,
     setup_seconds: float,
+    stopper: Stopper,
 ) -> dict[str, Any]:
     """Write everything. The checkpoint is dropped last, so a failure here can be resumed."""
     plan, journals = setup.plan, environment.journals
@@ -47,9 +53,9 @@ def write_results(
         )
 
     began = monotonic()
-    if began - folder.opened > 10:
-        log.info("solving for the best fixed action in hindsight")
-    best = best_fixed_action(plan.model, environment.history)
+    best = Hindsight("skipped: --no-hindsight was given")
+    if plan.settings.hindsight:
+        best = best_fixed_action(plan.model, _watched(environment.history, stopper))
     costs = None
     if best.action is not None:
         costs = (plan.model.values_at(best.action, batch)[0] for batch in environment.history())
@@ -68,11 +74,28 @@ def write_results(
     summary |= {"warnings": setup.warnings + warnings, "folder": str(folder.path)}
     write_json(folder.summary, summary)
 
-    if not plan.settings.no_report:
+    if plan.settings.report:
         try_report(folder.path)
     if not best.failed:
         folder.drop_checkpoints()
     return plain(summary)
+
+
+def _watched(history: History, stopper: Stopper) -> History:
+    """Once the solve has proved slow, say so, and heed a stop at each pass over the rounds."""
+    began, said = monotonic(), False
+
+    def one_pass() -> Iterator[Floats]:
+        nonlocal said
+        if monotonic() - began > _QUICK_SECONDS:
+            if reason := stopper.reason():
+                raise Stopped(reason)
+            if not said:
+                log.info("solving for the best fixed action; --no-hindsight would skip that")
+                said = True
+        return history()
+
+    return one_pass
 
 
 def _summarise(
@@ -116,7 +139,7 @@ def _summarise(
             "host_bytes": measured.host_bytes,
             "environment_bytes": int(totals["bytes"][0]),
             "environment_host_bytes": int(totals["bytes"][1]),
-            "decision_sharing_bytes": 8 * int(decisions.sum()) * plan.rounds,
+            "decision_sharing_bytes": 8 * int(decisions @ plan.links.rounds_up(plan.rounds)),
         },
         "timing": measured.timing()
         | {"virtual_seconds": totals["clocks"].max() if plan.emulated else None},

@@ -6,6 +6,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from mpi_dopbc.engine.loop import Loop
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.errors import RunError
 from mpi_dopbc.settings import STALL_SECONDS
 from mpi_dopbc.transport.launch import THREAD_VARIABLES
 from mpi_dopbc.transport.world import World
@@ -25,12 +27,15 @@ Summary = dict[str, Any]
 
 @dataclass(frozen=True)
 class Job:
-    """What the caller asks for. Only rank 0's is read."""
+    """What the caller asks for. Rank 0's counts."""
 
     options: dict[str, Any]  # those that were given, as `read_options` returns them
-    objects: dict[str, Any] = field(default_factory=dict)  # a `topology` or `problem` from Python
+    # What Python gave that no settings file can hold.
+    objects: dict[str, Any] = field(default_factory=dict)  # by option
     # A comparison fixes this for all its runs, and lets the ranks beyond a run's agents idle.
     default_agents: int | None = None
+    # Where a comparison wants a fault in the rounds noted, so that it can go on without this run.
+    failure_note: Path | None = None
 
 
 def execute(world: World, job: Job, stopper: Stopper) -> Summary:
@@ -60,10 +65,23 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
         if plan.done:
             loop.restore(lambda wanted: director.saved_rows(wanted) if director else {})
         # The loop reports values that are not finite itself, with the agent and the round.
-        with _one_thread(world), np.errstate(all="ignore"):
+        with _one_thread(world), np.errstate(all="ignore"), _noting_failure(job.failure_note):
             loop.play(stopper)
         loop.close()
         return world.on_root(lambda: director.finish() if director else {})
+
+
+@contextlib.contextmanager
+def _noting_failure(note: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except RunError as error:
+        if note is None:
+            raise
+        # Several ranks may fail at once, and some may not see the folder.
+        with contextlib.suppress(OSError), note.open("x", encoding="utf-8") as file:
+            file.write(f"{error}\n")
+        raise RunError(f"{error}. `compare --resume` goes on without this run") from error
 
 
 @contextlib.contextmanager

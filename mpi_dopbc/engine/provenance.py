@@ -10,20 +10,25 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mpi_dopbc.algorithms.base import Tuning
+from mpi_dopbc.engine import fingerprint
 from mpi_dopbc.engine.setup import Setup
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.atomic import plain
-from mpi_dopbc.results.folder import FORMAT
-from mpi_dopbc.settings import LAUNCH_OPTIONS, Settings, flag
+from mpi_dopbc.results.folder import FORMAT, RunFolder
+from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag
 from mpi_dopbc.transport.world import World
 from mpi_dopbc.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "networkx", "cvxpy", "clarabel", "topohub", "mpi4py")
 _CHOSEN = ("window", "sample_every")
-_NOT_INHERITED = {"max_seconds": None, "out": None, "resume": None}
+_NOT_INHERITED = dict.fromkeys(name for name in LAUNCH_OPTIONS if name not in LASTING_OPTIONS)
+_SHAPE = {
+    **dict.fromkeys(("settings", "inputs", "fingerprint", "versions"), dict),
+    "chosen": dict.fromkeys(_CHOSEN, int)
+    | {"tuning": {field.name: object for field in dataclasses.fields(Tuning)}},
+    "objects": [str],
+}
 
 
 def launcher_words(ranks: int) -> str:
@@ -42,9 +47,22 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
         | {name: getattr(setup.plan, name) for name in _CHOSEN},
         "objects": sorted(objects),
         "inputs": {option: digest(path) for option, path in setup.inputs.items()},
-        "fingerprint": setup.fingerprint,
+        "fingerprint": fingerprint.take(setup),
         "versions": versions | {name: _version(name) for name in _PACKAGES},
     }
+
+
+def read_saved(folder: RunFolder, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the folder's `settings.json`, unless this launch's options contradict it."""
+    saved = folder.read(folder.settings, _SHAPE)
+    for name, value in options.items():
+        free = name in LAUNCH_OPTIONS or name in saved["inputs"]
+        if not free and plain(value) != saved["settings"].get(name):
+            raise InputError(
+                f"--resume keeps the run's own settings, in which {flag(name)} is "
+                f"{saved['settings'].get(name)}; leave it out"
+            )
+    return saved
 
 
 def inherit(
@@ -56,13 +74,6 @@ def inherit(
             f"this run was given its {' and '.join(missing)} from Python; "
             "resume it with mpi_dopbc.run(..., resume=DIR) and the same arguments"
         )
-    for name, value in options.items():
-        free = name in LAUNCH_OPTIONS or name in saved["inputs"]
-        if not free and plain(value) != saved["settings"].get(name):
-            raise InputError(
-                f"--resume keeps the run's own settings, in which {flag(name)} is "
-                f"{saved['settings'].get(name)}; leave it out"
-            )
     return Settings.read(saved["settings"] | _NOT_INHERITED | dict(options))
 
 
@@ -85,14 +96,17 @@ def check_files(digests: Mapping[str, str]) -> None:
 
 
 def check_same(saved: Mapping[str, Any], setup: Setup) -> None:
-    digests = {option: digest(path) for option, path in setup.inputs.items()}
-    old = np.array(saved["fingerprint"], dtype=float)
-    same = np.allclose(old, setup.fingerprint, rtol=1e-7, atol=0, equal_nan=True)
-    if not same or any(digests.get(key) != value for key, value in saved["inputs"].items()):
+    """Refuse the changes that show only once the problem is built: in objects, or in modules."""
+    changed = fingerprint.differences(saved["fingerprint"], fingerprint.take(setup))
+    if (source := setup.inputs.get("problem")) and digest(source) != saved["inputs"].get("problem"):
+        changed.append(str(source))
+    if changed:
+        unseeded = "feedback" in changed and setup.instance.stream.sequential
+        hint = "A problem must draw its random numbers from `rng`. " if unseeded else ""
         versions = ", ".join(f"{name} {version}" for name, version in saved["versions"].items())
         raise InputError(
-            "the graph, the weights or the problem have changed since the run began, so the run "
-            f"cannot go on. It began under {versions}"
+            f"the run cannot go on, since its {', '.join(changed)} changed after it began. "
+            f"{hint}It began under {versions}"
         )
 
 

@@ -17,6 +17,7 @@ from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.engine.job import Job
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.errors import InputError, RowError
+from mpi_dopbc.files.doubts import held_warnings
 from mpi_dopbc.network.describe import mean_hops
 from mpi_dopbc.network.load import is_generator, load_topology
 from mpi_dopbc.network.placement import place
@@ -43,7 +44,7 @@ class Setup:
     scales: Scales
     latencies: Floats  # by edge, for the virtual clock
     inputs: dict[str, Path]  # the files that were read, by option
-    fingerprint: list[float]  # differs if the same options come to mean another run
+    first_record: Floats
     notes: list[str]
     warnings: list[str]
 
@@ -73,6 +74,12 @@ def _load_network(settings: Settings, spec: Any, default: int, agents: int | Non
 
 
 def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
+    with held_warnings() as from_files:
+        setup = _set_up(settings, job, ranks)
+    return dataclasses.replace(setup, warnings=from_files + setup.warnings)
+
+
+def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     kind = find_algorithm(settings.algorithm)  # a typing error should not wait for the data
     spec = job.objects.get("topology", settings.topology)
     data = None if settings.data is None else Path(settings.data)
@@ -80,7 +87,8 @@ def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
         _load_network, settings, spec, job.default_agents or default_agents(ranks)
     )
     request = Request(functools.cache(load), data, settings.seed)
-    instance = build_problem(job.objects.get("problem", settings.problem), request, settings.param)
+    parameters = settings.param | job.objects.get("param", {})
+    instance = build_problem(job.objects.get("problem", settings.problem), request, parameters)
     model, topology = instance.model, instance.topology
     if not model.dimension:
         raise InputError(f"{settings.problem} has no values to choose: all its sets are empty")
@@ -101,7 +109,7 @@ def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     except RowError as error:
         raise InputError(f"{settings.problem}, tried on round 1 before the run: {error}") from error
     tuning = tune(settings, model, scales, rounds)
-    weights = make_weights(topology, settings.weights)
+    weights = make_weights(topology, settings.weights, job.objects.get("weights"))
     links = Links(
         weights.edges,
         weights.values,
@@ -128,7 +136,8 @@ def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
         "data": data,
         "problem": instance.source,
     }
-    inputs = {option: path.resolve() for option, path in files.items() if path is not None}
+    # A pipe is no file: it cannot be read again.
+    inputs = {option: path.resolve() for option, path in files.items() if path and path.is_file()}
     plan = Plan(
         _resolved(settings, inputs, topology.size, rounds),
         model,
@@ -139,11 +148,7 @@ def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
         len(first_record),
         settings.sample_every or max(1, rounds // _SAMPLES),
     )
-    parts = (weights.edges, weights.values, first_record, model.start, model.sizes)
-    fingerprint = [
-        float(np.abs(part).ravel() @ np.sqrt(np.arange(part.size) + 1)) for part in parts
-    ]
-    return Setup(plan, instance, weights, scales, latencies, inputs, fingerprint, notes, warnings)
+    return Setup(plan, instance, weights, scales, latencies, inputs, first_record, notes, warnings)
 
 
 def _resolved(settings: Settings, inputs: Mapping[str, Path], agents: int, rounds: int) -> Settings:

@@ -6,7 +6,6 @@ passed over: any other row is data or an error.
 
 from __future__ import annotations
 
-import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -30,10 +29,9 @@ from mpi_dopbc.files.cells import (
     read_number,
     shows_fraction,
 )
+from mpi_dopbc.files.doubts import log
 from mpi_dopbc.files.sheet import SAMPLE_ROWS, Row, Sheet, split_rows, usual_width
 from mpi_dopbc.files.text import error_at, quoted, read_text
-
-log = logging.getLogger(__name__)
 
 
 class Table:

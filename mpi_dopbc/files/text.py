@@ -6,7 +6,6 @@ import codecs
 import contextlib
 import gzip
 import io
-import logging
 import os
 import re
 import zlib
@@ -14,9 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.doubts import log
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit
-
-log = logging.getLogger(__name__)
 
 _CHUNK_BYTES = 2**20
 _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first

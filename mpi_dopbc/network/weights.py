@@ -13,16 +13,16 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.files.text import error_at
 from mpi_dopbc.network.fastest import fastest_weights
 from mpi_dopbc.network.spectrum import extreme_eigenvalues
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.network.weights_file import read_weights
+from mpi_dopbc.network.weights_file import read_weights, refusal
 
 _ROUNDING = 1e-12
 
@@ -61,11 +61,13 @@ RULES: dict[str, Callable[[int, Ints], Floats]] = {
 }
 
 
-def make_weights(topology: Topology, rule: str) -> Weights:
-    """Return the weights that one of `RULES` gives, or those in the matrix file `rule`."""
+def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) -> Weights:
+    """Return the weights of the matrix `own`, of one of `RULES`, or of the matrix file `rule`."""
     edges = np.array(sorted(map(sorted, topology.graph.edges)), dtype=np.intp).reshape(-1, 2)
     path = None
-    if rule in RULES:
+    if own is not None:
+        rule, values = "given", read_weights(own, topology, edges)
+    elif rule in RULES:
         values = RULES[rule](topology.size, edges)
     elif os.path.lexists(rule) or "." in rule or os.sep in rule:
         path = Path(rule)
@@ -80,10 +82,10 @@ def make_weights(topology: Topology, rule: str) -> Weights:
     if not nx.is_connected(topology.graph):
         sigma = 1.0
         failures.append("the graph is not connected, so sigma is 1 and agents never agree")
-    elif path and sigma > 1 - _ROUNDING:
+    elif rule not in RULES and sigma > 1 - _ROUNDING:
         split = connected_components(matrix > 0, return_labels=False) > 1
         cause = "its zeros cut the graph apart" if split else "it has the eigenvalue -1"
-        raise error_at(path, f"W breaks Assumption 2: sigma is 1, because {cause}")
+        raise refusal(path, f"W breaks Assumption 2: sigma is 1, because {cause}")
     if smallest < -_ROUNDING:
         failures.append(
             f"W is not positive semi-definite: its smallest eigenvalue is {smallest:.4g}"

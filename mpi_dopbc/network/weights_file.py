@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError
@@ -16,13 +20,13 @@ from mpi_dopbc.network.topology import Topology
 _TOLERANCE = 1e-5  # room for entries rounded to six digits
 
 
-def read_weights(path: Path, topology: Topology, edges: Ints) -> Floats:
-    """Return the file's entries on `edges`."""
-    matrix = _in_agent_order(path, topology)
+def read_weights(given: Path | ArrayLike, topology: Topology, edges: Ints) -> Floats:
+    """Return the entries on `edges` of a matrix in a file, or of one in the agents' order."""
+    matrix = _in_agent_order(given, topology)
     names = [name for _, name in topology.graph.nodes(data="id")]
 
     def refuse(part: str, detail: str) -> InputError:
-        return error_at(path, f"W breaks Assumption 2: it {part} ({detail})")
+        return refusal(given, f"W breaks Assumption 2: it {part} ({detail})")
 
     def check_entries(faults: Flags, part: str) -> None:
         for i, j in np.argwhere(faults)[:1]:
@@ -44,18 +48,33 @@ def read_weights(path: Path, topology: Topology, edges: Ints) -> Floats:
     return links[first, second] / max(1.0, links.sum(axis=1).max())  # keep the diagonal >= 0
 
 
-def _in_agent_order(path: Path, topology: Topology) -> Floats:
-    labels, matrix = read_matrix(split_rows(read_text(path), path))
+def refusal(given: object, message: str) -> InputError:
+    return error_at(given, message) if isinstance(given, Path) else InputError(message)
+
+
+def _square(given: Any) -> Floats:
+    with contextlib.suppress(TypeError, ValueError):
+        matrix = np.array(given.toarray() if sparse.issparse(given) else given, dtype=float)
+        if matrix.ndim == 2 and len(matrix) == len(matrix.T) and np.isfinite(matrix).all():
+            return matrix
+    raise InputError("`weights` must be a rule, a file, or a square matrix of finite numbers")
+
+
+def _in_agent_order(given: Path | ArrayLike, topology: Topology) -> Floats:
+    if isinstance(given, Path):
+        labels, matrix = read_matrix(split_rows(read_text(given), given))
+    else:
+        labels, matrix = None, _square(given)
     if len(matrix) != topology.size:
         message = f"W is {len(matrix)} x {len(matrix)}, but the graph has {topology.size} nodes"
-        raise error_at(path, message)
+        raise refusal(given, message)
     if labels is None:
         return matrix
     try:
         agents = [topology.agent(label) for label in labels]
     except InputError as error:
-        raise error_at(path, str(error)) from None
+        raise refusal(given, str(error)) from None
     if len(set(agents)) < len(agents):
-        raise error_at(path, "two labels name the same node")
+        raise refusal(given, "two labels name the same node")
     order = np.argsort(agents)
     return matrix[np.ix_(order, order)]

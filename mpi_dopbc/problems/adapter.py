@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import inspect
+import reprlib
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +15,12 @@ import cloudpickle
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Purpose, generator
-from mpi_dopbc.errors import RowError, explain
+from mpi_dopbc.errors import InputError, RowError, explain
 from mpi_dopbc.problems.model import Model, Oracle, Selection
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.problems.streams import Stream
+
+_CHECK_EVERY = 64  # rounds
 
 
 def call(
@@ -25,11 +30,17 @@ def call(
     method = getattr(problem, name)
     try:
         returned = method(*args)
-        result = np.array(returned, dtype=float)
     except (Exception, SystemExit) as error:
         code = getattr(inspect.unwrap(method), "__code__", None)
         raise RowError(row, f"{name} raised {explain(error, code and code.co_filename)}") from error
-    if returned is None and name != "observe":
+    if name == "observe":
+        return np.empty(0)
+    try:
+        result = np.array(returned, dtype=float)
+    except (TypeError, ValueError):
+        what = f"{reprlib.repr(returned)}, which is not one array of numbers"
+        raise RowError(row, f"{name} returned {what}; join its parts with numpy.hstack") from None
+    if returned is None:
         raise RowError(row, f"{name} returned None")
     if shape is None or result.shape == shape:
         return result
@@ -38,13 +49,28 @@ def call(
     return result.reshape(shape)
 
 
+def copy_of(problem: Problem) -> Problem:
+    with _copying(problem):
+        return copy.deepcopy(problem)
+
+
+@contextlib.contextmanager
+def _copying(problem: Problem) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        name = type(problem).__name__
+        raise InputError(f"{name} cannot be copied to the agents: {error}") from error
+
+
 class Snapshot:
     """A copy of a problem as it is now, which can go to ranks that cannot see its source."""
 
     def __init__(self, problem: Problem, folder: Path | None) -> None:
         # Not by unpickling here: that would rebind the methods of the caller's own class.
-        self.problem = copy.deepcopy(problem)
-        self._state = cloudpickle.dumps(problem), folder
+        self.problem = copy_of(problem)
+        with _copying(problem):
+            self._state = cloudpickle.dumps(problem), folder
 
     def __getstate__(self) -> tuple[bytes, Path | None]:
         return self._state
@@ -112,7 +138,12 @@ class CustomStream(Stream):
         self._problem, self._rng = problem, generator(seed, Purpose.FEEDBACK)
         self.reacts = type(problem).observe is not Problem.observe
         self._first = call(problem, "feedback", 0, None, 1, self._rng)
-        self.model = CustomModel(snapshot, self._first.shape)
+        self.model = model = CustomModel(snapshot, self._first.shape)
+        d, m = model.dimension, model.constraints
+        self._shapes: dict[str, tuple[int, ...]] = {"cost": (), "cost_gradient": (d,)}
+        self._shapes |= {"constraint": (m,), "constraint_jacobian": (m, d)} if m else {}
+        self._point = model.inner_points(1)[0]
+        self._expected = self._probe(snapshot.problem, 0)
 
     def records(self, first: int, count: int) -> Floats:
         records = np.empty((count, self._first.size))
@@ -122,19 +153,23 @@ class CustomStream(Stream):
             else:
                 record = call(self._problem, "feedback", row, self._first.shape, t, self._rng)
             records[row] = record.ravel()
-            if t & (t - 1) == 0:
-                self._check_copy(row, record)
+            if t & (t - 1) == 0 or t % _CHECK_EVERY == 0:
+                self._check_pure(row)
         return records
 
     def observe(self, t: int, action: Floats) -> None:
         call(self._problem, "observe", 0, None, t, action.copy())
 
-    def _check_copy(self, row: int, record: Floats) -> None:
+    def _probe(self, problem: Problem, row: int) -> dict[str, Floats]:
+        """Return what each of the four functions gives at one point, under round 1's record."""
+        return {
+            name: call(problem, name, row, shape, self._point.copy(), self._first.copy())
+            for name, shape in self._shapes.items()
+        }
+
+    def _check_pure(self, row: int) -> None:
         """Catch functions that read changing attributes, which the agents' copies never see."""
-        x = self.model.space.centre
-        copied = self.model.values(x[None], record.reshape(1, -1))
-        for name, value in zip(("cost", "constraint"), copied, strict=True):
-            live = call(self._problem, name, row, value[0].shape, x.copy(), record.copy())
-            if not np.allclose(live, value[0], rtol=1e-9, atol=0, equal_nan=True):
+        for name, value in self._probe(self._problem, row).items():
+            if not np.allclose(value, self._expected[name], rtol=1e-9, atol=0, equal_nan=True):
                 advice = "put whatever changes in the record that feedback returns"
                 raise RowError(row, f"{name} depends on more than x and the record; {advice}")

@@ -1,4 +1,4 @@
-"""Find, make and check a user's own problem. Only rank 0 reads its file."""
+"""Find and make a user's own problem. Only rank 0 reads its file."""
 
 from __future__ import annotations
 
@@ -14,13 +14,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Purpose, generator
 from mpi_dopbc.errors import InputError, RowError, explain, unknown
+from mpi_dopbc.problems import checks
 from mpi_dopbc.problems.adapter import CustomStream, Snapshot
-from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.problems.request import Instance, Request, check_names, refuse_data
-from mpi_dopbc.problems.sets import Product
 
 _OFFERED = ("agents", "graph", "data", "seed")
 
@@ -40,15 +38,13 @@ def build(
     else:
         raise InputError(f"a problem is a subclass of mpi_dopbc.Problem, which {given!r} is not")
     name = type(problem).__name__
-    _check_attributes(problem)
+    checks.check_attributes(problem)
     topology = request.topology(len(problem.sets))
+    snapshot = Snapshot(problem, source.parent if source else None)
     try:
-        snapshot = Snapshot(problem, source.parent if source else None)
-    except Exception as error:
-        raise InputError(f"{name} cannot be copied to the agents: {error}") from error
-    try:
-        stream = CustomStream(problem, snapshot, request.seed)
-        warnings = _check_derivatives(stream.model, stream.records(1, 1)[0])
+        with np.errstate(all="ignore"):
+            stream = CustomStream(problem, snapshot, request.seed)
+            warnings = checks.doubts(stream.model, stream.records(1, 1)[0])
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
     return Instance(stream.model, stream, topology, [], warnings, source)
@@ -72,7 +68,8 @@ def _find(spec: str) -> tuple[Any, Path | None]:
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
         raise InputError(f"{where}: {unknown('class', name, classes)}")
     cloudpickle.register_pickle_by_value(module)  # the other ranks may not see the file
-    return getattr(module, name), Path(module.__file__) if module.__file__ else None
+    file = getattr(module, "__file__", None)
+    return getattr(module, name), Path(file) if file else None
 
 
 def _execute(path: Path) -> ModuleType:
@@ -103,39 +100,3 @@ def _make(
     except (Exception, SystemExit) as error:
         cause = explain(error, str(source))
         raise InputError(f"{kind.__name__} could not be made: {cause}") from error
-
-
-def _check_attributes(problem: Problem) -> None:
-    name, sets = type(problem).__name__, getattr(problem, "sets", None)
-    if not isinstance(sets, list | tuple) or not sets:
-        raise InputError(f"{name} needs `sets`: a list with an action set for each agent")
-    space = Product(*sets)
-    if not isinstance(problem.constraints, int | np.integer) or problem.constraints < 0:
-        raise InputError(f"{name}.constraints must be the number of constraints")
-    if not problem.constraints and type(problem).constraint is not Problem.constraint:
-        raise InputError(f"{name} defines constraint, so set `constraints` to their number")
-    if problem.start is not None:
-        start = np.asarray(problem.start)
-        if start.shape != (space.size,) or start.dtype.kind not in "fiu":
-            raise InputError(f"{name}.start must be {space.size} numbers, the size of its sets")
-        if not np.linalg.norm(space.project(start) - start) <= 1e-9 * space.diameter:
-            raise InputError(f"{name}.start is outside its sets")
-
-
-def _check_derivatives(model: Model, record: Floats) -> list[str]:
-    """Compare the derivatives with a central difference along one chord of the set."""
-    noise = generator(0, Purpose.PROBES).standard_normal((2, model.dimension))
-    ends = model.space.project(model.space.centre + model.space.diameter * noise)
-    x = 0.3 * ends[0] + 0.2 * ends[1] + 0.5 * model.space.centre
-    step = 1e-5 * (ends[0] - x)
-    gradient, _, jacobian = model.oracle(model.everything())(x[None], record)
-    f, g = model.values_under(np.array([x - step, x + step]), record)
-    warnings = []
-    for name, values, slopes in (
-        ("cost_gradient", f, gradient),
-        ("constraint_jacobian", g, jacobian),
-    ):
-        error = np.abs((values[1] - values[0]) / 2 - step @ slopes)
-        if (error > 1e-3 * np.abs(step) @ np.abs(slopes) + 1e-13 * np.abs(values[0])).any():
-            warnings.append(f"{name} disagrees with a finite difference in round 1: check it")
-    return warnings

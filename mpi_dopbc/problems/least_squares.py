@@ -13,8 +13,8 @@ from mpi_dopbc.problems.request import (
     Instance,
     Request,
     bounded,
+    bounded_count,
     check_memory,
-    counted,
     refuse_data,
 )
 from mpi_dopbc.problems.sets import Box
@@ -75,8 +75,9 @@ def build(
     swing: float = 0.005,
 ) -> Instance:
     refuse_data(request)
-    block = counted("block", block, 1, 10**9)
-    m, k = counted("constraints", constraints, 0, 10**4), counted("coupling", coupling, 0, 10**4)
+    block = bounded_count("block", block, 1, 10**9)
+    m = bounded_count("constraints", constraints, 0, 10**4)
+    k = bounded_count("coupling", coupling, 0, 10**4)
     drift, noise = bounded("drift", drift, 0), bounded("noise", noise, 0)
     swing = bounded("swing", swing, 0, 1)
     topology = request.topology(None)

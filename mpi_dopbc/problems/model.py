@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, ranges
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, ranges
 from mpi_dopbc.problems.sets import ActionSet, Product
 
 # (points, record) -> the selected entries of grad f_t, g_t at every point (points x m), and the
@@ -69,6 +69,16 @@ class Model(ABC):
 
     def everything(self, points: int = 1) -> Selection:
         return Selection(np.zeros(points, dtype=np.intp), np.full(points, self.dimension))
+
+    def inner_points(self, count: int) -> Floats:
+        """Return points of the set, always the same, away from both its centre and its edge.
+
+        The first two go into a run's fingerprint, so checkpoints rely on it.
+        """
+        space = self.space
+        shares = generator(0, Purpose.PROBES).uniform(-0.5, 0.5, (count, space.size))
+        anywhere = space.project(space.centre + shares * (space.upper - space.lower))
+        return (space.centre + anywhere) / 2
 
     @abstractmethod
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:

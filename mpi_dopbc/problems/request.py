@@ -54,7 +54,7 @@ def bounded(name: str, value: Any, least: float, most: float = math.inf) -> floa
     return read_value(f"--param {name}", value, accept)
 
 
-def counted(name: str, value: Any, least: int, most: int) -> int:
+def bounded_count(name: str, value: Any, least: int, most: int) -> int:
     """Return a `--param` that must be a whole number within these bounds."""
     accept = number(
         f"a whole number from {least} to {most}", lambda x: least <= x <= most and x.is_integer()

@@ -1,8 +1,7 @@
-"""From a topology and its demands to a routing problem: paths, capacities and the stream."""
+"""From a topology and its demands to a routing problem: capacities and the stream."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import networkx as nx
@@ -10,12 +9,13 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network.formats.tntp import is_trips, read_trips
+from mpi_dopbc.network.formats.tntp import is_trips
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.problems.request import Instance, Request, bounded, check_memory, counted
-from mpi_dopbc.problems.routing import Beckmann, Demand, Routing
+from mpi_dopbc.problems.paths import find_paths
+from mpi_dopbc.problems.request import Instance, Request, bounded, bounded_count, check_memory
+from mpi_dopbc.problems.routing import Beckmann, Routing
 from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
-from mpi_dopbc.problems.traces import Pair, read_demands
+from mpi_dopbc.problems.traces import Pair, as_one_row, read_demands
 
 _GRAVITY_PAIRS = 2000  # beyond this many, the gravity model keeps a seeded sample of the pairs
 _DAY = 288  # rounds of five minutes
@@ -23,7 +23,7 @@ _HEADROOM = 2.0
 
 
 def build(request: Request, *, paths: int = 3, max_utilisation: float | None = None) -> Instance:
-    paths = counted("paths", paths, 1, 1000)
+    paths = bounded_count("paths", paths, 1, 1000)
     limit = None if max_utilisation is None else bounded("max_utilisation", max_utilisation, 0)
     topology = request.topology(None)
     if topology.size < 2:
@@ -33,21 +33,17 @@ def build(request: Request, *, paths: int = 3, max_utilisation: float | None = N
 
     volumes = None
     road_trips = request.data is not None and is_trips(request.data)
-    if request.data is not None and not road_trips:
+    if request.data is not None:
         pairs, volumes = read_demands(request.data, topology)
-    elif fixed := (read_trips(request.data, topology) if request.data else topology.demands):
-        pairs = sorted(fixed)
-        volumes = np.array([[fixed[pair] for pair in pairs]], dtype=float)
-        if not road_trips:
-            notes.append("demands: the topology's own, the same in every round")
-    elif road_trips:
-        raise InputError(f"{request.data}: there is no trip between two different zones")
+    elif topology.demands:
+        pairs, volumes = as_one_row(topology.demands)
+        notes.append("demands: the topology's own, the same in every round")
     else:
         pairs = _gravity_pairs(topology, request.seed)
         notes.append(f"demands: a seeded gravity model on {len(pairs)} pairs, with a daily cycle")
 
     check_memory(1, len(pairs) * paths)
-    demands = _find_paths(topology, pairs, paths, notes)
+    demands = find_paths(topology, pairs, paths, notes)
     typical = _gravity_volumes(topology, pairs, request.seed) if volumes is None else volumes[0]
     loads = np.zeros(len(arcs))
     for demand, volume in zip(demands, typical, strict=True):
@@ -66,35 +62,6 @@ def build(request: Request, *, paths: int = 3, max_utilisation: float | None = N
     time, b, power = np.array([[arc["free_flow_time"], arc["b"], arc["power"]] for arc in arcs]).T
     roads = Beckmann(topology.size, demands, capacity, limit, (time, b, power))
     return Instance(roads, stream, topology, notes)
-
-
-def _find_paths(
-    topology: Topology, pairs: Sequence[Pair], count: int, notes: list[str]
-) -> list[Demand]:
-    weights = [weight for *_, weight in topology.arcs.edges(data="weight")]
-    if None in weights:
-        notes.append(f"paths: by hops, since {weights.count(None)} one-way links have no weight")
-        weights = [1.0] * len(weights)
-    if min(weights) < 0:
-        raise InputError(f"{topology.name}: routing needs link weights of 0 or more")
-    graph = nx.DiGraph()
-    graph.add_nodes_from(topology.arcs)
-    for number, ((tail, head), weight) in enumerate(zip(topology.arcs.edges, weights, strict=True)):
-        # Links into a node that bars through traffic end at a twin with no way out.
-        end = ~head if head in topology.no_through else head
-        graph.add_edge(tail, end, number=number, weight=weight)
-
-    demands = []
-    for source, target in pairs:
-        end = ~target if target in topology.no_through else target
-        try:
-            routes = nx.shortest_simple_paths(graph, source, end, weight="weight")
-            found = [itertools.pairwise(route) for route in itertools.islice(routes, count)]
-        except (nx.NetworkXNoPath, nx.NodeNotFound):
-            ends = " to ".join(topology.graph.nodes[node]["label"] for node in (source, target))
-            raise InputError(f"there is a demand from {ends}, but no path") from None
-        demands.append(Demand(source, [[graph.edges[a]["number"] for a in path] for path in found]))
-    return demands
 
 
 def _capacities(given: Floats, loads: Floats, notes: list[str]) -> Floats:

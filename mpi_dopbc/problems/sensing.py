@@ -11,6 +11,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
+from mpi_dopbc.problems.paths import find_paths
 from mpi_dopbc.problems.request import Instance, Request, bounded
 from mpi_dopbc.problems.sets import Simplex
 from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
@@ -75,21 +76,30 @@ def build(request: Request, *, gain: float = 2.0, budget: float = 0.5) -> Instan
             views[camera].append(number)
     model = Sensing(views, len(roads), gain, budget * topology.size)
     if request.data is not None:
-        return Instance(model, _read_traffic(request.data, topology, roads), topology)
+        notes: list[str] = []
+        return Instance(model, _read_traffic(request.data, topology, roads, notes), topology, notes)
     note = "traffic: seeded, with a daily cycle on each road"
     return Instance(model, _seeded_traffic(len(roads), request.seed), topology, [note])
 
 
-def _read_traffic(path: Path, topology: Topology, roads: list[tuple[int, ...]]) -> Stream:
+def _read_traffic(
+    path: Path, topology: Topology, roads: list[tuple[int, ...]], notes: list[str]
+) -> Stream:
+    """Take the volumes for counts on the roads, or for trips if some have no road of their own."""
     numbers = {ends: number for number, ends in enumerate(roads)}
     pairs, volumes = read_demands(path, topology)
+    used = np.flatnonzero(volumes.any(axis=0))
+    pairs, volumes = [pairs[column] for column in used], volumes[:, used]
+    routes = [[pair] for pair in pairs]
+    if not all(topology.graph.has_edge(*pair) for pair in pairs):
+        notes.append("traffic: the demands, each on its shortest path")
+        arcs = list(topology.arcs.edges)
+        demands = find_paths(topology, pairs, 1, notes)
+        routes = [[arcs[arc] for arc in demand.paths[0]] for demand in demands]
     traffic = np.zeros((len(volumes), len(roads)))
-    for pair, column in zip(pairs, volumes.T, strict=True):
-        if (road := numbers.get(tuple(sorted(pair)))) is not None:
-            traffic[:, road] += column
-        elif column.any():
-            ends = " and ".join(topology.graph.nodes[node]["label"] for node in pair)
-            raise InputError(f"{path}: there is traffic between {ends}, but no road")
+    for route, column in zip(routes, volumes.T, strict=True):
+        for ends in route:
+            traffic[:, numbers[tuple(sorted(ends))]] += column
     return TableStream(traffic)
 
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.cells import is_counting, is_name, is_number, plain_name, read_number
 from mpi_dopbc.files.table import Table, read_table
 from mpi_dopbc.files.text import quoted
+from mpi_dopbc.network.formats.tntp import is_trips, read_trips
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology
@@ -30,6 +34,10 @@ _TIME_OF_DAY = re.compile(r"(?<!\d)(\d\d?):(\d\d)")
 
 def read_demands(path: Path, topology: Topology) -> tuple[list[Pair], Floats]:
     """Return the (source, target) pairs in order, and their volumes with a row a round."""
+    if is_trips(path):
+        if not (trips := read_trips(path, topology)):
+            raise InputError(f"{path}: there is no trip between two different zones")
+        return as_one_row(trips)
     table = read_table(path)
     columns = _value_columns(table)
     is_bare = table.header is None or is_counting([table.header[column] for column in columns])
@@ -38,6 +46,11 @@ def read_demands(path: Path, topology: Topology) -> tuple[list[Pair], Floats]:
     if not pairs:
         raise table.error("there is no demand between two different nodes")
     return pairs, table.numbers([by_pair[pair] for pair in pairs], minimum=0)
+
+
+def as_one_row(demands: Mapping[Pair, float]) -> tuple[list[Pair], Floats]:
+    pairs = sorted(demands)
+    return pairs, np.array([[demands[pair] for pair in pairs]], dtype=float)
 
 
 def read_loads(path: Path) -> tuple[Floats, Floats, list[str]]:

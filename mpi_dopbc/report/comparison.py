@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mpi_dopbc.report.reading import Number, Record, blaming, read_document, read_rows
+from mpi_dopbc.report.reading import Number, Record, blaming, read_rows
 from mpi_dopbc.results.folder import ComparisonFolder
 
 _MEASURES = ("regret", "violation", "net_violation")
@@ -18,7 +18,7 @@ _GROUP = {
     ],
     "slopes": dict.fromkeys(_MEASURES, ({"mean": Number, "spread": (Number, None)}, None)),
 }
-_SUMMARY = {"problem": str, "command": str, "groups": [_GROUP], "skipped": [str]}
+_SUMMARY = {"problem": str, "command": str, "groups": [_GROUP], "skipped": [str], "failed": [str]}
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Comparison:
 
 
 def read_comparison(folder: ComparisonFolder) -> Comparison:
-    summary = read_document(folder, folder.summary, _SUMMARY)
+    summary = folder.read(folder.summary, _SUMMARY)
     with blaming(folder.summary):
         if not summary["groups"] or not all(group["horizons"] for group in summary["groups"]):
             raise ValueError("it lacks the results of its groups")

@@ -12,7 +12,6 @@ from mpi_dopbc.report.reading import (
     Number,
     blaming,
     number_or_nan,
-    read_document,
     read_rows,
 )
 from mpi_dopbc.results.folder import RunFolder
@@ -46,7 +45,7 @@ class Graph:
 
 
 def read_graph(folder: RunFolder, edges: int) -> Graph:
-    network = read_document(folder, folder.network, _NETWORK)
+    network = folder.read(folder.network, _NETWORK)
     nodes = network["nodes"]
     rows = (tuple(row.values()) for row in read_rows(folder.links, _LINKS))
     table = np.fromiter(rows, np.dtype((float, len(_LINKS))))

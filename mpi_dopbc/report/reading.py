@@ -1,4 +1,4 @@
-"""Read a folder's JSON and CSV so that whatever is wrong with a file is one error that names it."""
+"""Read a folder's files so that whatever is wrong with a file is one error that names it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.results.folder import Folder
 
 Record = dict[str, Any]
 Number = int | float
@@ -25,18 +24,6 @@ def blaming(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except (ValueError, csv.Error) as error:
         raise InputError(f"{path} is damaged ({error})") from error
-
-
-def read_document(folder: Folder, path: Path, shape: Record) -> Record:
-    """Return a JSON document that has at least this shape.
-
-    A shape is a type, a list of the shape of every item, a dict of shapes by key, or a pair of
-    a shape and None for what may be null.
-    """
-    document = folder.read(path)
-    with blaming(path):
-        _check(document, shape, "")
-    return document
 
 
 def read_rows(path: Path, columns: Columns) -> Iterator[Record]:
@@ -55,19 +42,3 @@ def read_rows(path: Path, columns: Columns) -> Iterator[Record]:
 
 def number_or_nan(cell: str | bytes) -> float:
     return float(cell or "nan")
-
-
-def _check(value: Any, shape: Any, name: str) -> None:
-    if isinstance(shape, tuple):
-        if value is not None:
-            _check(value, shape[0], name)
-    elif not isinstance(value, type(shape) if isinstance(shape, dict | list) else shape):
-        raise ValueError(f"{name} cannot be {value!r:.40}")
-    elif isinstance(shape, list):
-        for item in value:
-            _check(item, shape[0], name)
-    elif isinstance(shape, dict):
-        for key, inner in shape.items():
-            if key not in value:
-                raise ValueError(f"it has no {key}")
-            _check(value[key], inner, key)

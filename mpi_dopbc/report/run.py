@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.report.graph import Graph, read_graph
-from mpi_dopbc.report.reading import Number, Record, blaming, read_document, read_rows
+from mpi_dopbc.report.reading import Number, Record, blaming, read_rows
 from mpi_dopbc.report.series import read_series
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.measurements import PHASES
@@ -58,10 +58,10 @@ class Run:
 
 
 def read_run(folder: RunFolder) -> Run:
-    summary = read_document(folder, folder.summary, _SUMMARY)
+    summary = folder.read(folder.summary, _SUMMARY)
     return Run(
         summary,
-        read_document(folder, folder.settings, _SETTINGS),
+        folder.read(folder.settings, _SETTINGS),
         read_series(folder.rounds, summary["rounds"]),
         _read_ranks(folder, summary["ranks"]),
         read_graph(folder, summary["topology"]["edges"]),

@@ -9,6 +9,7 @@ from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.results.rounds import Series
 
 SHORTEST = 200  # rounds; a shorter run is all transient
+_OFTEN = 0.05  # of the samples
 _MIXING_TIMES = 5  # in a horizon, below which the delay of averaging decides the result
 
 
@@ -47,6 +48,8 @@ def warnings(summary: Mapping[str, Any], share_at_bound: float) -> list[str]:
     if summary["violation_grows_linearly"]:
         if status.startswith("infeasible"):
             remedy = "no fixed action is feasible, so this may be unavoidable"
+        elif share_at_bound >= _OFTEN:
+            remedy = "the bound on the dual may be the cause"
         elif summary["algorithm"] == "relay":
             remedy = "try a longer run, since its multiplier is still rising"
         elif summary["algorithm"] == "dopbc-rectified":
@@ -54,7 +57,7 @@ def warnings(summary: Mapping[str, Any], share_at_bound: float) -> list[str]:
         else:
             remedy = "try --algorithm relay or dopbc-rectified"
         found.append(f"the violation keeps growing linearly; {remedy}")
-    if share_at_bound >= 0.05:
+    if share_at_bound >= _OFTEN:
         found.append(
             f"a dual sat on its bound of {summary['step']['dual_max']:.4g} in {share_at_bound:.0%} "
             "of the samples. A bound below the optimal multiplier makes even the net violation "

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.values import check_shape
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,6 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.opened = time.monotonic()
         self.report = path / "report.html"
 
     def __enter__(self) -> Self:
@@ -80,6 +80,10 @@ class Folder:
             cls.refuse_used(str(path))  # another job may have come first
             yield folder
 
+    def refuse_other(self, out: str | None) -> None:
+        if out is not None and Path(out).resolve() != self.path.resolve():
+            raise InputError(f"--resume goes on in {self.path} itself; leave out --out")
+
     @contextlib.contextmanager
     def before_the_first_round(self) -> Iterator[None]:
         """Treat a folder that cannot be written as bad input."""
@@ -88,15 +92,18 @@ class Folder:
         except OSError as error:
             raise InputError(f"cannot write in {self.path}: {error.strerror or error}") from error
 
-    def read(self, path: Path) -> dict[str, Any]:
-        """Return one of the folder's JSON documents."""
+    def read(self, path: Path, shape: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return one of the folder's JSON documents, which must have at least this shape."""
         try:
             document = dict(json.loads(path.read_bytes()))
+            check_format(document, path)
+            check_shape(document, dict(shape or {}))
+        except InputError:
+            raise
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{self.path} has no {path.name}") from None
         except (OSError, ValueError, TypeError, RecursionError) as error:
             raise InputError(f"{path} is damaged ({error})") from error
-        check_format(document, path)
         return document
 
 
@@ -111,6 +118,7 @@ class RunFolder(Folder):
         self.links = path / "links.csv"
         self.actions = path / "actions.npy"
         self.hindsight_action = path / "hindsight_action.npy"
+        self.failure = path / "failure.txt"
         self.checkpoints = path / "checkpoint"
 
     @property

@@ -44,6 +44,12 @@ class Links:
         """Return which edges work in round t. Every rank draws the same answer."""
         return generator(self.seed, Purpose.FAILURES, t).random(len(self.edges)) >= self.failure
 
+    def rounds_up(self, rounds: int) -> Ints:
+        """Return for each link the number of rounds in which it works."""
+        if not self.failure:
+            return np.full(len(self.senders), rounds)
+        return np.repeat(sum(map(self.up, range(1, rounds + 1))), 2)
+
     def _between(self, rank: int, near: Ints, far: Ints) -> Ints:
         links = np.flatnonzero(self.rank_of[near] == rank)
         return links[np.argsort(self.rank_of[far[links]], kind="stable")]

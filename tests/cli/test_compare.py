@@ -1,7 +1,7 @@
 import pytest
 
 import mpi_dopbc
-from mpi_dopbc.comparison.table import slope
+from mpi_dopbc.comparison.table import MEANS, slope, summarise
 
 from support import command, complaint, document, read_csv
 
@@ -59,6 +59,49 @@ def test_a_grid_under_mpirun_lets_spare_ranks_idle(tmp_path, grid):
     for spread, alone in zip(results(tmp_path), results(grid[0]), strict=True):
         assert spread[:5] + spread[7:] == alone[:5] + alone[7:]
         assert float(spread[5] or 0) == pytest.approx(float(alone[5] or 0), rel=1e-9)
+
+
+DIVERGING = """
+import math
+from mpi_dopbc import Box, Problem
+
+class Logs(Problem):
+    sets = [Box(0, 1)] * 2
+
+    def cost(self, x, record):
+        return sum(4 * value - math.log(value) for value in x)
+
+    def cost_gradient(self, x, record):
+        return 4 - 1 / x
+"""
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_grid_goes_on_without_a_run_that_diverges(tmp_path, ranks):
+    (tmp_path / "logs.py").write_text(DIVERGING)
+    words = ["compare", "--problem", "logs.py:Logs", "--algorithm", "relay", "--no-hindsight"]
+    words += ["--step", "constant", "--step-scale", 0.01, 100, 0.02, "-T", 20, "--out", "grid"]
+    done = command(*words, ranks=ranks, cwd=tmp_path)
+    if ranks > 1:
+        assert "compare --resume` goes on without this run" in complaint(done, done.returncode)
+        done = command("compare", "--resume", "grid", ranks=ranks, cwd=tmp_path)
+    assert done.returncode == 1
+    rows = read_csv(tmp_path / "grid/compare.csv")
+    assert [row["status"] for row in rows] == ["finished", "failed", "finished"]
+    assert rows[2]["regret"] == ""  # --no-hindsight lasts
+    for text in (rows[1]["note"], done.stdout, (tmp_path / "grid/report.html").read_text()):
+        assert "the gradient is not finite" in text
+
+
+def test_a_failed_seed_takes_the_others_with_it_and_like_names_stay_apart():
+    def row(topology, seed, status="finished"):
+        options = {"topology": topology, "algorithm": "dopbc", "rounds": 9, "seed": seed}
+        return options | {"status": status} | dict.fromkeys(MEANS, 1.0)
+
+    rows = [row(f"/data/{name}/g.txt", seed) for name in "ab" for seed in (0, 1)]
+    groups = summarise([*rows, row("ring", 0), row("ring", 1, "failed")], ["topology", "seed"])
+    assert [group["label"] for group in groups] == ["dopbc a/g.txt", "dopbc b/g.txt"]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import json
+import math
 import shlex
 import subprocess
 import sys
@@ -6,8 +7,10 @@ import sys
 import pytest
 
 import mpi_dopbc
+from mpi_dopbc import parameters
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.cli import COMMANDS
+from mpi_dopbc.files.atomic import to_json
 from mpi_dopbc.problems.catalogue import PROBLEMS
 from mpi_dopbc.settings import OPTIONS, flag
 
@@ -62,10 +65,12 @@ def test_flags_win_over_a_config_file_whose_paths_lie_beside_it(tmp_path):
     (tmp_path / "study").mkdir()
     (tmp_path / "study/net.txt").write_text("0 1\n1 2\n")
     (tmp_path / "study/run.toml").write_text(
-        'topology = "net.txt"\nrounds = 9\nstep-scale = 2\nno_report = true\n'
+        'topology = "net.txt"\nrounds = 9\nstep-scale = 2\nreport = false\nhindsight = false\n'
         "[param]\nblock = 5\nconstraints = 3\n"
     )
-    summary = document("--config", "study/run.toml", "-T", 4, "--param", "block=2", cwd=tmp_path)
+    flags = ["-T", 4, "--param", "block=2", "--hindsight"]
+    summary = document("--config", "study/run.toml", *flags, cwd=tmp_path)
+    assert summary["hindsight_status"] == "optimal"
     found = [summary[key] for key in ("agents", "rounds", "dimension", "constraints")]
     assert (found, summary["step"]["scale"]) == ([3, 4, 6, 3], 2)
 
@@ -76,6 +81,7 @@ def test_flags_win_over_a_config_file_whose_paths_lie_beside_it(tmp_path):
         (["--topolgy", "ring"], "did you mean --topology"),
         (["compar"], "did you mean compare"),
         (["run", "ring"], "'ring' belongs to no option"),
+        (["--algorithm", "dopbc", "relay"], "one value, so not 'relay'; `compare` takes several"),
         (["-T"], "expected one argument"),
         (["-T", "0"], "--rounds must be a whole number"),
         (["--step-exponent", "nan"], "--step-exponent must be a number between 0 and 1"),
@@ -83,6 +89,8 @@ def test_flags_win_over_a_config_file_whose_paths_lie_beside_it(tmp_path):
         (["--compress", "topk:2"], "at most 1"),
         (["--param", "block"], "KEY=VALUE"),
         (["--config", "typo.toml"], "typo.toml: unknown option 'round'; did you mean rounds"),
+        (["--problem", "sys:path"], "subclass of mpi_dopbc.Problem"),
+        (["--latency", "1e308"], "--latency must be links or a number from 0 to 1e9"),
         (["--resume", "nowhere"], "nowhere has no settings.json"),
         (["--problem", "routing", "--data", "absent.csv"], "absent.csv"),
     ],
@@ -120,6 +128,25 @@ def test_topology_describes_a_ring_and_a_disconnected_graph(tmp_path):
     assert "2, of 3, 2 nodes" in command("topology", tmp_path / "two.txt").stdout
     assert "--largest-component" in complaint(command("--topology", tmp_path / "two.txt"))
     assert "geant" in command("topology", "--list").stdout
+
+
+@pytest.mark.parametrize(
+    "value", [3, -0.5, math.inf, True, None, "word", "7", "true", [1, [math.inf]], {"a": "b c"}]
+)
+def test_a_parameter_survives_the_command_line_and_json(value):
+    for written in (f"key={parameters.typed(value)}", json.loads(to_json({"key": value}))):
+        assert repr(parameters.read(written)) == repr({"key": value})
+
+
+def test_a_topology_may_come_through_a_pipe(tmp_path):
+    words = [sys.executable, "-m", "mpi_dopbc", "--topology", "/dev/stdin", "-T", "2", "--json"]
+    out = subprocess.check_output([*words, "--no-report"], input=b"0 1\n1 2\n", cwd=tmp_path)
+    assert json.loads(out)["agents"] == 3
+
+
+def test_totals_that_would_overflow_end_the_run():
+    with pytest.raises(mpi_dopbc.RunError, match=r"round 1: the cost .* too large"):
+        mpi_dopbc.run(param={"noise": 1e153}, rounds=100, step_scale=1e-200)
 
 
 def modules_after(code):

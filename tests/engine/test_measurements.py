@@ -34,6 +34,7 @@ def test_a_failed_link_costs_no_time_and_no_bytes():
     assert working == pytest.approx(1500, abs=4 * (2000 * 0.25 * 0.75) ** 0.5)
     assert summary["timing"]["virtual_seconds"] == working
     assert summary["communication"]["bytes"] == 2 * working * 8 * 10
+    assert summary["communication"]["decision_sharing_bytes"] == 2 * working * 8 * 6
 
 
 def test_the_stopwatch_splits_known_times_and_leaves_out_the_warm_up(monkeypatch):
@@ -86,6 +87,6 @@ def test_links_and_ranks_of_a_ring_on_two_ranks(tmp_path):
 
 
 def test_labels_cannot_become_formulas(tmp_path):
-    mpi_dopbc.run(nx.Graph([("=1+1", "@cmd")]), rounds=2, out=tmp_path / "run", no_report=True)
+    mpi_dopbc.run(nx.Graph([("=1+1", "@cmd")]), rounds=2, out=tmp_path / "run", report=False)
     labels = [row["source_label"] for row in read_csv(tmp_path / "run/links.csv")]
     assert labels == ["'=1+1", "'@cmd"]

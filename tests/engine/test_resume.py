@@ -16,10 +16,10 @@ from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.results.folder import RunFolder
 
 from instances import Shapes, Tolls, random_qp, saved
-from support import TESTS, document
+from support import document
 
 NOW = 1e-9
-SMALL = {"agents": 5, "rounds": 50, "window": 8, "record_actions": True, "no_report": True}
+SMALL = {"agents": 5, "rounds": 50, "window": 8, "record_actions": True, "report": False}
 
 
 def stop(times, folder, **options):
@@ -105,7 +105,7 @@ def test_other_settings_objects_or_feedback_are_refused(tmp_path):
     for change, cause in [
         ({"seed": 3}, "--seed is 0"),
         ({"graph": None}, "was given its topology from Python"),
-        ({"graph": nx.star_graph(3)}, "have changed since the run began"),
+        ({"graph": nx.star_graph(3)}, "its graph, weights changed"),
         ({}, "feedback for round 4 is not what it was"),
     ]:
         with pytest.raises(InputError, match=cause):
@@ -122,6 +122,8 @@ def test_a_folder_is_never_overwritten_nor_shared(tmp_path):
     stamps = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
     assert mpi_dopbc.run(resume=tmp_path).summary == first.summary
     assert stamps == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    with pytest.raises(InputError, match="--rounds is 50"):
+        mpi_dopbc.run(resume=tmp_path, rounds=5000)
     with pytest.raises(InputError, match="cannot write in"):
         mpi_dopbc.run(out=tmp_path / "summary.json" / "inside")
 
@@ -145,26 +147,63 @@ def test_a_failed_solve_or_report_keeps_the_results(tmp_path, monkeypatch, caplo
     with monkeypatch.context() as patch:
         patch.setattr("mpi_dopbc.results.hindsight.conic.solve", lambda *_: 1 / 0)
         patch.setattr("mpi_dopbc.report.write.write_report", lambda *_: 1 / 0)
-        failed = mpi_dopbc.run(out=tmp_path, **SMALL | {"no_report": False})
+        failed = mpi_dopbc.run(out=tmp_path, **SMALL | {"report": True})
     assert failed.hindsight_status.startswith("failed: ZeroDivisionError")
     assert "no report was written" in caplog.text
     whole = mpi_dopbc.run(**SMALL)
     assert (failed.regret, failed.cost) == (None, whole.cost)
-    assert_same(mpi_dopbc.run(resume=tmp_path, no_report=True), whole)
+    assert_same(mpi_dopbc.run(resume=tmp_path, report=False), whole)
 
 
-@pytest.mark.parametrize("name", ["relay", "compressed"])
-def test_format_1_checkpoints_resume_to_their_finished_folders(tmp_path, name):
-    shutil.copytree(TESTS / "data/format-1" / name, tmp_path, dirs_exist_ok=True)
-    resumed = mpi_dopbc.run(resume=tmp_path / "stopped")
-    finished = mpi_dopbc.run(resume=tmp_path / "finished")
-    assert resumed.summary["timing"]["launches"] == 2
-    assert finished.summary.keys() <= resumed.summary.keys()
-    assert resumed.summary["communication"]["bytes"] == finished.summary["communication"]["bytes"]
-    np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-9)
-    assert resumed.regret == pytest.approx(finished.regret, abs=1e-6)
-    assert document("report", tmp_path / "finished")
-    assert "image/svg+xml" in (tmp_path / "finished/report.html").read_text()
+class Capped(Shapes):
+    def __init__(self, cap=3.5, targets=(0,)):
+        super().__init__()
+        self.cap, self.shift = min(cap, 4), np.mean(targets)
+
+    def cost(self, x, record):
+        return super().cost(x, record) + self.shift
+
+    def constraint(self, x, record):
+        return x @ x - self.cap
+
+
+def test_an_object_with_another_constraint_is_refused(tmp_path):
+    stop(1, tmp_path, problem=Capped(3))
+    with pytest.raises(InputError, match="its constraints changed"):
+        mpi_dopbc.run(problem=Capped(3.5), resume=tmp_path)
+
+
+def test_a_graph_with_another_capacity_is_refused(tmp_path):
+    (tmp_path / "demands.csv").write_text("0>2,1>3\n3,4\n")
+    graph = nx.Graph((i, (i + 1) % 5, {"capacity": 10}) for i in range(5))
+    options = {"graph": graph, "problem": "routing", "data": tmp_path / "demands.csv"}
+    stop(1, tmp_path / "run", **options)
+    graph.edges[0, 1]["capacity"] = 1
+    with pytest.raises(InputError, match="its cost, constraints changed"):
+        mpi_dopbc.run(resume=tmp_path / "run", **options)
+
+
+def test_parameters_come_back_as_they_were_or_are_asked_for(tmp_path):
+    options = {"problem": Capped, "rounds": 50, "record_actions": True}
+    plain, array = {"cap": np.inf, "targets": [1, 2]}, {"cap": np.inf, "targets": np.arange(4)}
+    unbroken = mpi_dopbc.run(param=plain, **options)
+    stop(1, tmp_path / "plain", param=plain, **options)
+    assert_same(mpi_dopbc.run(resume=tmp_path / "plain", **options), unbroken)
+    stop(1, tmp_path / "array", param=array, **options)
+    with pytest.raises(InputError, match="was given its param from Python"):
+        mpi_dopbc.run(resume=tmp_path / "array", **options)
+    assert_same(mpi_dopbc.run(resume=tmp_path / "array", param=array, **options), unbroken)
+
+
+def test_a_slow_hindsight_solve_can_be_stopped_and_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpi_dopbc.engine.finish._QUICK_SECONDS", 0)
+    options = SMALL | {"window": 50}
+    with pytest.raises(RunError, match="stopped by --max-seconds after round 50"):
+        mpi_dopbc.run(out=tmp_path, max_seconds=NOW, **options)
+    without = mpi_dopbc.run(resume=tmp_path, hindsight=False)
+    assert without.hindsight_status.startswith("skipped")
+    assert (without.regret, without.cost) == (None, mpi_dopbc.run(**options).cost)
+    assert document("report", tmp_path)
 
 
 def test_a_resumed_run_keeps_the_step_that_auto_chose_at_first(tmp_path, monkeypatch):
@@ -174,9 +213,17 @@ def test_a_resumed_run_keeps_the_step_that_auto_chose_at_first(tmp_path, monkeyp
     assert_same(mpi_dopbc.run(resume=tmp_path), unbroken)
 
 
-def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "settings.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(InputError, match=r"has format 2.*newer version"):
+@pytest.mark.parametrize(
+    ("name", "number", "cause"),
+    [
+        ("settings.json", 2, "has format 2.*newer version"),
+        ("settings.json", 1, "is damaged .it has no settings"),
+        ("grid.json", 1, "go on with compare --resume"),
+    ],
+)
+def test_a_folder_that_holds_something_else_is_refused(tmp_path, name, number, cause):
+    (tmp_path / name).write_text(json.dumps({"format": number}))
+    with pytest.raises(InputError, match=cause):
         mpi_dopbc.run(resume=tmp_path)
 
 

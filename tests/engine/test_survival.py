@@ -1,6 +1,5 @@
 """Real processes under mpirun: killed, signalled, stalled and broken."""
 
-import contextlib
 import json
 import os
 import random
@@ -46,6 +45,11 @@ def running(folder):
     return found
 
 
+def saved_round(folder):
+    """Return the round of the newest checkpoint, whole or still being written."""
+    return max((int(path.name[6:22]) for path in folder.glob("checkpoint/round-*")), default=0)
+
+
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folders = {}
@@ -67,7 +71,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, unbroken, seed):
     rng, number = random.Random(seed), seed % len(RUNS)
     reference, ranks = unbroken(number), rng.choice([3, 3, 1, 2])
     summary = json.loads((reference / "summary.json").read_text())
-    delay = rng.uniform(0, 1.1) * summary["timing"]["loop_seconds"]
+    moment = rng.uniform(0, 0.7) * summary["rounds"]
     with started(
         *RUNS[number], *QUICK, "--out", tmp_path, "--checkpoint-every", 0.01, ranks=3
     ) as job:
@@ -75,14 +79,12 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, unbroken, seed):
         victim = rng.choice(
             [p for p in psutil.Process(job.pid).children(True) if p in running(tmp_path)]
         )
-        time.sleep(delay)
-        with contextlib.suppress(psutil.NoSuchProcess):
-            victim.kill()
+        wait_for(lambda: saved_round(tmp_path) > moment)
+        time.sleep(rng.uniform(0, 0.02))
+        victim.kill()
         job.communicate(timeout=60)
     wait_for(lambda: not running(tmp_path))
-    print(
-        "left:", job.returncode, sorted(path.name for path in tmp_path.glob("checkpoint/round-*"))
-    )
+    assert job.returncode != 0
 
     resumed = document("--resume", tmp_path, ranks=ranks)
     rounds = [int(row["round"]) for row in read_csv(tmp_path / "rounds.csv")]
@@ -109,6 +111,7 @@ def test_a_signal_stops_all_ranks_at_one_round(tmp_path, name):
         out, _ = job.communicate(timeout=60)
     stopped = json.loads(out[out.index("{") :])  # after the launcher's own remarks
     assert (stopped["status"], stopped["reason"]) == ("stopped", name)
+    assert job.returncode == 3
     assert stopped["resume"] == f"mpirun -n 3 python -m mpi_dopbc --resume {tmp_path}"
     assert (tmp_path / f"checkpoint/round-{stopped['round']:016d}.npz").exists()
 

@@ -143,9 +143,10 @@ def test_a_named_network_brings_its_own_demands():
     assert any(note.startswith("capacity: assumed") for note in summary["notes"])
 
 
-def test_cameras_watch_the_busy_road(tmp_path):
+@pytest.mark.parametrize("table", ["0>1,1>0,2>1\n{},1,1", "0>1,2>0\n{},1"], ids=["counts", "trips"])
+def test_cameras_watch_the_busy_road(tmp_path, table):
     """With a budget of 1.5, e^2 exp(-2a) = exp(-2 (1.5 - a)) gives the busy road a = 1.25."""
-    (tmp_path / "traffic.csv").write_text(f"0>1,1>0,2>1\n{np.e**2 - 1},1,1\n")
+    (tmp_path / "traffic.csv").write_text(table.format(np.e**2 - 1))
     result = mpi_dopbc.run(nx.path_graph(3), "sensing", data=tmp_path / "traffic.csv", rounds=1)
     assert result.hindsight_cost == pytest.approx(2 * np.exp(-0.5))
 

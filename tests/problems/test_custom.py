@@ -89,24 +89,72 @@ def test_a_problem_that_reacts_sees_each_action_before_the_next_feedback():
         mpi_dopbc.run(problem=Tolls, window=4)
 
 
-def test_a_wrong_gradient_is_pointed_out():
-    class Wrong(Shapes):
-        def cost_gradient(self, x, record):
-            return 2 * (x - record)
-
-    assert mpi_dopbc.run(problem=Shapes, rounds=2).summary["warnings"] == []
-    assert (
-        "cost_gradient disagrees" in mpi_dopbc.run(problem=Wrong, rounds=2).summary["warnings"][0]
-    )
+class Wrong(Shapes):
+    def cost_gradient(self, x, record):
+        return 2 * (x - record)
 
 
-def test_a_cost_that_reads_changing_attributes_is_caught():
-    class Leaky(Tolls):
+class Concave(Shapes):
+    def constraint(self, x, record):
+        return 1 - x @ x
+
+    def constraint_jacobian(self, x, record):
+        return -2 * x
+
+
+class Separable(Shapes):
+    separable = True
+
+
+class Coupled(Separable):
+    def cost(self, x, record):
+        return x.sum() ** 2
+
+    def cost_gradient(self, x, record):
+        return np.full(10, 2 * x.sum())
+
+
+@pytest.mark.parametrize(
+    ("problem", "starts"),
+    [
+        (Separable, []),
+        (Wrong, ["cost_gradient disagrees"]),
+        (Concave, ["constraint is not convex"]),
+        (Coupled, ["`separable` is set, but cost"]),
+    ],
+)
+def test_a_broken_promise_is_pointed_out(problem, starts):
+    warnings = mpi_dopbc.run(problem=problem, rounds=2, hindsight=False).summary["warnings"]
+    assert all(line.startswith(start) for line, start in zip(warnings, starts, strict=True))
+
+
+@pytest.mark.parametrize("shared", [False, True], ids=["of the object", "of the class"])
+@pytest.mark.parametrize(("changes", "caught"), [(2, 2), (150, 192)])
+def test_a_cost_that_reads_changing_attributes_is_caught(shared, changes, caught):
+    class Leaky(Problem):
+        sets, slope = [Box(-1, 1)] * 2, np.ones(2)  # the cost at the centre is always 0
+
+        def feedback(self, t, rng):
+            if t == changes:
+                setattr(Leaky if shared else self, "slope", -self.slope)  # noqa: B010
+            return ()
+
         def cost(self, x, record):
-            return super().cost(x, record) + self.habit.sum()
+            return self.slope @ x
 
-    with pytest.raises(RunError, match="round 2: cost depends on more than x and the record"):
-        mpi_dopbc.run(problem=Leaky, agents=2)
+        def cost_gradient(self, x, record):
+            return self.slope
+
+    with pytest.raises(RunError, match=f"round {caught}: cost depends on more than x and the"):
+        mpi_dopbc.run(problem=Leaky, rounds=200)
+
+
+def test_an_object_is_not_used_up_by_a_run():
+    problem = Tolls(agents=3)
+    first, second = (mpi_dopbc.run(problem=problem, rounds=20) for _ in range(2))
+    assert first.cost == second.cost
+    assert first.problem.habit.any()
+    assert not problem.habit.any()
 
 
 @pytest.mark.parametrize(
@@ -155,6 +203,7 @@ HEAD = "from instances import Shapes\nclass Mine(Shapes):\n    "
         (HEAD + "constraints = 2", {}, r"constraint returned shape \(\), not \(2,\)"),
         (HEAD + "start = [9] * 10", {}, "start is outside"),
         (HEAD + "def cost(self, x, record): pass", {}, "cost returned None"),
+        (HEAD + "def feedback(self, t, rng): return [1, 2], 3", {}, "not one array of numbers"),
         (HEAD + "pass", {"data": GOLDEN / "graph.txt"}, "takes no --data"),
     ],
 )

@@ -97,7 +97,7 @@ def test_every_send_goes_to_a_graph_neighbour_and_is_counted(comm, tmp_path, var
     graph = nx.Graph([(0, 1), (1, 2), (2, 3), (1, 3), (3, 4)])
     nx.add_path(graph, range(4, comm.size))
     out = comm.bcast(tmp_path / "run")
-    options = {"rounds": 30, "out": out, "no_report": True, "checkpoint_every": 1e-6, "window": 8}
+    options = {"rounds": 30, "out": out, "report": False, "checkpoint_every": 1e-6, "window": 8}
     mpi_dopbc.run(graph, "tracking", Spy(comm), **options, **variant)
 
     links = [row for row in read_csv(out / "links.csv") if row["source"] == str(comm.rank)]

@@ -34,6 +34,7 @@ def judge(originals):
     [
         (T**0.5, {}, "Yes", "good"),
         (T**0.7, {}, "Slowly", "mixed"),
+        (np.where(T < 5, 10 * T, np.maximum(T - 150, 0) * 3 + 50), {}, "At first", "mixed"),
         (T, {}, "Not visibly", "bad"),
         (np.where(T < 195, T, 1), {}, "Not visibly", "bad"),  # ends in a trough
         (T**0.5, {"rounds": 50}, "Too few rounds", "plain"),

@@ -47,7 +47,9 @@ def _growth(groups: Sequence[Record], measures: Sequence[str], key: Key) -> Figu
     horizons = np.unique(np.concatenate([_column(group, "rounds") for group in groups]))
     for axes, measure in zip(panels, measures, strict=True):
         for group in groups:
-            axes.plot(_column(group, "rounds"), _column(group, measure), **key.style(group))
+            axes.plot(
+                _column(group, "rounds"), _column(group, measure), **key.style(group) | _HOLLOW
+            )
         values = np.concatenate([_column(group, measure) for group in groups])
         values = values[np.isfinite(values)]
         if len(values) and values.min() > 0:
@@ -59,7 +61,7 @@ def _growth(groups: Sequence[Record], measures: Sequence[str], key: Key) -> Figu
         scales.logarithmic(axes, "x", horizons)
         ticks = horizons[:: math.ceil(len(horizons) * len(measures) / 12)]
         axes.set(xlabel="horizon T (rounds)", xticks=ticks, ylabel=_LABELS[measure])
-    key.add_to(figure, {}, guide="∝ √T")
+    key.add_to(figure, _HOLLOW, guide="∝ √T")
     return figure
 
 

@@ -22,6 +22,7 @@ from mpi_dopbc.wording import duration, size
 _MOST_LINKS = 5000
 _MOST_VECTORS = 2500  # nodes and links; more are drawn as pixels, which bounds the file's size
 _ROOM = np.array([PAGE - 1.8, 3.7])  # inches for the nodes, within the ticks and the colour bar
+_FRAME = PAGE - 1.1
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def draw(graph: Graph) -> Drawing:
     if len(places) + len(shown) > _MOST_VECTORS:
         for collection in axes.collections:
             collection.set_rasterized(True)
-    label_nodes(axes, graph, places, 72 * inches * np.array([1, stretch]))
+    label_nodes(axes, graph, places, 72 * inches * np.array([1, stretch]), 72 * _FRAME)
     return Drawing(figure, int(own.sum()), len(shown), coloured_by, _varies(traffic))
 
 

@@ -65,8 +65,10 @@ def _violation(series: Series) -> Figure:
 
 def _consensus_error(series: Series) -> Figure:
     figure, axes = _over_rounds("consensus error (units of x)", series["consensus_error"])
+    if np.nansum(series["consensus_error"]):  # leave out round 1, in which all agents agree
+        series = {name: column[1:] for name, column in series.items()}
     _curve(axes, series, "consensus_error", color=GREEN)
-    scales.fitting(axes, "y", series["consensus_error"][1:])  # in round 1 all agents agree
+    scales.fitting(axes, "y", series["consensus_error"])
     return figure
 
 

@@ -50,13 +50,16 @@ def fitting(axes: Axes, which: Which, values: ArrayLike, say: Say = number) -> N
     else:
         threshold = 10.0 ** math.floor(math.log10(max(sizes.min(), sizes.max() / _WIDEST)))
         getattr(axes, f"set_{which}scale")("symlog", linthresh=threshold)
+        axis.set_label_text(f"{axis.get_label_text()}\nlog scale beyond ±{say(threshold)}")
         _mark(axis, ticker.SymmetricalLogLocator(linthresh=threshold, base=10), say)
 
 
 def logarithmic(axes: Axes, which: Which, values: Floats, say: Say = number) -> None:
     axes.set(**{f"{which}scale": "log"})
-    between_decades = which == "y" and values.max() < 100 * values.min()
-    locator = ticker.LogLocator(subs=(1, 2, 5) if between_decades else (1,), numticks=7)
+    ratio = values.max() / values.min() if which == "y" else math.inf
+    locator: ticker.Locator = ticker.LogLocator(subs=(1, 2, 5) if ratio < 100 else (1,), numticks=7)
+    if ratio < 5:  # which may hold only one of those ticks
+        locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
     _mark(getattr(axes, f"{which}axis"), locator, say)
 
 

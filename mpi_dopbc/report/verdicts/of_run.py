@@ -46,6 +46,11 @@ def _learning(run: Run) -> Verdict:
         return Verdict("Yes, regret is levelling off", evidence, "good")
     if late <= _LIKE_LINE * early:
         return Verdict("Slowly: regret outgrows √t", evidence, "mixed")
+    t, rounds = run.series["round"], summary["rounds"]
+    first, last = (run.series["regret"] / t)[t >= rounds / 100][0], late / rounds
+    if last <= first / 5:
+        fall = f" On average it fell from {figure(first)} a round to {figure(last)}."
+        return Verdict("At first, but regret now accrues evenly", evidence + fall, "mixed")
     return Verdict("Not visibly: regret is not slowing", evidence, "bad")
 
 

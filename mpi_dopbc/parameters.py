@@ -1,0 +1,52 @@
+"""A problem's parameters, which must survive the command line and `settings.json` unchanged."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+_NOT_FINITE = ("inf", "-inf", "nan")  # as JSON files hold them
+
+
+def read(value: Any) -> dict[str, Any]:
+    """Return the parameters of a mapping, or of words KEY=VALUE."""
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return _restored(dict(value))
+    pairs = [str(item).partition("=") for item in (value if isinstance(value, list) else [value])]
+    if not all(key.strip() and equals for key, equals, _ in pairs):
+        raise ValueError("KEY=VALUE")
+    return _restored({key.strip(): _literal(item.strip()) for key, _, item in pairs})
+
+
+def typed(value: Any) -> str:
+    """Return the VALUE that is read as this one."""
+    if isinstance(value, numbers.Real) or (isinstance(value, str) and _literal(value) == value):
+        return str(value)
+    return json.dumps(value, default=str)
+
+
+def can_be_saved(value: Any) -> bool:
+    """Whether it comes back from a JSON file as it is, unlike an array, a tuple or a function."""
+    if type(value) is dict:
+        return all(isinstance(key, str) and can_be_saved(item) for key, item in value.items())
+    if type(value) is list:
+        return all(map(can_be_saved, value))
+    return value is None or isinstance(value, str | float | numbers.Integral)
+
+
+def _literal(word: str) -> Any:
+    for convert in (int, float, json.loads):
+        with contextlib.suppress(ValueError, RecursionError):
+            return convert(word)
+    return {"true": True, "false": False}.get(word.lower(), word)
+
+
+def _restored(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _restored(item) for key, item in value.items()}
+    if type(value) is list:
+        return list(map(_restored, value))
+    return float(value) if isinstance(value, str) and value in _NOT_FINITE else value

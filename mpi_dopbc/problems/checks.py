@@ -1,0 +1,78 @@
+"""Look for the usual mistakes in a user's own problem before it runs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mpi_dopbc.arrays import Flags, Floats
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.problem import Problem
+from mpi_dopbc.problems.sets import Product
+
+_NAMES = ("cost", "constraint")
+_CHORDS = 4
+
+
+def check_attributes(problem: Problem) -> None:
+    name, sets = type(problem).__name__, getattr(problem, "sets", None)
+    if not isinstance(sets, list | tuple) or not sets:
+        raise InputError(f"{name} needs `sets`: a list with an action set for each agent")
+    space = Product(*sets)
+    if not isinstance(problem.constraints, int | np.integer) or problem.constraints < 0:
+        raise InputError(f"{name}.constraints must be the number of constraints")
+    if not problem.constraints and type(problem).constraint is not Problem.constraint:
+        raise InputError(f"{name} defines constraint, so set `constraints` to their number")
+    if problem.start is not None:
+        start = np.asarray(problem.start)
+        if start.shape != (space.size,) or start.dtype.kind not in "fiu":
+            raise InputError(f"{name}.start must be {space.size} numbers, the size of its sets")
+        if not np.linalg.norm(space.project(start) - start) <= 1e-9 * space.diameter:
+            raise InputError(f"{name}.start is outside its sets")
+
+
+def doubts(model: Model, record: Floats) -> list[str]:
+    """Return a warning for each promise that round 1's functions break along a few chords."""
+    ends, others = np.split(model.inner_points(2 * _CHORDS), 2)
+    found = [
+        f"{name} disagrees with a finite difference in round 1: check it"
+        for name in _wrong_derivatives(model, record, ends[0], others[0])
+    ]
+    chords = _totals(model, record, ends, others)
+    middles = _totals(model, record, *[(ends + others) / 2] * 2)
+    rounding = 1e-9 * (np.abs(chords) + np.abs(middles)).max(axis=0)
+    found += [
+        f"{name} is not convex in round 1, so the hindsight optimum and the regret may be wrong"
+        for name in _named(middles - chords > rounding)
+    ]
+    if model.separable:
+        # Two points may swap any agents' actions without changing the total of a separable sum.
+        agents = np.repeat(np.arange(len(model.sets)), model.sizes)
+        swapped = (agents >> np.arange(_CHORDS)[:, None]) % 2 == 1
+        mixed = np.where(swapped, ends, others), np.where(swapped, others, ends)
+        found += [
+            f"`separable` is set, but {name} is not a sum of terms in one agent's action each"
+            for name in _named(np.abs(_totals(model, record, *mixed) - chords) > rounding)
+        ]
+    return found
+
+
+def _wrong_derivatives(model: Model, record: Floats, x: Floats, towards: Floats) -> list[str]:
+    step = 1e-5 * (towards - x)
+    gradient, _, jacobian = model.oracle(model.everything())(x[None], record)
+    slopes = np.c_[gradient, jacobian]
+    before, after = np.column_stack(model.values_under(np.array([x - step, x + step]), record))
+    error = np.abs((after - before) / 2 - step @ slopes)
+    wrong = error > 1e-3 * np.abs(step) @ np.abs(slopes) + 1e-13 * np.abs(before)
+    return _named(wrong[None], ("cost_gradient", "constraint_jacobian"))
+
+
+def _totals(model: Model, record: Floats, ones: Floats, others: Floats) -> Floats:
+    """Return a row for each pair of points: f and then g, each summed over the two."""
+    one, other = (np.column_stack(model.values_under(x, record)) for x in (ones, others))
+    return one + other
+
+
+def _named(faults: Flags, names: tuple[str, str] = _NAMES) -> list[str]:
+    """Return the first name if the first column has a fault, and the second if any other has."""
+    return [name for name, part in zip(names, np.hsplit(faults, [1]), strict=True) if part.any()]
