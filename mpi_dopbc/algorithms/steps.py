@@ -9,6 +9,8 @@ from mpi_dopbc.arrays import Floats, Rows, State
 from mpi_dopbc.problems.model import Model, Selection
 from mpi_dopbc.problems.sets import Product
 
+_EPSILON = np.finfo(float).eps
+
 
 class Constant:
     """alpha = s T^-c. The dual is the multiplier.
@@ -90,7 +92,7 @@ class Adaptive(Constant):
         # The sums tend to t G^2 / N, so `reach` times their root is G D sqrt(t).
         roots = np.sqrt(self._sums)
         cost, constraint = roots[:, :1], np.where(roots[:, 1:] > 0, roots[:, 1:], np.inf)
-        cost = np.where(cost > 0, cost, np.finfo(float).eps * roots[:, 1:])  # f may be flat
+        cost = np.where(cost > 0, cost, _EPSILON * roots[:, 1:])  # f may be flat
         exponent = self.KAPPA * self._tuning.dual_scale * duals / (constraint * self._reach)
         # At most t, or constraints that cannot be met would overflow it.
         growth = np.expm1(np.minimum(exponent, np.log1p(t)))

@@ -26,6 +26,7 @@ class Selection:
         self.points = len(sizes)
         self.rows = np.repeat(np.arange(self.points), sizes)
         self.columns = ranges(starts, sizes)
+        self._filled, self._firsts = np.unique(self.rows, return_index=True)
         # One agent a rank is the usual case, and a slice is several times quicker than a look-up.
         self.index: Any = (self.rows, self.columns)
         self.span: Any = self.columns
@@ -42,8 +43,7 @@ class Selection:
     def total(self, by_entry: Floats) -> Floats:
         """Return for each row the sum over its entries."""
         result = np.zeros((self.points, *by_entry.shape[1:]))
-        firsts = np.flatnonzero(np.diff(self.rows, prepend=-1))
-        result[self.rows[firsts]] = np.add.reduceat(by_entry, firsts)
+        result[self._filled] = np.add.reduceat(by_entry, self._firsts)
         return result
 
 

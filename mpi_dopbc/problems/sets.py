@@ -158,6 +158,8 @@ class Product(ActionSet):
 
     def tangent(self, u: Floats) -> Floats:
         """Drop from each direction the part that leaves the set's affine hull."""
+        if self._only_boxes:
+            return Box.tangent(u, self.lower, self.upper)
         return self._each_group("tangent", u)
 
     def _each_group(self, method: str, x: Floats) -> Floats:
