@@ -117,7 +117,7 @@ class Director:
                     self._environment,
                     keeper.measurements,
                     self._setup_seconds,
-                    self._stopper,
+                    self._reason_to_stop_solving,
                 )
             except Stopped as stop:
                 self._stopped_by, fault = str(stop), None
@@ -137,6 +137,11 @@ class Director:
             "folder": str(path),
             "resume": resume,
         }
+
+    def _reason_to_stop_solving(self) -> str | None:
+        """A launch with only the solve to do ignores the clock, or no launch would ever end it."""
+        played = self.plan.done < self.plan.rounds
+        return self._stopper.reason() if played or self._stopper.signal else None
 
 
 class _Progress:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.engine.environment import Environment
 from mpi_dopbc.engine.setup import Setup
-from mpi_dopbc.engine.stopping import Stopped, Stopper
+from mpi_dopbc.engine.stopping import Stopped
 from mpi_dopbc.errors import explain
 from mpi_dopbc.files.atomic import plain, replacing, write_json
 from mpi_dopbc.network.describe import describe
@@ -34,7 +34,7 @@ def write_results(
     environment: Environment,
     measured: Measurements,
     setup_seconds: float,
-    stopper: Stopper,
+    reason_to_stop: Callable[[], str | None],
 ) -> dict[str, Any]:
     """Write everything. The checkpoint is dropped last, so a failure here can be resumed."""
     plan, journals = setup.plan, environment.journals
@@ -55,7 +55,7 @@ def write_results(
     began = monotonic()
     best = Hindsight("skipped: --no-hindsight was given")
     if plan.settings.hindsight:
-        best = best_fixed_action(plan.model, _watched(environment.history, stopper))
+        best = best_fixed_action(plan.model, _watched(environment.history, reason_to_stop))
     costs = None
     if best.action is not None:
         costs = (plan.model.values_at(best.action, batch)[0] for batch in environment.history())
@@ -81,14 +81,14 @@ def write_results(
     return plain(summary)
 
 
-def _watched(history: History, stopper: Stopper) -> History:
+def _watched(history: History, reason_to_stop: Callable[[], str | None]) -> History:
     """Once the solve has proved slow, say so, and heed a stop at each pass over the rounds."""
     began, said = monotonic(), False
 
     def one_pass() -> Iterator[Floats]:
         nonlocal said
         if monotonic() - began > _QUICK_SECONDS:
-            if reason := stopper.reason():
+            if reason := reason_to_stop():
                 raise Stopped(reason)
             if not said:
                 log.info("solving for the best fixed action; --no-hindsight would skip that")

@@ -199,11 +199,14 @@ def test_a_slow_hindsight_solve_can_be_stopped_and_left_out(tmp_path, monkeypatc
     monkeypatch.setattr("mpi_dopbc.engine.finish._QUICK_SECONDS", 0)
     options = SMALL | {"window": 50}
     with pytest.raises(RunError, match="stopped by --max-seconds after round 50"):
-        mpi_dopbc.run(out=tmp_path, max_seconds=NOW, **options)
-    without = mpi_dopbc.run(resume=tmp_path, hindsight=False)
+        mpi_dopbc.run(out=tmp_path / "one", max_seconds=NOW, **options)
+    shutil.copytree(tmp_path / "one", tmp_path / "other")
+    whole = mpi_dopbc.run(resume=tmp_path / "other", max_seconds=NOW)  # which must get somewhere
+    assert_same(whole, mpi_dopbc.run(**options))
+    without = mpi_dopbc.run(resume=tmp_path / "one", hindsight=False)
     assert without.hindsight_status.startswith("skipped")
-    assert (without.regret, without.cost) == (None, mpi_dopbc.run(**options).cost)
-    assert document("report", tmp_path)
+    assert (without.regret, without.cost) == (None, whole.cost)
+    assert document("report", tmp_path / "one")
 
 
 def test_a_resumed_run_keeps_the_step_that_auto_chose_at_first(tmp_path, monkeypatch):
