@@ -13,6 +13,7 @@ Ints: TypeAlias = NDArray[np.intp]
 Flags: TypeAlias = NDArray[np.bool_]
 Bytes: TypeAlias = NDArray[np.uint8]
 
+SINGLE_ROUNDING = 1e-5  # of a long sum in float32, which JAX and PyTorch use by default
 _DENSE_ENTRIES = 2**11
 
 
@@ -48,6 +49,12 @@ def ranges(starts: Ints, sizes: Ints) -> Ints:
     """Return the ranges `start, ..., start + size - 1`, one after another."""
     ends = np.cumsum(sizes)
     return np.repeat(starts - (ends - sizes), sizes) + np.arange(sizes.sum())
+
+
+def nearly_equal(one: Floats, other: Floats) -> bool:
+    """Whether two results of a user's code differ by no more than float32 rounding could."""
+    size = np.abs(other[np.isfinite(other)]).max(initial=0)
+    return np.allclose(one, other, rtol=0, atol=SINGLE_ROUNDING * size, equal_nan=True)
 
 
 def matrix(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Any:

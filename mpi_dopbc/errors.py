@@ -6,6 +6,8 @@ import difflib
 import traceback
 from collections.abc import Iterable
 
+INTERRUPTED = 130  # the exit status after a second SIGINT
+
 
 class InputError(ValueError):
     """A bad option or file. The message names the cause; the exit status is 2."""

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-_NOT_FINITE = ("inf", "-inf", "nan")  # as JSON files hold them
+_NOT_FINITE = ("float:inf", "float:-inf", "float:nan")  # as they are saved, since JSON has none
 
 
 def read(value: Any) -> dict[str, Any]:
     """Return the parameters of a mapping, or of words KEY=VALUE."""
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        return _restored(dict(value))
+        return _map(_restore, dict(value))
     pairs = [str(item).partition("=") for item in (value if isinstance(value, list) else [value])]
     if not all(key.strip() and equals for key, equals, _ in pairs):
         raise ValueError("KEY=VALUE")
-    return _restored({key.strip(): _literal(item.strip()) for key, _, item in pairs})
+    return {key.strip(): _literal(item.strip()) for key, _, item in pairs}
+
+
+def to_save(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a run's options with their parameters in the form that a JSON file can hold."""
+    return {name: _map(_mark, item) if name == "param" else item for name, item in options.items()}
 
 
 def typed(value: Any) -> str:
@@ -44,9 +50,18 @@ def _literal(word: str) -> Any:
     return {"true": True, "false": False}.get(word.lower(), word)
 
 
-def _restored(value: Any) -> Any:
+def _mark(value: Any) -> Any:
+    return f"float:{value}" if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _restore(value: Any) -> Any:
+    is_marked = isinstance(value, str) and value in _NOT_FINITE
+    return float(value.removeprefix("float:")) if is_marked else value
+
+
+def _map(convert: Callable[[Any], Any], value: Any) -> Any:
     if type(value) is dict:
-        return {key: _restored(item) for key, item in value.items()}
+        return {key: _map(convert, item) for key, item in value.items()}
     if type(value) is list:
-        return list(map(_restored, value))
-    return float(value) if isinstance(value, str) and value in _NOT_FINITE else value
+        return [_map(convert, item) for item in value]
+    return convert(value)

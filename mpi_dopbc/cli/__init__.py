@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from mpi_dopbc.errors import InputError, RunError, complaint, explain, unknown
+from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, complaint, explain, unknown
 from mpi_dopbc.transport import launch
 
 # Each names a module here with `configure(parser)` and `execute(arguments, world) -> status`.
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
         sys.stderr.write(complaint("interrupted"))
-        return 130
+        return INTERRUPTED
     except BrokenPipeError:  # as in `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED

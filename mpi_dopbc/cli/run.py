@@ -41,12 +41,12 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
     return 0
 
 
-def _stopped_lines(summary: job.Summary) -> list[str]:
-    return [
-        f"Stopped by {summary['reason']} after round {summary['round']:,} of "
-        f"{summary['rounds']:,}, and saved. To go on:",
-        f"  {summary['resume']}",
-    ]
+def _stopped_lines(summary: job.Summary) -> Iterator[str]:
+    progress = f"after round {summary['round']:,} of {summary['rounds']:,}"
+    yield f"Stopped by {summary['reason']} {progress}, and saved. To go on:"
+    yield f"  {summary['resume']}"
+    if summary["round"] == summary["rounds"]:
+        yield "Only the hindsight solve is left, which --no-hindsight would skip."
 
 
 def _lines(s: job.Summary) -> Iterator[str]:

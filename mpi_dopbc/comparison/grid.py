@@ -19,6 +19,7 @@ from mpi_dopbc.engine.job import Job, Summary
 from mpi_dopbc.engine.setup import default_agents, set_up
 from mpi_dopbc.errors import InputError, NotApplicableError, RunError
 from mpi_dopbc.files.atomic import plain, write_csv, write_json
+from mpi_dopbc.parameters import to_save
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag, read_options
 
@@ -42,7 +43,7 @@ def open_grid(options: dict[str, Any], ranks: int) -> Iterator[Grid]:
             raise InputError(f"{place} holds a single run; go on with run --resume")
         folder.refuse_other(launch.get("out"))
         saved = folder.read(folder.grid, _SHAPE)
-        if (asked or "resume" not in options) and plain(asked) != saved["asked"]:
+        if (asked or "resume" not in options) and plain(to_save(asked)) != saved["asked"]:
             raise InputError(
                 f"{place} holds a different comparison. Go on with it by --resume alone, "
                 "or choose another --out"
@@ -85,9 +86,9 @@ def _describe(asked: dict[str, Any], ranks: int) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "command": " ".join([provenance.launcher_words(ranks), "compare", *filter(None, words)]),
-        "asked": asked,
+        "asked": to_save(asked),
         "axes": {name: axes[name] for name in AXES if name in axes},
-        "fixed": fixed,
+        "fixed": to_save(fixed),
         "default_agents": default_agents(ranks),
         "files": files,
     }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.arrays import Floats, nearly_equal
 from mpi_dopbc.engine import diagnostics
 from mpi_dopbc.engine.answers import Answers
 from mpi_dopbc.engine.journal import Journal, batch_rows
@@ -100,7 +100,7 @@ class Environment:
         actions = _rows(self.journals["actions"]) if self._stream.reacts else None
         for t, record in enumerate(_rows(self.journals["records"]), 1):
             with _faults(t):
-                if not np.allclose(self._stream.records(t, 1)[0], record, rtol=1e-9, atol=0):
+                if not nearly_equal(self._stream.records(t, 1)[0], record):
                     raise InputError(
                         f"the run cannot go on: the problem's feedback for round {t} is not what "
                         "it was. It must draw its random numbers from `rng` or a fixed seed"

@@ -10,10 +10,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.arrays import SINGLE_ROUNDING, Floats
 from mpi_dopbc.engine.setup import Setup
 
 Fingerprint = Mapping[str, Sequence[float]]
+
+_ROUNDING = dict.fromkeys(("feedback", "cost", "constraints"), SINGLE_ROUNDING)
 
 
 def take(setup: Setup) -> Fingerprint:
@@ -38,7 +40,8 @@ def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     return [
         name
         for name, sums in new.items()
-        if name in old and not np.allclose(old[name], sums, rtol=0, atol=1e-7 * sums[0])
+        if name in old
+        and not np.allclose(old[name], sums, rtol=0, atol=_ROUNDING.get(name, 1e-7) * sums[0])
     ]
 
 

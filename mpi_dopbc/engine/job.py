@@ -55,7 +55,7 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
         director = opened
         return director.plan
 
-    with contextlib.ExitStack() as stack, world.guard():
+    with contextlib.ExitStack() as stack, world.guard(), _one_thread(world):
         world.stall_seconds = world.on_root(lambda: job.options.get("stall_seconds", STALL_SECONDS))
         plan = world.on_root(begin)
         if not isinstance(plan, Plan):
@@ -65,7 +65,7 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
         if plan.done:
             loop.restore(lambda wanted: director.saved_rows(wanted) if director else {})
         # The loop reports values that are not finite itself, with the agent and the round.
-        with _one_thread(world), np.errstate(all="ignore"), _noting_failure(job.failure_note):
+        with np.errstate(all="ignore"), _noting_failure(job.failure_note):
             loop.play(stopper)
         loop.close()
         return world.on_root(lambda: director.finish() if director else {})

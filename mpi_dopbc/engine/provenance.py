@@ -15,6 +15,7 @@ from mpi_dopbc.engine import fingerprint
 from mpi_dopbc.engine.setup import Setup
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.atomic import plain
+from mpi_dopbc.parameters import to_save
 from mpi_dopbc.results.folder import FORMAT, RunFolder
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag
 from mpi_dopbc.transport.world import World
@@ -42,7 +43,7 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
     return {
         "format": FORMAT,
         "command": None if objects else f"{launcher_words(ranks)} {settings.flags()}",
-        "settings": dataclasses.asdict(settings) | _NOT_INHERITED,
+        "settings": to_save(dataclasses.asdict(settings)) | _NOT_INHERITED,
         "chosen": {"tuning": dataclasses.asdict(setup.plan.tuning)}
         | {name: getattr(setup.plan, name) for name in _CHOSEN},
         "objects": sorted(objects),
@@ -55,7 +56,7 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
 def read_saved(folder: RunFolder, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the folder's `settings.json`, unless this launch's options contradict it."""
     saved = folder.read(folder.settings, _SHAPE)
-    for name, value in options.items():
+    for name, value in to_save(options).items():
         free = name in LAUNCH_OPTIONS or name in saved["inputs"]
         if not free and plain(value) != saved["settings"].get(name):
             raise InputError(

@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Purpose, generator
+from mpi_dopbc.arrays import Floats, Purpose, generator, nearly_equal
 from mpi_dopbc.errors import InputError, RowError, explain
 from mpi_dopbc.problems.model import Model, Oracle, Selection
 from mpi_dopbc.problems.problem import Problem
@@ -87,8 +87,9 @@ class CustomModel(Model):
 
     def __init__(self, snapshot: Snapshot, record_shape: tuple[int, ...]) -> None:
         problem = snapshot.problem
-        start = None if problem.start is None else np.array(problem.start, dtype=float)
-        super().__init__(problem.sets, problem.constraints, start)
+        super().__init__(problem.sets, problem.constraints)
+        if problem.start is not None:
+            self.start = self.space.project(np.array(problem.start, dtype=float))
         self.separable = problem.separable
         self._snapshot, self._record_shape = snapshot, record_shape
 
@@ -101,7 +102,8 @@ class CustomModel(Model):
         f, g = np.empty(len(points)), np.empty((len(points), self.constraints))
         for row, (x, record) in enumerate(zip(points, records, strict=True)):
             f[row] = self._call("cost", row, (), x, record)
-            g[row] = self._call("constraint", row, g.shape[1:], x, record)
+            if self.constraints:
+                g[row] = self._call("constraint", row, g.shape[1:], x, record)
         return f, g
 
     def cost_and_gradient(self, x: Floats, record: Floats) -> Floats:
@@ -170,6 +172,6 @@ class CustomStream(Stream):
     def _check_pure(self, row: int) -> None:
         """Catch functions that read changing attributes, which the agents' copies never see."""
         for name, value in self._probe(self._problem, row).items():
-            if not np.allclose(value, self._expected[name], rtol=1e-9, atol=0, equal_nan=True):
+            if not nearly_equal(value, self._expected[name]):
                 advice = "put whatever changes in the record that feedback returns"
                 raise RowError(row, f"{name} depends on more than x and the record; {advice}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mpi_dopbc.arrays import Flags, Floats
+from mpi_dopbc.arrays import SINGLE_ROUNDING, Flags, Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.problem import Problem
@@ -21,13 +21,15 @@ def check_attributes(problem: Problem) -> None:
     space = Product(*sets)
     if not isinstance(problem.constraints, int | np.integer) or problem.constraints < 0:
         raise InputError(f"{name}.constraints must be the number of constraints")
-    if not problem.constraints and type(problem).constraint is not Problem.constraint:
+    owners = (problem, *(kind for kind in type(problem).__mro__ if kind is not Problem))
+    is_set = any("constraints" in vars(owner) for owner in owners)
+    if not is_set and type(problem).constraint is not Problem.constraint:
         raise InputError(f"{name} defines constraint, so set `constraints` to their number")
     if problem.start is not None:
         start = np.asarray(problem.start)
         if start.shape != (space.size,) or start.dtype.kind not in "fiu":
             raise InputError(f"{name}.start must be {space.size} numbers, the size of its sets")
-        if not np.linalg.norm(space.project(start) - start) <= 1e-9 * space.diameter:
+        if not np.linalg.norm(space.project(start) - start) <= SINGLE_ROUNDING * space.diameter:
             raise InputError(f"{name}.start is outside its sets")
 
 
@@ -40,7 +42,7 @@ def doubts(model: Model, record: Floats) -> list[str]:
     ]
     chords = _totals(model, record, ends, others)
     middles = _totals(model, record, *[(ends + others) / 2] * 2)
-    rounding = 1e-9 * (np.abs(chords) + np.abs(middles)).max(axis=0)
+    rounding = SINGLE_ROUNDING * (np.abs(chords) + np.abs(middles)).max(axis=0)
     found += [
         f"{name} is not convex in round 1, so the hindsight optimum and the regret may be wrong"
         for name in _named(middles - chords > rounding)
@@ -58,13 +60,16 @@ def doubts(model: Model, record: Floats) -> list[str]:
 
 
 def _wrong_derivatives(model: Model, record: Floats, x: Floats, towards: Floats) -> list[str]:
-    step = 1e-5 * (towards - x)
+    """Return those that fail both a short step and one that is long enough for float32."""
     gradient, _, jacobian = model.oracle(model.everything())(x[None], record)
     slopes = np.c_[gradient, jacobian]
-    before, after = np.column_stack(model.values_under(np.array([x - step, x + step]), record))
-    error = np.abs((after - before) / 2 - step @ slopes)
-    wrong = error > 1e-3 * np.abs(step) @ np.abs(slopes) + 1e-13 * np.abs(before)
-    return _named(wrong[None], ("cost_gradient", "constraint_jacobian"))
+    wrong = np.ones((1, slopes.shape[1]), bool)
+    for share, rounding in ((1e-5, 1e-13), (1e-2, 1e-6)):
+        step = share * (towards - x)
+        before, after = np.column_stack(model.values_under(np.array([x - step, x + step]), record))
+        error = np.abs((after - before) / 2 - step @ slopes)
+        wrong &= error > 1e-3 * np.abs(step) @ np.abs(slopes) + rounding * np.abs(before)
+    return _named(wrong, ("cost_gradient", "constraint_jacobian"))
 
 
 def _totals(model: Model, record: Floats, ones: Floats, others: Floats) -> Floats:

@@ -18,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.errors import InputError, RunError, explain
+from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
 from mpi_dopbc.transport.launch import usable_cores
 from mpi_dopbc.transport.watch import Watch
 from mpi_dopbc.transport.world import Buffers, Channel, T, World
@@ -171,6 +171,8 @@ class MpiWorld(World):
         except BaseException as error:
             if error is self._agreed:
                 raise
+            if isinstance(error, KeyboardInterrupt):
+                self._watch.end("interrupted", INTERRUPTED)
             known = isinstance(error, InputError | RunError)
             self._watch.end(explain(error) if known else f"rank {self.rank}: {explain(error)}")
 

@@ -27,6 +27,7 @@ _ALARM, _ANSWER = 2, 3  # tags
 _BURST = range(32)  # tests between looks at the clock
 _SPIN_SECONDS = 0.05  # a longer wait sleeps between bursts
 _LONGEST_SLEEP = 0.02
+_LONGEST_GAP = 0.5  # between looks; in a longer one this rank was suspended, as a scheduler may do
 _ROLL_CALL_SECONDS = 2.0
 # The least stall limit outside the rounds, where a long call into C can hold up the heartbeat.
 _PATIENT_SECONDS = 60.0
@@ -45,15 +46,16 @@ class Watch:
         statuses: list[MPI.Status] | None = None,
     ) -> None:
         """Wait for the requests. `peers` gives, where it is known, the rank that each needs."""
-        test, began = MPI.Request.Testall, None
+        test, waited, looked = MPI.Request.Testall, 0.0, 0.0
         while True:
             for _ in _BURST:
                 if test(requests, statuses):
                     return
                 if self.yielding:
                     os.sched_yield()
-            began = began or perf_counter()
-            if (waited := perf_counter() - began) < _SPIN_SECONDS:
+            now = perf_counter()
+            waited, looked = waited + min(now - (looked or now), _LONGEST_GAP), now
+            if waited < _SPIN_SECONDS:
                 continue
             if self._comm.Iprobe(tag=_ALARM):
                 self._stand_by()
@@ -63,10 +65,10 @@ class Watch:
                 self._stall(waited, {peer for peer, one in pending if not one.Get_status()})
             time.sleep(min(waited / 50, _LONGEST_SLEEP))
 
-    def end(self, message: str) -> NoReturn:
+    def end(self, message: str, status: int = 1) -> NoReturn:
         """End the job, and print the message unless another rank has a better claim."""
         self._roll_call(urgency=0)
-        self._abort(message)
+        self._abort(message, status)
 
     def _stall(self, waited: float, peers: set[int]) -> NoReturn:
         rounds = self._roll_call(urgency=1)
@@ -119,9 +121,9 @@ class Watch:
         message.Recv(claim)
         return claim.tolist()
 
-    def _abort(self, message: str) -> NoReturn:
+    def _abort(self, message: str, status: int = 1) -> NoReturn:
         with contextlib.suppress(OSError):  # the launcher may be gone
             sys.stderr.write(complaint(message))
             sys.stderr.flush()
         time.sleep(0.2)  # launchers drop the output that they have not yet passed on
-        self._comm.Abort(1)
+        self._comm.Abort(status)

@@ -131,10 +131,11 @@ def test_topology_describes_a_ring_and_a_disconnected_graph(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "value", [3, -0.5, math.inf, True, None, "word", "7", "true", [1, [math.inf]], {"a": "b c"}]
+    "value", [3, -0.5, math.inf, True, None, "inf", "a", "7", "true", [1, [math.inf]], {"a": "b c"}]
 )
 def test_a_parameter_survives_the_command_line_and_json(value):
-    for written in (f"key={parameters.typed(value)}", json.loads(to_json({"key": value}))):
+    saved = json.loads(to_json(parameters.to_save({"param": {"key": value}})))
+    for written in (f"key={parameters.typed(value)}", saved["param"]):
         assert repr(parameters.read(written)) == repr({"key": value})
 
 

@@ -116,6 +116,22 @@ def test_a_signal_stops_all_ranks_at_one_round(tmp_path, name):
     assert (tmp_path / f"checkpoint/round-{stopped['round']:016d}.npz").exists()
 
 
+def test_a_job_that_is_suspended_whole_has_not_stalled(tmp_path):
+    options = ["-T", 10**9, "--out", tmp_path, "--checkpoint-every", 0.05, "--stall-seconds", 2]
+    with started(*options, ranks=2) as job:
+        wait_for(lambda: saved_round(tmp_path))
+        ranks = running(tmp_path)
+        for rank, seconds in zip(ranks, (0.2, 2.5), strict=True):  # so the second one is waiting
+            rank.suspend()
+            time.sleep(seconds)
+        for rank in reversed(ranks):
+            rank.resume()
+            time.sleep(0.1)
+        ranks[0].send_signal(signal.SIGUSR1)
+        _, errors = job.communicate(timeout=60)
+    assert job.returncode == 3, errors
+
+
 def test_max_seconds_stops_and_prints_the_command_that_resumes(tmp_path):
     done = command("--max-seconds", 1e-6, "--out", tmp_path, "--no-report", ranks=2)
     assert done.returncode == 3

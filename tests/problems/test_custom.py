@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mpi_dopbc
-from mpi_dopbc import Box, InputError, Problem, RunError
+from mpi_dopbc import Box, InputError, Problem, RunError, Simplex
 
 from instances import GOLDEN, GOLDEN_OPTIONS, Faulty, Shapes, Tolls, golden_answers
 
@@ -106,6 +106,29 @@ class Separable(Shapes):
     separable = True
 
 
+class Unconstrained(Shapes):
+    constraints = 0
+
+
+class Single(Problem):
+    """All in float32, as JAX and PyTorch compute."""
+
+    sets, start, constraints = [Simplex(30)] * 4, np.full(120, 1 / 30, np.float32), 1
+    slopes = np.random.default_rng(0).random(120, np.float32)
+
+    def cost(self, x, record):
+        return ((np.float32(x) - self.slopes) ** 2).sum()
+
+    def cost_gradient(self, x, record):
+        return 2 * (np.float32(x) - self.slopes)
+
+    def constraint(self, x, record):
+        return self.slopes @ np.float32(x) - 2
+
+    def constraint_jacobian(self, x, record):
+        return self.slopes
+
+
 class Coupled(Separable):
     def cost(self, x, record):
         return x.sum() ** 2
@@ -118,6 +141,8 @@ class Coupled(Separable):
     ("problem", "starts"),
     [
         (Separable, []),
+        (Unconstrained, []),
+        (Single, []),
         (Wrong, ["cost_gradient disagrees"]),
         (Concave, ["constraint is not convex"]),
         (Coupled, ["`separable` is set, but cost"]),
@@ -147,6 +172,23 @@ def test_a_cost_that_reads_changing_attributes_is_caught(shared, changes, caught
 
     with pytest.raises(RunError, match=f"round {caught}: cost depends on more than x and the"):
         mpi_dopbc.run(problem=Leaky, rounds=200)
+
+
+def test_bandit_probes_stay_in_the_set_under_a_trigger():
+    points = []
+
+    class Edge(Problem):
+        sets = [Box(0, 1)] * 4
+
+        def cost(self, x, record):
+            points.append(x)
+            return x.sum()
+
+        def cost_gradient(self, x, record):
+            return np.ones(4)
+
+    mpi_dopbc.run(problem=Edge, algorithm="dopbc-bandit", trigger=0.5, rounds=300, hindsight=False)
+    assert -1e-12 <= np.min(points) < 0.01
 
 
 def test_an_object_is_not_used_up_by_a_run():
@@ -183,6 +225,12 @@ def test_feedback_that_is_not_finite_is_the_environments_fault():
 
 
 HEAD = "from instances import Shapes\nclass Mine(Shapes):\n    "
+UNCOUNTED = """
+from mpi_dopbc import Box, Problem
+class Mine(Problem):
+    sets = [Box(0, 1)]
+    cost = cost_gradient = constraint = lambda self, x, record: x
+"""
 
 
 @pytest.mark.parametrize(
@@ -199,7 +247,7 @@ HEAD = "from instances import Shapes\nclass Mine(Shapes):\n    "
         ),
         (HEAD + "def __init__(self): pass", {}, "needs `sets`"),
         (HEAD + "def __init__(self, limit=1): pass", {"param": {"limt": 2}}, "did you mean limit"),
-        (HEAD + "constraints = 0", {}, "set `constraints`"),
+        (UNCOUNTED, {}, "set `constraints`"),
         (HEAD + "constraints = 2", {}, r"constraint returned shape \(\), not \(2,\)"),
         (HEAD + "start = [9] * 10", {}, "start is outside"),
         (HEAD + "def cost(self, x, record): pass", {}, "cost returned None"),
