@@ -13,6 +13,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.cells import is_counting, is_name, is_number, plain_name, read_number
+from mpi_dopbc.files.doubts import log
 from mpi_dopbc.files.table import Table, read_table
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.formats.tntp import is_trips, read_trips
@@ -29,6 +30,7 @@ _CLOCK = re.compile(
     rf"{_HOUR.pattern}|unnamed:\d+|id|index|round|step|slot|period|year|month|week|day|minute"
     r"|weekday|dayof(week|month|year)|date|time|datetime|timestamp|timestep"
 )
+_ODD_STEPS = 0.01  # the share that summer time and a few gaps explain
 _TIME_OF_DAY = re.compile(r"(?<!\d)(\d\d?):(\d\d)")
 
 
@@ -101,7 +103,7 @@ def _is_clock(table: Table, column: int) -> bool:
     name = _stem((table.header or [])[column])
     if _CLOCK.fullmatch(name) or (column == 0 and name in ("", "t")):
         return True
-    day = table.cells(column)[:HOURS] if column == 0 or name == "t" else []
+    day = table.cells(column)[:HOURS] if column == 0 or name == "t" or _CLOCK.match(name) else []
     if len(day) < HOURS or not all(map(is_number, day)):
         return False
     steps = {now - before for before, now in pairwise(map(read_number, day))}
@@ -109,23 +111,25 @@ def _is_clock(table: Table, column: int) -> bool:
 
 
 def _check_hourly(table: Table, column: int, name: str) -> None:
-    """Refuse a clock that skips or repeats an hour, or that runs in other steps."""
+    """Refuse a clock that runs in other steps, and warn of one that skips or repeats an hour."""
     cells = table.cells(column)
     times = [time for cell in cells if (time := _TIME_OF_DAY.search(cell))]
     if len(times) == len(cells) and len({time[0] for time in times}) > 1:  # not just dates
-        minutes = [60 * int(time[1]) + int(time[2]) for time in times]
+        minutes = np.array([60 * int(time[1]) + int(time[2]) for time in times])
     elif _HOUR.fullmatch(name) and all(re.fullmatch(r"\d{1,9}", cell) for cell in cells):
-        minutes = [60 * int(cell) for cell in cells]
+        hours = np.array([int(cell) for cell in cells])
+        minutes = 60 * (hours if (hours % 100).any() else hours // 100)  # or 0000, 0100, ...
     else:
         return
-    for row, (before, now) in enumerate(pairwise(minutes), 1):
-        if (now - before) % (12 * 60) != 60:  # the clock may have AM and PM
-            raise table.error(
-                f"{quoted(cells[row])} is not an hour after {quoted(cells[row - 1])}; a load "
-                "table has a row an hour. If these rows are hourly, delete this column",
-                row,
-                column,
-            )
+    odd = np.abs(np.diff(minutes) % (12 * 60) - 60) > 5  # the clock may have AM and PM, or jitter
+    if not odd.any():
+        return
+    row = int(odd.argmax()) + 1
+    step = f"the clock goes from {quoted(cells[row - 1])} to {quoted(cells[row])}"
+    if odd.mean() > _ODD_STEPS:
+        advice = "a load table has a row an hour. If these rows are hourly, delete this column"
+        raise table.error(f"{step}; {advice}", row, column)
+    log.warning("%s", table.error(f"{step}; each row was taken for the next hour", row, column))
 
 
 def _named_pairs(table: Table, columns: list[int], topology: Topology) -> dict[Pair, int]:

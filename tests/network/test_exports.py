@@ -77,6 +77,7 @@ def test_exports_give_their_links(load_text, form):
     [
         ("from\tto\n1\ta\tb\n2\tb\tc", "line 1: 2 cell(s), where other rows have 3; a header must"),
         ("edge,here,there\n1,a,b\n2,b,c", "line 1, column 3 (there): this column names nodes too"),
+        ("1 2 3\n2 3 4\n3 4 1\n4 1 2", "may be an adjacency matrix or an edge list"),
         ("edge,here,there\n1,7,8\n2,8,9", "column 3 (there): this column names nodes too"),
         ("New York Boston\nBoston Los Angeles", "quote any name that has a space"),
         ("1 2 5\n2 3 ?\n3 1 2\n3 4 1", "line 2, column 3: '?' is not a finite number"),
@@ -177,3 +178,13 @@ def test_no_shape_of_file_takes_quadratic_time(load_text, form):
     with contextlib.suppress(InputError):
         load_text(LONG[form]())
     assert time.process_time() - start < 3
+
+
+@pytest.mark.parametrize("header", ["bus1,bus2,circuit,year", "node1,node2,start,end"])
+def test_numbers_after_the_ends_are_no_nodes(load_text, header):
+    assert load_text(f"{header}\n1,2,1,2001\n2,3,1,2002\n3,1,2,2003").size == 3
+
+
+def test_one_named_node_among_numbered_ones_is_kept_and_pointed_out(load_text, caplog):
+    assert load_text("source,target\n1,2\n2,3\n3,gateway").size == 4
+    assert "'gateway' is the only node that is not a whole number" in caplog.text

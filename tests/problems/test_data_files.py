@@ -57,7 +57,7 @@ def test_bare_matrices_are_source_major_and_skip_the_diagonal(tmp_path, header):
         ("demand-response", LOADS.replace("price", "cost"), "one column named price"),
         ("demand-response", LOADS.replace("h2", "Total"), "would count as a home"),
         ("demand-response", LOADS.replace("h2", "Total (kWh)"), "would count as a home"),
-        ("demand-response", LOADS.replace("\n9,", "\n8,"), "line 11.*'8' is not an hour after '8'"),
+        ("demand-response", LOADS.replace("\n9,", "\n8,"), "line 11.*from '8' to '8'"),
         ("routing", DEMANDS + "Summe,4.5,2.25\n", "line 4.*'Summe' is not a time"),
         ("routing", DEMANDS + ",4.5,2.25\n", "line 4.*sums up the others"),
         ("demand-response", LOADS + "48,1,1,1\n", "49 rows are not whole days"),
@@ -82,6 +82,9 @@ def loads_under(folder, clock, cell):
         ("Stunde", lambda hour: hour % 24 + 1),
         ("epoch", lambda hour: 1_700_000_000 + 3600 * hour),
         ("weekday,Hour of day", lambda hour: f"{hour // 24},{hour % 24}"),
+        ("day,hour-ending", lambda hour: f"{hour // 24},{hour % 24 + 1}"),
+        ("hour", lambda hour: f"{hour % 24:02}00"),
+        ("time", lambda hour: "4:59:59" if hour == 5 else f"{hour % 24}:00:00"),
         (",t", lambda hour: f"{hour},{hour}"),
         ("when", lambda hour: f"1/2/2024 {hour % 12 or 12}:00 {'AP'[hour // 12 % 2]}M"),
         ("date,hour", lambda hour: f"2024-01-0{hour // 24 + 1} 00:00,{hour % 24}"),
@@ -93,8 +96,15 @@ def test_clocks_are_told_from_homes(tmp_path, clock, cell):
     assert loads[1, 0].tolist() == [4, 2]
 
 
+def test_a_change_to_summer_time_is_pointed_out(tmp_path, caplog):
+    rows = "".join(f"{(row + (row > 25)) % 24}:00,0.2,1\n" for row in range(240))
+    (tmp_path / "loads.csv").write_text(f"time,price,home\n{rows}")
+    assert read_loads(tmp_path / "loads.csv")[1].shape == (10, 24, 1)
+    assert "line 28, column 1 (time): the clock goes from '1:00' to '3:00'" in caplog.text
+
+
 def test_quarter_hours_are_not_taken_for_hours(tmp_path):
-    with pytest.raises(mpi_dopbc.InputError, match=r"line 3.*'0:15' is not an hour after '0:00'"):
+    with pytest.raises(mpi_dopbc.InputError, match=r"line 3.*from '0:00' to '0:15'"):
         loads_under(tmp_path, "time", lambda row: f"{row // 4}:{row % 4 * 15:02}")
 
 

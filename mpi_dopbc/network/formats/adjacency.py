@@ -50,6 +50,8 @@ def recognises(sheet: Sheet) -> bool:
         return False
     if width <= 2:
         return not beside and (is_binary or not all(map(float.is_integer, numbers)))
+    if above and is_number(rows[0].cells[0]) and _is_symmetric(square) and square.diagonal().all():
+        raise error_at(sheet.path, _AMBIGUOUS)  # the row 1 2 3 may be a link, and no header
     if beside or _is_symmetric(square) or not all(map(float.is_integer, square[:, :2].flat)):
         return True
     if width == 3 and square.diagonal().any() and (square[:, 0] != square[:, 1]).all():

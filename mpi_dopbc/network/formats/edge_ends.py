@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.cells import GAP, is_number, read_number
+from mpi_dopbc.files.cells import GAP, is_number, plain_name, read_number
+from mpi_dopbc.files.doubts import log
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import is_link_attribute
@@ -18,6 +19,7 @@ _NOT_A_NODE = re.compile(
     r"|<?[-=]+>?|.*[,;]|[(\[][^)\]]*",  # the remains of `a -> b`, `a b;` or `(a, b)`
     re.I,
 )
+_LINK_ID = re.compile(r"edge|link|line|arc|branch|row|index|(e?id|no|nr|num|number|#)\.?$")
 
 
 def end_columns(table: Table) -> tuple[int, int]:
@@ -53,7 +55,10 @@ def read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[st
     if len(words) == 1 and len(nodes) > 3:
         (word,) = words
         if GAP.fullmatch(word) or sum(cells.count(word) for cells in ends) == 1:
-            raise refuse(word, f"{quoted(word)} is the only node that is not a whole number")
+            stray = refuse(word, f"{quoted(word)} is the only node that is not a whole number")
+            if GAP.fullmatch(word) or not word.isalpha() or len(word) == 1:
+                raise stray
+            log.warning("%s", stray)  # a gateway may well have a name
     commented = set(re.findall(r"^[#%][^\s,;|]*", text, re.M)) if words else set()
     spellings: dict[object, str] = {}
     for name, node in nodes.items():
@@ -77,7 +82,8 @@ def _may_hold_ends(table: Table, third: int) -> bool:
     if table.header and is_link_attribute(table.header[third]):
         return False
     firsts, seconds, thirds = (set(table.cells(third - back)) for back in (2, 1, 0))
-    if table.is_numeric(third) and not (table.header and len(firsts) == len(table)):
+    is_numbered = table.header and _LINK_ID.match(plain_name(table.header[third - 2]))
+    if table.is_numeric(third) and not (is_numbered and len(firsts) == len(table)):
         return False
     return 4 * len(thirds & (firsts | seconds)) >= len(thirds)
 

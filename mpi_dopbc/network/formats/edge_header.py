@@ -49,10 +49,12 @@ def has_unmistakable_header(sheet: Sheet) -> bool:
 def named_ends(names: list[str], *, surely: bool = False) -> tuple[int, int] | None:
     """Return the columns of the source and the target, if their names tell."""
     stems = ["" if is_number(name) else _FILLER.sub("", plain_name(name)) for name in names]
-    for source, target in _END_NAMES if surely else _END_NAMES + _SHORT_END_NAMES:
-        if source in stems and target in stems:
-            return stems.index(source), stems.index(target)
-    return None
+    named = [
+        (stems.index(source), stems.index(target))
+        for source, target in (_END_NAMES if surely else _END_NAMES + _SHORT_END_NAMES)
+        if source in stems and target in stems
+    ]
+    return min(named, key=min, default=None)  # a later `start` and `end` are times
 
 
 def _only_counts(row: Row) -> bool:
