@@ -30,8 +30,8 @@ class Job:
     """What the caller asks for. Rank 0's counts."""
 
     options: dict[str, Any]  # those that were given, as `read_options` returns them
-    # What Python gave that no settings file can hold.
-    objects: dict[str, Any] = field(default_factory=dict)  # by option
+    # By option, what Python gave that no settings file can hold.
+    objects: dict[str, Any] = field(default_factory=dict)
     # A comparison fixes this for all its runs, and lets the ranks beyond a run's agents idle.
     default_agents: int | None = None
     # Where a comparison wants a fault in the rounds noted, so that it can go on without this run.

@@ -43,13 +43,15 @@ def best_fixed_action(model: Model, history: History) -> Hindsight:
 
 
 def _solve_zooming(model: Model, history: History) -> tuple[str, Floats]:
+    """Solve, and again in a narrower set for as long as the answer is a speck in a wide box."""
     status, action = _solve(model, history)
     closer = copy.copy(model)
     while (part := zoom.narrowed(closer.space, action)) is not None:
         closer.space = part
         closer_status, closer_action = _solve(closer, history)
         if zoom.is_held_back(model.space, part, closer_action):
-            return "inaccurate: a box is too wide for the solver; narrow it", action
+            doubt = "inaccurate: a box is too wide for the solver; narrow it"
+            return doubt if status == "optimal" else status, action
         status, action = closer_status, closer_action
     return status, action
 
