@@ -28,7 +28,7 @@ def test_a_checkpoint_resumes_to_its_finished_folder(tmp_path, name):
     assert finished.summary.keys() <= resumed.summary.keys()
     assert resumed.summary["communication"]["bytes"] == finished.summary["communication"]["bytes"]
     np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-9)
-    assert resumed.regret == pytest.approx(finished.regret, abs=1e-5)
+    assert resumed.regret == pytest.approx(finished.regret, abs=1e-6)
     assert "image/svg+xml" in write_report(tmp_path / "finished")[0].read_text()
 
 

@@ -34,7 +34,9 @@ def test_a_box_far_wider_than_need_be(tmp_path, lower, upper):
     arrays = {"Q": np.eye(4), "c": -np.ones(4), "lower": lower, "upper": upper, "blocks": [2, 2]}
     arrays["A"] = np.outer([1, -1], np.ones(4))
     assert optimum(**saved(tmp_path, arrays | {"b": [2, 0]})) == pytest.approx(-1.5, rel=1e-6)
-    assert optimum(**saved(tmp_path, arrays | {"b": [2, -2.1]})) in ("infeasible", "failed")
+    # Across 0 and this wide, the solver may give up before it can tell.
+    verdicts = ("infeasible", "failed") if lower else ("infeasible",)
+    assert optimum(**saved(tmp_path, arrays | {"b": [2, -2.1]})) in verdicts
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
