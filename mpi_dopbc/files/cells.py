@@ -10,7 +10,8 @@ GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+([.,]\d+)?")
 _QUANTITY = re.compile(r"[-+$\u20ac\xa3]* ?\d[\d.,' \xa0\u202f]*\s?[a-z%/$\u20ac\xa3]{0,6}", re.I)
 THOUSANDS_OR_FRACTION = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*([AP]M|UTC)?")
-GAP = re.compile(r"-*|\?|n/?a|null|none|#+|#N/A|#[A-Z/0]+[!?]", re.I)
+SPREADSHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]"
+GAP = re.compile(rf"-*|\?|n/?a|null|none|#+|{SPREADSHEET_ERROR}", re.I)
 
 
 def plain_name(name: str) -> str:

@@ -12,12 +12,12 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from mpi_dopbc.files.cells import is_name, is_number
+from mpi_dopbc.files.cells import SPREADSHEET_ERROR, is_name, is_number
 from mpi_dopbc.files.text import error_at
 
 SAMPLE_ROWS = 40
-_SPREADSHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]|##+[,;\t][-\d#]"  # these are cells, not comments
-_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//)")
+_CELL_WITH_HASH = rf"{SPREADSHEET_ERROR}|##+[,;\t][-\d#]"
+_COMMENT = re.compile(rf"\s*(?!{_CELL_WITH_HASH})(#|%|//)")
 _DECLARED_DELIMITER = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
 _DELIMITERS = {  # in order of precedence, each with the sign that it parts two cells
     "\t": re.compile(r"[^\s,;] *\t+ *[^\s#]"),

@@ -40,8 +40,8 @@ def doubts(model: Model, record: Floats) -> list[str]:
         f"{name} disagrees with a finite difference in round 1: check it"
         for name in _wrong_derivatives(model, record, ends[0], others[0])
     ]
-    chords = _totals(model, record, ends, others)
-    middles = _totals(model, record, *[(ends + others) / 2] * 2)
+    chords = _values(model, record, ends) + _values(model, record, others)
+    middles = 2 * _values(model, record, (ends + others) / 2)
     rounding = SINGLE_ROUNDING * (np.abs(chords) + np.abs(middles)).max(axis=0)
     found += [
         f"{name} is not convex in round 1, so the hindsight optimum and the regret may be wrong"
@@ -51,10 +51,11 @@ def doubts(model: Model, record: Floats) -> list[str]:
         # Two points may swap any agents' actions without changing the total of a separable sum.
         agents = np.repeat(np.arange(len(model.sets)), model.sizes)
         swapped = (agents >> np.arange(_CHORDS)[:, None]) % 2 == 1
-        mixed = np.where(swapped, ends, others), np.where(swapped, others, ends)
+        one, other = np.where(swapped, ends, others), np.where(swapped, others, ends)
+        mixed = _values(model, record, one) + _values(model, record, other)
         found += [
             f"`separable` is set, but {name} is not a sum of terms in one agent's action each"
-            for name in _named(np.abs(_totals(model, record, *mixed) - chords) > rounding)
+            for name in _named(np.abs(mixed - chords) > rounding)
         ]
     return found
 
@@ -66,16 +67,15 @@ def _wrong_derivatives(model: Model, record: Floats, x: Floats, towards: Floats)
     wrong = np.ones((1, slopes.shape[1]), bool)
     for share, rounding in ((1e-5, 1e-13), (1e-2, 1e-6)):
         step = share * (towards - x)
-        before, after = np.column_stack(model.values_under(np.array([x - step, x + step]), record))
+        before, after = _values(model, record, np.array([x - step, x + step]))
         error = np.abs((after - before) / 2 - step @ slopes)
         wrong &= error > 1e-3 * np.abs(step) @ np.abs(slopes) + rounding * np.abs(before)
     return _named(wrong, ("cost_gradient", "constraint_jacobian"))
 
 
-def _totals(model: Model, record: Floats, ones: Floats, others: Floats) -> Floats:
-    """Return a row for each pair of points: f and then g, each summed over the two."""
-    one, other = (np.column_stack(model.values_under(x, record)) for x in (ones, others))
-    return one + other
+def _values(model: Model, record: Floats, points: Floats) -> Floats:
+    """Return a row for each point: f, and then g."""
+    return np.column_stack(model.values_under(points, record))
 
 
 def _named(faults: Flags, names: tuple[str, str] = _NAMES) -> list[str]:

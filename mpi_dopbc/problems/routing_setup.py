@@ -9,7 +9,6 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network.formats.tntp import is_trips
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.paths import find_paths
 from mpi_dopbc.problems.request import Instance, Request, bounded, bounded_count, check_memory
@@ -31,10 +30,9 @@ def build(request: Request, *, paths: int = 3, max_utilisation: float | None = N
     arcs = [attributes for *_, attributes in topology.arcs.edges(data=True)]
     notes: list[str] = []
 
-    volumes = None
-    road_trips = request.data is not None and is_trips(request.data)
+    volumes, road_trips = None, False
     if request.data is not None:
-        pairs, volumes = read_demands(request.data, topology)
+        pairs, volumes, road_trips = read_demands(request.data, topology)
     elif topology.demands:
         pairs, volumes = as_one_row(topology.demands)
         notes.append("demands: the topology's own, the same in every round")

@@ -87,7 +87,7 @@ def _read_traffic(
 ) -> Stream:
     """Take the volumes for counts on the roads, or for trips if some have no road of their own."""
     numbers = {ends: number for number, ends in enumerate(roads)}
-    pairs, volumes = read_demands(path, topology)
+    pairs, volumes, _ = read_demands(path, topology)
     used = np.flatnonzero(volumes.any(axis=0))
     pairs, volumes = [pairs[column] for column in used], volumes[:, used]
     routes = [[pair] for pair in pairs]

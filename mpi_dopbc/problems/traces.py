@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -34,12 +34,17 @@ _ODD_STEPS = 0.01  # the share that summer time and a few gaps explain
 _TIME_OF_DAY = re.compile(r"(?<!\d)(\d\d?):(\d\d)")
 
 
-def read_demands(path: Path, topology: Topology) -> tuple[list[Pair], Floats]:
-    """Return the (source, target) pairs in order, and their volumes with a row a round."""
+class Demands(NamedTuple):
+    pairs: list[Pair]  # (source, target), in order
+    volumes: Floats  # a row a round
+    are_tntp: bool = False
+
+
+def read_demands(path: Path, topology: Topology) -> Demands:
     if is_trips(path):
         if not (trips := read_trips(path, topology)):
             raise InputError(f"{path}: there is no trip between two different zones")
-        return as_one_row(trips)
+        return Demands(*as_one_row(trips), are_tntp=True)
     table = read_table(path)
     columns = _value_columns(table)
     is_bare = table.header is None or is_counting([table.header[column] for column in columns])
@@ -47,7 +52,7 @@ def read_demands(path: Path, topology: Topology) -> tuple[list[Pair], Floats]:
     pairs = sorted(pair for pair in by_pair if pair[0] != pair[1])
     if not pairs:
         raise table.error("there is no demand between two different nodes")
-    return pairs, table.numbers([by_pair[pair] for pair in pairs], minimum=0)
+    return Demands(pairs, table.numbers([by_pair[pair] for pair in pairs], minimum=0))
 
 
 def as_one_row(demands: Mapping[Pair, float]) -> tuple[list[Pair], Floats]:

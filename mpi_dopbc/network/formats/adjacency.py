@@ -137,8 +137,7 @@ def _find_labels(rows: list[Row]) -> tuple[int, int]:
         return 1, 1
     named_top = not any(map(is_number, top or [corner]))
     beside = not is_number(rows[-1].cells[0]) and bool(top)
-    counts = ([str(first + i) for i in range(len(rows) - 1)] for first in (0, 1))
-    counted_top = len(top) > 1 and [corner, *top] in counts
+    counted_top = 2 < rows[0].width == len(rows) - 1 and is_counting([corner, *top])
     return int(named_top or counted_top), int(beside)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.cells import GAP, is_number, plain_name, read_number
+from mpi_dopbc.files.cells import GAP, SPREADSHEET_ERROR, is_number, plain_name, read_number
 from mpi_dopbc.files.doubts import log
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
@@ -15,7 +15,7 @@ from mpi_dopbc.network.formats.edge_header import named_ends
 from mpi_dopbc.network.topology import loose_spelling
 
 _NOT_A_NODE = re.compile(
-    r"|nan|n/a|#n/a|#[a-z/0]+[!?]|##+"  # a gap
+    rf"|nan|n/a|{SPREADSHEET_ERROR}|##+"  # a gap
     r"|<?[-=]+>?|.*[,;]|[(\[][^)\]]*",  # the remains of `a -> b`, `a b;` or `(a, b)`
     re.I,
 )

@@ -51,8 +51,7 @@ def read(text: str, path: Path) -> Draft:
 
 
 def is_trips(path: Path) -> bool:
-    text = read_text(path, note=lambda _: None)  # whichever reader follows will say it
-    return re.search(r"^[ \t]*origin[ \t]+\d+\s", text, re.I | re.M) is not None
+    return re.search(r"^[ \t]*origin[ \t]+\d+\s", read_text(path), re.I | re.M) is not None
 
 
 def read_trips(path: Path, topology: Topology) -> dict[tuple[int, int], float]:

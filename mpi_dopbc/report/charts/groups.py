@@ -19,7 +19,6 @@ from mpi_dopbc.report.reading import Record
 from mpi_dopbc.wording import size
 
 MOST_DRAWN = 48
-_HOLLOW = {"markersize": 6.5, "markeredgewidth": 1.2, "fillstyle": "none"}  # none hides another
 _LABELS = {
     "regret": "regret (units of f)",
     "violation": "violation (units of g)",
@@ -47,9 +46,7 @@ def _growth(groups: Sequence[Record], measures: Sequence[str], key: Key) -> Figu
     horizons = np.unique(np.concatenate([_column(group, "rounds") for group in groups]))
     for axes, measure in zip(panels, measures, strict=True):
         for group in groups:
-            axes.plot(
-                _column(group, "rounds"), _column(group, measure), **key.style(group) | _HOLLOW
-            )
+            axes.plot(_column(group, "rounds"), _column(group, measure), **key.hollow(group))
         values = np.concatenate([_column(group, measure) for group in groups])
         values = values[np.isfinite(values)]
         if len(values) and values.min() > 0:
@@ -61,7 +58,7 @@ def _growth(groups: Sequence[Record], measures: Sequence[str], key: Key) -> Figu
         scales.logarithmic(axes, "x", horizons)
         ticks = horizons[:: math.ceil(len(horizons) * len(measures) / 12)]
         axes.set(xlabel="horizon T (rounds)", xticks=ticks, ylabel=_LABELS[measure])
-    key.add_to(figure, _HOLLOW, guide="∝ √T")
+    key.add_to(figure, guide="∝ √T")
     return figure
 
 
@@ -87,13 +84,13 @@ def _against_bytes(groups: Sequence[Record], measures: Sequence[str], key: Key) 
     for axes, measure in zip(panels, measures, strict=True):
         values = [_column(group, measure)[-1] for group in groups]
         for place, group in enumerate(groups):
-            axes.plot(traffic[place], values[place], **key.style(group) | _HOLLOW)
+            axes.plot(traffic[place], values[place], **key.hollow(group))
         axes.set(
             xlabel="traffic between neighbours", ylabel=_LABELS[measure], xmargin=0.1, ymargin=0.1
         )
         scales.fitting(axes, "x", traffic, size)
         scales.fitting(axes, "y", values)
-    key.add_to(figure, _HOLLOW)
+    key.add_to(figure)
     return figure
 
 

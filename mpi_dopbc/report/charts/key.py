@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -13,6 +13,7 @@ from mpi_dopbc.report.charts.canvas import GUIDE, INK, PALETTE, printable
 from mpi_dopbc.report.reading import Record
 
 _MARKERS = "os^DvPX<>*ph"
+_HOLLOW = {"markersize": 6.5, "markeredgewidth": 1.2, "fillstyle": "none"}  # none hides another
 _ROW_LETTERS = 125  # that fit across the page
 _MARK_LETTERS = 8  # that the line and the gap before an entry are worth
 
@@ -46,8 +47,11 @@ class Key:
             "linewidth": 1.1,
         }
 
-    def add_to(self, figure: Figure, restyle: Mapping[str, Any], guide: str | None = None) -> None:
-        styles, labels = [{**style, **restyle} for style in self._entries.values()], self._labels
+    def hollow(self, group: Record) -> dict[str, Any]:
+        return self.style(group) | _HOLLOW
+
+    def add_to(self, figure: Figure, guide: str | None = None) -> None:
+        styles, labels = [style | _HOLLOW for style in self._entries.values()], self._labels
         if guide:
             styles, labels = [*styles, GUIDE], [*labels, guide]
         handles = [Line2D([], [], **style) for style in styles]

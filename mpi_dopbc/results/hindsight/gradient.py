@@ -28,7 +28,7 @@ def solve(
 ) -> tuple[str, Floats]:
     space, x = model.space, start
     for stride in (_SAMPLE, 1):
-        cost = functools.partial(_mean_cost, model, history, stride, unit)
+        cost = _remembering(functools.partial(_mean_cost, model, history, stride, unit))
         x = _feasible_descent(space, cost, cuts, x)
         while cuts.add_broken(x):
             x = _feasible_descent(space, cost, cuts, x)
@@ -49,6 +49,12 @@ def _feasible_descent(space: Product, cost: bundle.Cost, cuts: Cuts, x: Floats) 
     within = bundle.feasible_point(space, cuts, x)
     x = _descend(space, cost, cuts, within)
     return within if cuts.excess(x) else x
+
+
+def _remembering(cost: bundle.Cost) -> bundle.Cost:
+    """Keep the last answer, which took a pass over the rounds: the next stage starts from it."""
+    last = functools.lru_cache(1)(lambda key: cost(np.frombuffer(key)))
+    return lambda x: last(x.tobytes())
 
 
 def _mean_cost(model: CustomModel, history: History, stride: int, unit: float, x: Floats) -> Floats:

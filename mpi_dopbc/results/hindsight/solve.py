@@ -65,8 +65,8 @@ def _solve(model: Model, history: History) -> tuple[str, Floats]:
     solve: Any = conic.solve if isinstance(model, ConicModel) else gradient.solve
     cuts, unit = Cuts(model, history), _cost_unit(model, history)
     status, action = solve(model, history, cuts, unit, model.space.centre)
+    cost = _mean_cost(model, history, action)
     for _ in range(_REFINEMENTS):
-        cost = _mean_cost(model, history, action)
         if not 0 < abs(cost) < _COARSE * unit:
             break
         unit = max(abs(cost), _FINEST * unit)
@@ -74,10 +74,11 @@ def _solve(model: Model, history: History) -> tuple[str, Floats]:
             _, finer = solve(model, history, cuts, unit, action)
         except (InfeasibleError, RunError):  # past what the arithmetic can resolve
             break
-        if not cuts.excess(finer) and (
-            cuts.excess(action) or _mean_cost(model, history, finer) < cost
-        ):
-            action = finer
+        if cuts.excess(finer):
+            continue
+        finer_cost = _mean_cost(model, history, finer)
+        if finer_cost < cost or cuts.excess(action):
+            action, cost = finer, finer_cost
     if excess := cuts.excess(action):
         status = f"failed: the solver's best point breaks a constraint by {excess:.3g}"
     return status, action
