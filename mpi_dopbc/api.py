@@ -18,7 +18,7 @@ from mpi_dopbc.arrays import Floats
 from mpi_dopbc.engine.job import Job, execute
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.errors import InputError, RunError
-from mpi_dopbc.parameters import can_be_saved
+from mpi_dopbc.key_values import can_be_saved
 from mpi_dopbc.problems.adapter import copy_of
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.results.folder import RunFolder

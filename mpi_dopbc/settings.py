@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mpi_dopbc import parameters
+from mpi_dopbc import key_values
 from mpi_dopbc.errors import unknown
-from mpi_dopbc.values import (
+from mpi_dopbc.validators import (
     Reader,
     either,
     number,
@@ -69,6 +69,14 @@ class Settings:
         "a generator (ring, torus, erdos-renyi:0.3, ...), zoo:NAME, sndlib:NAME or a file")
     topology_format: str | None = _option(
         "network", "FORMAT", text, None, "the topology file's format (default: detected)")
+    topology_columns: dict[str, Any] = _option(  # noqa: RUF009
+        "network", "ROLE=COLUMN", key_values.read, {},
+        "name a column of a table of links, with its unit, as in latency=rtt:ms; repeatable")
+    directed: bool = _option(
+        "network", "", switch, False, "agents send only along the directions of the links")
+    round_seconds: float | None = _option(
+        "network", "S", positive, None,
+        "how long a round is, for a trace of contacts and for --delay links")
     largest_component: bool = _option(
         "network", "", switch, False, "keep the largest component of a disconnected graph")
     agents: int | None = _option(
@@ -84,8 +92,11 @@ class Settings:
         "least-squares, tracking, qp, routing, demand-response, sensing, file.py:Name or "
         "module:Name")
     data: str | None = _option("problem", "FILE", text, None, "the problem's data")
+    data_columns: dict[str, Any] = _option(  # noqa: RUF009
+        "problem", "ROLE=COLUMN", key_values.read, {},
+        "name a column of a table of demands or loads, with its unit; repeatable")
     param: dict[str, Any] = _option(  # noqa: RUF009
-        "problem", "KEY=VALUE", parameters.read, {}, "a parameter of the problem; repeatable")
+        "problem", "KEY=VALUE", key_values.read, {}, "a parameter of the problem; repeatable")
     rounds: int | None = _option(
         "problem", "T", whole(1), None,
         f"the horizon (default: the rows of the data, else {DEFAULT_ROUNDS})")
@@ -127,6 +138,8 @@ class Settings:
         "rounds between samples of the consensus error and the dual (default: T / 250)")
     hindsight: bool = _option(
         "output", "", switch, True, "solve for the best fixed action, which the regret needs")
+    dynamic_regret: bool = _option(
+        "output", "", switch, False, "also give the regret against each round's own optimum")
     report: bool = _option("output", "", switch, True, "write report.html")
 
     window: int | str = _option(
@@ -155,13 +168,15 @@ class Settings:
                 continue
             if isinstance(value, dict):
                 for key, item in value.items():
-                    words += [flag(name), f"{key}={parameters.typed(item)}"]
+                    words += [flag(name), f"{key}={key_values.typed(item)}"]
             else:
                 words += [flag(name)] if value is True else [flag(name), str(value)]
         return shlex.join(words)
 
 
 OPTIONS = {field.name: field for field in dataclasses.fields(Settings)}
+# The options that are written KEY=VALUE, and may be repeated.
+MAPPINGS = {name for name, field in OPTIONS.items() if field.default_factory is dict}
 
 # These belong to one launch rather than to the run, so `--resume` may change them.
 # The first are inherited unless they are given again.

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from mpi_dopbc.comparison import AXES
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.toml import read_toml
-from mpi_dopbc.settings import OPTIONS, flag, read_options
+from mpi_dopbc.settings import MAPPINGS, OPTIONS, flag, read_options
 from mpi_dopbc.version import __version__
 
 _FILE_OPTIONS = ("topology", "weights", "data", "problem")
@@ -63,7 +63,7 @@ class Parser(argparse.ArgumentParser):
             if name in several:
                 how |= {"action": "extend", "nargs": "+"}
                 flags += _PLURALS.get(name, [])
-            elif name == "param":
+            elif name in MAPPINGS:
                 how["action"] = "append"
             groups[about["group"]].add_argument(*flags, default=None, help=meaning, **how)
 
@@ -104,8 +104,8 @@ def given_options(arguments: argparse.Namespace, several: Collection[str] = ()) 
         raise InputError(f"{path}: {error}") from None
     for name in options.keys() & _FILE_OPTIONS:
         options[name] = _beside(path, options[name])
-    if "param" in options and "param" in flags:
-        flags["param"] = options["param"] | flags["param"]
+    for name in MAPPINGS & options.keys() & flags.keys():
+        flags[name] = options[name] | flags[name]
     return options | flags
 
 

@@ -27,7 +27,18 @@ def configure(parser: Parser) -> None:
         "topology", nargs="?", metavar="SPEC", help="a generator, zoo:NAME, sndlib:NAME or a file"
     )
     parser.add_argument("--list", action="store_true", help="list the named topologies")
-    parser.add_settings(["topology_format", "largest_component", "agents", "weights", "seed"])
+    parser.add_settings(
+        [
+            "topology_format",
+            "topology_columns",
+            "directed",
+            "round_seconds",
+            "largest_component",
+            "agents",
+            "weights",
+            "seed",
+        ]
+    )
 
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
@@ -63,6 +74,9 @@ def _describe(arguments: argparse.Namespace) -> dict[str, Any]:
         default_agents=DEFAULT_AGENTS,
         seed=settings.seed,
         file_format=settings.topology_format,
+        columns=settings.topology_columns,
+        directed=settings.directed,
+        round_seconds=settings.round_seconds,
         largest_component=settings.largest_component,
         allow_disconnected=True,
     )

@@ -19,7 +19,7 @@ from mpi_dopbc.engine.job import Job, Summary
 from mpi_dopbc.engine.setup import default_agents, set_up
 from mpi_dopbc.errors import InputError, NotApplicableError, RunError
 from mpi_dopbc.files.atomic import plain, write_csv, write_json
-from mpi_dopbc.parameters import to_save
+from mpi_dopbc.key_values import to_save
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag, read_options
 

@@ -18,9 +18,10 @@ from mpi_dopbc.engine.job import Job, Summary
 from mpi_dopbc.engine.keeper import Keeper
 from mpi_dopbc.engine.loop import Order
 from mpi_dopbc.engine.setup import Setup, set_up
-from mpi_dopbc.engine.stopping import Stopped, Stopper
+from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.files.atomic import write_json
+from mpi_dopbc.progress import Progress, Stopped
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.results.measurements import RankReport
 from mpi_dopbc.settings import Settings
@@ -79,7 +80,7 @@ class Director:
             log.warning("%s", warning)
         self._stopped_by: str | None = None
         self._setup_seconds = monotonic() - began
-        self._progress = _Progress(self.plan.done, self.plan.rounds)
+        self._progress = Progress("round", self.plan.rounds, self.plan.done)
 
     def saved_rows(self, wanted: Mapping[str, Ints]) -> dict[str, Floats]:
         assert self._saved is not None
@@ -98,7 +99,7 @@ class Director:
         if signal := self._environment.score(records, answers, samples):
             self._stopper.signal = signal
         self._keeper.flush()
-        self._progress.show(self._environment.done)
+        self._progress.update(self._environment.done)
 
     def save(self, parts: Iterable[tuple[RankReport, State]]) -> None:
         last = bool(self._stopped_by) or self._environment.done == self.plan.rounds
@@ -142,19 +143,3 @@ class Director:
         """A launch with only the solve to do ignores the clock, or no launch would ever end it."""
         played = self.plan.done < self.plan.rounds
         return self._stopper.reason() if played or self._stopper.signal else None
-
-
-class _Progress:
-    """Whole lines, since launchers buffer by line: after 5 s, and then less and less often."""
-
-    def __init__(self, first: int, rounds: int) -> None:
-        self._first, self._rounds, self._began = first, rounds, monotonic()
-        self._next = 5.0
-
-    def show(self, done: int) -> None:
-        if (elapsed := monotonic() - self._began) < self._next or done == self._rounds:
-            return
-        self._next = elapsed + min(max(5.0, elapsed / 4), 120.0)
-        left = elapsed * (self._rounds - done) / (done - self._first)
-        share = 100 * done // self._rounds
-        log.info("round %d of %d (%d%%), about %.0f s left", done, self._rounds, share, left)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,19 +14,20 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.engine.environment import Environment
 from mpi_dopbc.engine.setup import Setup
-from mpi_dopbc.engine.stopping import Stopped
 from mpi_dopbc.errors import explain
 from mpi_dopbc.files.atomic import plain, replacing, write_json
+from mpi_dopbc.hindsight.solve import best_fixed_action
 from mpi_dopbc.network.describe import describe
+from mpi_dopbc.problems.model import Hindsight, History
+from mpi_dopbc.progress import Progress, stoppable
 from mpi_dopbc.results import advice, tables
 from mpi_dopbc.results.folder import FORMAT, RunFolder
-from mpi_dopbc.results.hindsight import Hindsight, History, best_fixed_action
 from mpi_dopbc.results.measurements import Measurements
 from mpi_dopbc.results.rounds import Series, write_actions, write_rounds
 
 log = logging.getLogger(__name__)
 
-_QUICK_SECONDS = 5.0
+_QUICK_SECONDS = 5.0  # a solve that ends within this time is not worth stopping
 
 
 def write_results(
@@ -55,7 +57,8 @@ def write_results(
     began = monotonic()
     best = Hindsight("skipped: --no-hindsight was given")
     if plan.settings.hindsight:
-        best = best_fixed_action(plan.model, _watched(environment.history, reason_to_stop))
+        with stoppable(lambda: reason_to_stop() if monotonic() - began > _QUICK_SECONDS else None):
+            best = best_fixed_action(plan.model, _watched(environment.history))
     costs = None
     if best.action is not None:
         costs = (plan.model.values_at(best.action, batch)[0] for batch in environment.history())
@@ -67,8 +70,10 @@ def write_results(
     summary = _summarise(setup, environment, measured, series)
     summary["timing"] |= seconds
     summary |= {"hindsight_status": best.status, "hindsight_solver": best.solver}
+    review = setup.instance.review(best.action, environment.history)
+    summary |= review.facts
     samples, at_bound = environment.totals["samples"]
-    warnings = advice.warnings(summary, at_bound / samples)
+    warnings = advice.warnings(summary, at_bound / samples) + review.warnings
     for warning in warnings:
         log.warning("%s", warning)
     summary |= {"warnings": setup.warnings + warnings, "folder": str(folder.path)}
@@ -81,18 +86,12 @@ def write_results(
     return plain(summary)
 
 
-def _watched(history: History, reason_to_stop: Callable[[], str | None]) -> History:
-    """Once the solve has proved slow, say so, and heed a stop at each pass over the rounds."""
-    began, said = monotonic(), False
+def _watched(history: History) -> History:
+    """Show progress, and heed a stop, at each pass that the solve makes over the rounds."""
+    progress, passes = Progress("solving for the best fixed action: pass"), itertools.count()
 
     def one_pass() -> Iterator[Floats]:
-        nonlocal said
-        if monotonic() - began > _QUICK_SECONDS:
-            if reason := reason_to_stop():
-                raise Stopped(reason)
-            if not said:
-                log.info("solving for the best fixed action; --no-hindsight would skip that")
-                said = True
+        progress.update(next(passes), "--no-hindsight would skip that")
         return history()
 
     return one_pass

@@ -15,7 +15,7 @@ from mpi_dopbc.engine import fingerprint
 from mpi_dopbc.engine.setup import Setup
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.atomic import plain
-from mpi_dopbc.parameters import to_save
+from mpi_dopbc.key_values import to_save
 from mpi_dopbc.results.folder import FORMAT, RunFolder
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag
 from mpi_dopbc.transport.world import World

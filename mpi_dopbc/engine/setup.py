@@ -17,7 +17,7 @@ from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.engine.job import Job
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.errors import InputError, RowError
-from mpi_dopbc.files.doubts import held_warnings
+from mpi_dopbc.files.assumptions import held_warnings
 from mpi_dopbc.network.describe import mean_hops
 from mpi_dopbc.network.load import is_generator, load_topology
 from mpi_dopbc.network.placement import place
@@ -64,6 +64,9 @@ def _load_network(settings: Settings, spec: Any, default: int, agents: int | Non
         default_agents=default,
         seed=settings.seed,
         file_format=settings.topology_format,
+        columns=settings.topology_columns,
+        directed=settings.directed,
+        round_seconds=settings.round_seconds,
         largest_component=settings.largest_component,
     )
     if agents not in (None, topology.size):
@@ -86,7 +89,7 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     load = functools.partial(
         _load_network, settings, spec, job.default_agents or default_agents(ranks)
     )
-    request = Request(functools.cache(load), data, settings.seed)
+    request = Request(functools.cache(load), data, settings.seed, settings.data_columns)
     parameters = settings.param | job.objects.get("param", {})
     instance = build_problem(job.objects.get("problem", settings.problem), request, parameters)
     model, topology = instance.model, instance.topology

@@ -10,10 +10,6 @@ from typing import Any, Self
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
-class Stopped(BaseException):
-    """Unwinds long work that was asked to stop. Like KeyboardInterrupt, it is no failure."""
-
-
 class Stopper:
     """While entered, notes these signals instead of dying of them. A second SIGINT interrupts."""
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from mpi_dopbc.files.spreadsheet import as_text
+from mpi_dopbc.files.escaping import as_text
 
 
 @contextlib.contextmanager

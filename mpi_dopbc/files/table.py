@@ -17,6 +17,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.assumptions import log
 from mpi_dopbc.files.cells import (
     GAP,
     GROUPED,
@@ -29,8 +30,7 @@ from mpi_dopbc.files.cells import (
     read_number,
     shows_fraction,
 )
-from mpi_dopbc.files.doubts import log
-from mpi_dopbc.files.sheet import SAMPLE_ROWS, Row, Sheet, split_rows, usual_width
+from mpi_dopbc.files.delimited import SAMPLE_ROWS, Row, Sheet, split_rows, usual_width
 from mpi_dopbc.files.text import error_at, quoted, read_text
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.doubts import log
+from mpi_dopbc.files.assumptions import log
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit
 
 _CHUNK_BYTES = 2**20

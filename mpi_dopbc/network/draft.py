@@ -34,13 +34,15 @@ class Link(NamedTuple):
 
 @dataclass
 class Draft:
-    """What a reader fills in. `tidy.build_topology` makes a `Topology` of it."""
+    """What a reader fills in. `assembly.build_topology` makes a `Topology` of it."""
 
     source: object  # the file or name that messages begin with
     nodes: dict[str, str] = field(default_factory=dict)  # id -> label
     points: dict[str, Point] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
     demands: dict[tuple[str, str], float] = field(default_factory=dict)
+    # Of a contact trace: each contact's time in seconds, and its two nodes. `links` has each pair.
+    contacts: list[tuple[float, str, str]] = field(default_factory=list)
     no_through: set[str] = field(default_factory=set)
     geographic: bool = False
     ordered: bool = True

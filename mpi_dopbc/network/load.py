@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network import catalogue
+from mpi_dopbc.network.assembly import build_topology, keep_largest_component
 from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
-from mpi_dopbc.network.tidy import build_topology, keep_largest_component
 from mpi_dopbc.network.topology import Topology
 
 
@@ -25,6 +27,9 @@ def load_topology(
     default_agents: int = 16,
     seed: int = 0,
     file_format: str | None = None,
+    columns: Mapping[str, Any] | None = None,
+    directed: bool = False,
+    round_seconds: float | None = None,
     largest_component: bool = False,
     allow_disconnected: bool = False,
 ) -> Topology:
@@ -32,7 +37,9 @@ def load_topology(
 
     `agents` is the size that the result must have. Without it a generator takes `default_agents`.
     """
-    draft = _draft(spec, default_agents if agents is None else agents, seed, file_format)
+    draft = _draft(
+        spec, default_agents if agents is None else agents, seed, file_format, columns or {}
+    )
     if largest_component:
         draft = keep_largest_component(draft)
     path = draft.source if isinstance(draft.source, Path) else None
@@ -67,11 +74,17 @@ def component_sizes(graph: nx.Graph) -> list[int]:
     return sorted(map(len, nx.connected_components(graph)), reverse=True)
 
 
-def _draft(spec: str | Path | nx.Graph, size: int, seed: int, file_format: str | None) -> Draft:
+def _draft(
+    spec: str | Path | nx.Graph,
+    size: int,
+    seed: int,
+    file_format: str | None,
+    columns: Mapping[str, Any],
+) -> Draft:
     if isinstance(spec, nx.Graph):
         return from_networkx(spec, str(spec.name) or "graph")
     if isinstance(spec, Path):
-        return read_draft(spec, file_format)
+        return read_draft(spec, file_format, columns)
     if not isinstance(spec, str):
         raise InputError(f"a topology is a name, a file or a NetworkX graph, not {type(spec)}")
     prefix = _prefix(spec)
@@ -80,7 +93,7 @@ def _draft(spec: str | Path | nx.Graph, size: int, seed: int, file_format: str |
     if prefix in catalogue.COLLECTIONS:
         return catalogue.fetch(prefix, spec.partition(":")[2])
     if os.path.lexists(spec) or re.search(r"[./\\]", prefix):
-        return read_draft(Path(spec), file_format)
+        return read_draft(Path(spec), file_format, columns)
     named = [f"{c}:{name}" for c in catalogue.COLLECTIONS for name in catalogue.names_in(c)]
     error = unknown("topology", spec, [*GENERATORS, *named])
     raise InputError(f"{error} (no file has that name either; see `topology --list`)")

@@ -22,6 +22,8 @@ class Topology:
             may have `x` and `y`. Edges may have `capacity`, `weight`, `latency` (s), `length` (km).
         arcs: The directed links that traffic may use. They may have `capacity` and `weight`, and
             on a road network `free_flow_time`, `b` and `power`.
+        roads: On a road network, every one-way link as its file lists it, so that parallel roads
+            stay apart: its two ends and its values.
         geographic: Whether `x` and `y` are longitude and latitude.
         ordered: False for an edge list of names, which fixes no order of the nodes.
         demands: The file's own traffic from agent to agent.
@@ -32,6 +34,7 @@ class Topology:
     name: str
     graph: nx.Graph
     arcs: nx.DiGraph
+    roads: tuple[tuple[int, int, dict[str, float]], ...] = ()
     geographic: bool = False
     ordered: bool = True
     demands: dict[tuple[int, int], float] = field(default_factory=dict)

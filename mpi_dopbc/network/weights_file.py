@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.sheet import split_rows
+from mpi_dopbc.files.delimited import split_rows
 from mpi_dopbc.files.text import error_at, read_text
 from mpi_dopbc.network.formats.adjacency import read_matrix
 from mpi_dopbc.network.topology import Topology

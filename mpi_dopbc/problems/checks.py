@@ -33,7 +33,7 @@ def check_attributes(problem: Problem) -> None:
             raise InputError(f"{name}.start is outside its sets")
 
 
-def doubts(model: Model, record: Floats) -> list[str]:
+def broken_promises(model: Model, record: Floats) -> list[str]:
     """Return a warning for each promise that round 1's functions break along a few chords."""
     ends, others = np.split(model.inner_points(2 * _CHORDS), 2)
     found = [

@@ -44,7 +44,7 @@ def build(
     try:
         with np.errstate(all="ignore"):
             stream = CustomStream(problem, snapshot, request.seed)
-            warnings = checks.doubts(stream.model, stream.records(1, 1)[0])
+            warnings = checks.broken_promises(stream.model, stream.records(1, 1)[0])
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
     return Instance(stream.model, stream, topology, [], warnings, source)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,21 @@ from mpi_dopbc.problems.sets import ActionSet, Product
 # (points, record) -> the selected entries of grad f_t, g_t at every point (points x m), and the
 # selected entries of each grad g_kt (entries x m). Callers do not write to these.
 Oracle = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
+# Each call goes through the records of all the rounds again, in batches with a row a round.
+History = Callable[[], Iterator[Floats]]
+
+
+@dataclass(frozen=True)
+class Hindsight:
+    """The best fixed action over all the rounds, or the reason why there is none."""
+
+    status: str  # "optimal"; or "inaccurate", "infeasible", "failed" or "skipped", and the reason
+    solver: str = "none"
+    action: Floats | None = None
+
+    @property
+    def failed(self) -> bool:
+        return self.status.startswith("failed")
 
 
 class Selection:
@@ -87,6 +103,10 @@ class Model(ABC):
     @abstractmethod
     def oracle(self, selection: Selection) -> Oracle:
         """Return the function that differentiates in the selected entries alone."""
+
+    def own_optimum(self, history: History) -> Hindsight | None:
+        """Return the best fixed action if this model has its own way to it, and else None."""
+        return None
 
     def values_at(self, point: Floats, records: Floats) -> tuple[Floats, Floats]:
         """Return f and g at one point under each of the records."""

@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
-from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.model import History, Model
 from mpi_dopbc.problems.streams import Stream
-from mpi_dopbc.values import number, read_value
+from mpi_dopbc.validators import number, read_value
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology
@@ -25,6 +26,19 @@ class Request:
     topology: Callable[[int | None], Topology]
     data: Path | None = None
     seed: int = 0
+    columns: Mapping[str, Any] = field(default_factory=dict)  # --data-columns
+
+
+@dataclass(frozen=True)
+class Review:
+    """What a problem has to say about a finished run."""
+
+    facts: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
+    warnings: list[str] = field(default_factory=list)
+
+
+def _no_review(best_action: Floats | None, history: History) -> Review:
+    return Review()
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,8 @@ class Instance:
     notes: list[str] = field(default_factory=list)  # what was assumed
     warnings: list[str] = field(default_factory=list)
     source: Path | None = None  # the file that holds a user's class
+    # Called with the best fixed action, if there is one, and the records of all the rounds.
+    review: Callable[[Floats | None, History], Review] = _no_review
 
 
 def check_names(parameters: Mapping[str, Any], accepted: list[inspect.Parameter]) -> None:

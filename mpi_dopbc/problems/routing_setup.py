@@ -32,7 +32,7 @@ def build(request: Request, *, paths: int = 3, max_utilisation: float | None = N
 
     volumes, road_trips = None, False
     if request.data is not None:
-        pairs, volumes, road_trips = read_demands(request.data, topology)
+        pairs, volumes, road_trips = read_demands(request.data, topology, request.columns, notes)
     elif topology.demands:
         pairs, volumes = as_one_row(topology.demands)
         notes.append("demands: the topology's own, the same in every round")

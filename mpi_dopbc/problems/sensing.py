@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -77,17 +77,26 @@ def build(request: Request, *, gain: float = 2.0, budget: float = 0.5) -> Instan
     model = Sensing(views, len(roads), gain, budget * topology.size)
     if request.data is not None:
         notes: list[str] = []
-        return Instance(model, _read_traffic(request.data, topology, roads, notes), topology, notes)
+        return Instance(
+            model,
+            _read_traffic(request.data, request.columns, topology, roads, notes),
+            topology,
+            notes,
+        )
     note = "traffic: seeded, with a daily cycle on each road"
     return Instance(model, _seeded_traffic(len(roads), request.seed), topology, [note])
 
 
 def _read_traffic(
-    path: Path, topology: Topology, roads: list[tuple[int, ...]], notes: list[str]
+    path: Path,
+    columns: Mapping[str, Any],
+    topology: Topology,
+    roads: list[tuple[int, ...]],
+    notes: list[str],
 ) -> Stream:
     """Take the volumes for counts on the roads, or for trips if some have no road of their own."""
     numbers = {ends: number for number, ends in enumerate(roads)}
-    pairs, volumes, _ = read_demands(path, topology)
+    pairs, volumes, _ = read_demands(path, topology, columns, notes)
     used = np.flatnonzero(volumes.any(axis=0))
     pairs, volumes = [pairs[column] for column in used], volumes[:, used]
     routes = [[pair] for pair in pairs]

@@ -6,14 +6,14 @@ import re
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.assumptions import log
 from mpi_dopbc.files.cells import is_counting, is_name, is_number, plain_name, read_number
-from mpi_dopbc.files.doubts import log
 from mpi_dopbc.files.table import Table, read_table
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.formats.tntp import is_trips, read_trips
@@ -40,7 +40,9 @@ class Demands(NamedTuple):
     are_tntp: bool = False
 
 
-def read_demands(path: Path, topology: Topology) -> Demands:
+def read_demands(
+    path: Path, topology: Topology, roles: Mapping[str, Any], notes: list[str]
+) -> Demands:
     if is_trips(path):
         if not (trips := read_trips(path, topology)):
             raise InputError(f"{path}: there is no trip between two different zones")

@@ -1,1 +1,1 @@
-"""Metrics, the hindsight optimum, and the files of a run folder."""
+"""What a run measured, and the files of its folder."""

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.values import check_shape
+from mpi_dopbc.validators import check_shape
 
 log = logging.getLogger(__name__)
 

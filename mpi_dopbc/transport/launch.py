@@ -122,7 +122,7 @@ def _start_mpi() -> Any:
     if not mpi.Is_initialized():
         if _cannot_join(mpi):
             raise _foreign_launcher(mpi)
-        shared_memory.make_do(mpi.Get_library_version(), _told(*_LOCAL_SIZE) or 1)
+        shared_memory.fit_ranks(mpi.Get_library_version(), _told(*_LOCAL_SIZE) or 1)
         mpi.Init_thread(mpi.THREAD_SERIALIZED)  # the heartbeat needs no more, and more is slower
     return mpi
 

@@ -33,7 +33,7 @@ def ample_bytes(ranks: int) -> int:
     return max(_SEGMENT_BYTES, ranks * _ROOMY_BYTES)
 
 
-def make_do(library: str, ranks: int) -> None:
+def fit_ranks(library: str, ranks: int) -> None:
     """Fit this host's ranks into the room that there is, or refuse what is sure to crash.
 
     `library` is MPI's description of itself. Only MPICH needs help: Open MPI uses little, and

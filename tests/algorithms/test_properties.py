@@ -97,7 +97,7 @@ class Guarded(Shapes):
     "options", [{"algorithm": "dopbc-bandit"}, {"compress": "topk", "trigger": 0.1}], ids=str
 )
 def test_beliefs_and_probes_stay_inside_the_sets(options, monkeypatch):
-    monkeypatch.setattr("mpi_dopbc.results.hindsight.gradient.solve", lambda *_: ("skipped", None))
+    monkeypatch.setattr("mpi_dopbc.hindsight.gradient.solve", lambda *_: ("skipped", None))
     assert mpi_dopbc.run(problem=Guarded, rounds=80, **options).summary["status"] == "finished"
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from mpi_dopbc.probes.bench import conclude
-from mpi_dopbc.probes.cases import Layout, Request, draw_up, targets
-from mpi_dopbc.probes.costs import Costs, Load, Timing
-from mpi_dopbc.probes.rounds import seconds_a_round
+from mpi_dopbc.bench.cases import Layout, Request, draw_up, targets
+from mpi_dopbc.bench.costs import Costs, Load, Timing
+from mpi_dopbc.bench.measure import conclude
+from mpi_dopbc.bench.rounds import seconds_a_round
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.sharing.averaging import Averaging
 from mpi_dopbc.sharing.links import Neighbourhood

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
+from mpi_dopbc.doctor import diagnose
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.probes.health import diagnose
 from mpi_dopbc.transport import shared_memory
 
 from support import ENVIRONMENT, ROOT, command, complaint, document, is_open_mpi, mpirun
@@ -91,19 +91,19 @@ def test_different_versions_are_refused_before_anything_is_unpickled(name, tmp_p
         (OPEN_MPI, MIB, {}, {}),
     ],
 )
-def test_16_ranks_make_do_with_little_shared_memory(monkeypatch, library, free, before, after):
+def test_16_ranks_fit_ranks_with_little_shared_memory(monkeypatch, library, free, before, after):
     monkeypatch.setattr(shared_memory, "free_bytes", lambda: free)
     monkeypatch.setattr(os, "environ", dict(before))
-    shared_memory.make_do(library, 16)
+    shared_memory.fit_ranks(library, 16)
     assert os.environ == after
 
 
 def test_shared_memory_that_cannot_hold_mpichs_queues_is_refused(monkeypatch):
     monkeypatch.setattr(shared_memory, "free_bytes", lambda: 64 * MIB)
     monkeypatch.setattr(os, "environ", {})
-    shared_memory.make_do(MPICH, 63)
+    shared_memory.fit_ranks(MPICH, 63)
     with pytest.raises(InputError, match=r"too little shared memory.*--shm-size"):
-        shared_memory.make_do(MPICH, 64)
+        shared_memory.fit_ranks(MPICH, 64)
 
 
 @pytest.mark.launches

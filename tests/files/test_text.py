@@ -4,7 +4,7 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files import text
-from mpi_dopbc.files.spreadsheet import as_text
+from mpi_dopbc.files.escaping import as_text
 from mpi_dopbc.files.text import read_text
 from mpi_dopbc.files.toml import read_toml
 
@@ -43,7 +43,7 @@ def test_xml_may_declare_its_code_page(path):
         (b"\xef\xbb\xbf \r\n", "empty"),
         (b"first line\nsecond\x00 line", "line 2: binary"),
         (b"PK\x03\x04rest", "workbook"),
-        (gzip.compress(b"0 1\n" * 99)[:-9], "cut short"),
+        (gzip.compress(b"0 1\n" * 99, mtime=0)[:-9], "cut short"),
         (TEXT.encode("utf-16")[:-1], "UTF-16 text is damaged"),
     ],
 )

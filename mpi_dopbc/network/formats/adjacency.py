@@ -8,7 +8,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.files.cells import is_counting, is_number, read_number
-from mpi_dopbc.files.sheet import Row, Sheet, split_rows
+from mpi_dopbc.files.delimited import Row, Sheet, split_rows
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.draft import Draft

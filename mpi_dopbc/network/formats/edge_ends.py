@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.assumptions import log
 from mpi_dopbc.files.cells import GAP, SPREADSHEET_ERROR, is_number, plain_name, read_number
-from mpi_dopbc.files.doubts import log
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import is_link_attribute

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from mpi_dopbc.files.cells import is_counting, is_number, plain_name
-from mpi_dopbc.files.sheet import Row, Sheet
+from mpi_dopbc.files.delimited import Row, Sheet
 from mpi_dopbc.network.attributes import is_link_attribute
 
 _END_NAMES = [

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from mpi_dopbc.files.cells import is_counting, plain_name
-from mpi_dopbc.files.sheet import Row, Sheet, split_rows
+from mpi_dopbc.files.delimited import Row, Sheet, split_rows
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import LINK_ATTRIBUTES, choose_keys

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import unknown
-from mpi_dopbc.files.sheet import split_rows
+from mpi_dopbc.files.delimited import split_rows
 from mpi_dopbc.files.text import error_at, read_text
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats import (
@@ -56,7 +56,9 @@ FORMATS = {
 }
 
 
-def read_draft(path: Path, file_format: str | None = None) -> Draft:
+def read_draft(
+    path: Path, file_format: str | None = None, columns: Mapping[str, Any] | None = None
+) -> Draft:
     if file_format and file_format not in FORMATS:
         raise unknown("--topology-format", file_format, FORMATS)
     notes: list[str] = []

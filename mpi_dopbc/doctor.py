@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
+from mpi_dopbc.bench.exchange import time_exchange
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.probes.exchange import time_exchange
 from mpi_dopbc.sharing.links import Links
 from mpi_dopbc.transport import launch, shared_memory
 from mpi_dopbc.transport.versions import DividedWorld, own_card

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.probes.cases import Agenda, Case, Request, Trial, draw_up, targets
-from mpi_dopbc.probes.costs import Costs, Timing
-from mpi_dopbc.probes.exchange import time_exchange
-from mpi_dopbc.probes.rounds import time_round
+from mpi_dopbc.bench.cases import Agenda, Case, Request, Trial, draw_up, targets
+from mpi_dopbc.bench.costs import Costs, Timing
+from mpi_dopbc.bench.exchange import time_exchange
+from mpi_dopbc.bench.rounds import time_round
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.transport.world import World
 

@@ -13,11 +13,12 @@ import scipy.optimize
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError
+from mpi_dopbc.hindsight import bundle
+from mpi_dopbc.hindsight.cuts import Cuts
+from mpi_dopbc.hindsight.region import Region
 from mpi_dopbc.problems.adapter import CustomModel
+from mpi_dopbc.problems.model import History
 from mpi_dopbc.problems.sets import Product
-from mpi_dopbc.results.hindsight import bundle
-from mpi_dopbc.results.hindsight.cuts import Cuts, History
-from mpi_dopbc.results.hindsight.region import Region
 
 _SAMPLE = 16  # a first solve on one record in so many finds most of the constraints cheaply
 _GAP = 1e-5  # of the amount by which the cost varies over the set

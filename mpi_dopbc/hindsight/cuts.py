@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError
-from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.model import History, Model
 
-History = Callable[[], Iterator[Floats]]  # each call yields all the records again, in batches
 Pairs = Mapping[bytes, list[int]]  # the constraints of each record
 
 # A constraint may be above 0 by these shares of the size of its terms, and of its range.

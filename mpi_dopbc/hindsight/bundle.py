@@ -12,9 +12,9 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError
+from mpi_dopbc.hindsight.conic import Program
+from mpi_dopbc.hindsight.cuts import Cuts, InfeasibleError
 from mpi_dopbc.problems.sets import Product
-from mpi_dopbc.results.hindsight.conic import Program
-from mpi_dopbc.results.hindsight.cuts import Cuts, InfeasibleError
 
 Cost = Callable[[Floats], Floats]  # returns the value, followed by the gradient
 

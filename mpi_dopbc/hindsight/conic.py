@@ -10,10 +10,10 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError
-from mpi_dopbc.problems.model import ConicModel
+from mpi_dopbc.hindsight.cuts import Cuts, InfeasibleError
+from mpi_dopbc.hindsight.region import Region
+from mpi_dopbc.problems.model import ConicModel, History
 from mpi_dopbc.problems.sets import Product
-from mpi_dopbc.results.hindsight.cuts import Cuts, History, InfeasibleError
-from mpi_dopbc.results.hindsight.region import Region
 
 _TOLERANCES = (1e-11, 1e-9, 1e-7)  # each is tried until the solver meets one
 

@@ -48,6 +48,11 @@ def build_topology(draft: Draft, name: str, path: Path | None = None) -> Topolog
         name=name,
         graph=graph,
         arcs=arcs,
+        roads=tuple(
+            (agents[link.source], agents[link.target], link.values)
+            for link in draft.links
+            if "free_flow_time" in link.values and link.source != link.target
+        ),
         geographic=draft.geographic,
         ordered=draft.ordered,
         demands={(agents[s], agents[t]): amount for (s, t), amount in draft.demands.items()},

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+from mpi_dopbc.bench.costs import Load
 from mpi_dopbc.engine.job import Job
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.probes.costs import Load
 from mpi_dopbc.problems.least_squares import BLOCK, CONSTRAINTS
 from mpi_dopbc.problems.request import check_memory
 from mpi_dopbc.settings import Settings

@@ -3,30 +3,18 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError, explain
-from mpi_dopbc.problems.model import ConicModel, Model, mean
-from mpi_dopbc.results.hindsight import conic, gradient, zoom
-from mpi_dopbc.results.hindsight.cuts import Cuts, History, InfeasibleError
+from mpi_dopbc.hindsight import conic, gradient, zoom
+from mpi_dopbc.hindsight.cuts import Cuts, InfeasibleError
+from mpi_dopbc.problems.model import ConicModel, Hindsight, History, Model, mean
 
 _REFINEMENTS = 4
 _COARSE, _FINEST = 1e-3, 1e-9  # shares of the unit: an answer that needs a finer one, and how fine
-
-
-@dataclass(frozen=True)
-class Hindsight:
-    status: str  # "optimal"; or "inaccurate", "infeasible", "failed" or "skipped", and the reason
-    solver: str = "none"
-    action: Floats | None = None
-
-    @property
-    def failed(self) -> bool:
-        return self.status.startswith("failed")
 
 
 def best_fixed_action(model: Model, history: History) -> Hindsight:
@@ -34,6 +22,8 @@ def best_fixed_action(model: Model, history: History) -> Hindsight:
     solver = "Clarabel" if isinstance(model, ConicModel) else "SLSQP"
     try:
         with np.errstate(all="ignore"):
+            if own := model.own_optimum(history):
+                return own
             status, action = _solve_zooming(model, history)
     except InfeasibleError:
         return Hindsight("infeasible: no fixed action is feasible in every round", solver)

@@ -1,1 +1,0 @@
-"""Measurements of the machine rather than of a run: the logic of `bench` and `doctor`."""

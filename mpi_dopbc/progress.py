@@ -1,0 +1,60 @@
+"""Long work on rank 0 says how far it has come, and ends when the job is asked to stop."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from time import monotonic
+
+log = logging.getLogger(__name__)
+
+ReasonToStop = Callable[[], str | None]
+
+_reason_to_stop: ContextVar[ReasonToStop | None] = ContextVar("reason_to_stop", default=None)
+_FIRST_LINE_SECONDS, _LONGEST_SILENCE_SECONDS = 5.0, 120.0
+
+
+class Stopped(BaseException):
+    """Unwinds long work that was asked to stop. Like KeyboardInterrupt, it is no failure."""
+
+
+@contextlib.contextmanager
+def stoppable(reason: ReasonToStop) -> Iterator[None]:
+    """Let the work inside be stopped, at its next `Progress.update`, once there is a reason."""
+    token = _reason_to_stop.set(reason)
+    try:
+        yield
+    finally:
+        _reason_to_stop.reset(token)
+
+
+class Progress:
+    """One long piece of work. Call `update` at least once a second.
+
+    It logs whole lines, since launchers buffer by line: after 5 s, and then less and less often.
+
+    Args:
+        what: The words that begin each line, such as "finding paths: demand".
+        total: The number of steps, if that is known.
+        first: The steps that were done before this launch.
+    """
+
+    def __init__(self, what: str, total: int | None = None, first: int = 0) -> None:
+        self._what, self._total, self._first = what, total, first
+        self._began, self._next_line = monotonic(), _FIRST_LINE_SECONDS
+
+    def update(self, done: int, remark: str = "") -> None:
+        """Note that `done` steps are done, and raise `Stopped` if the job is to stop."""
+        if (ask := _reason_to_stop.get()) and (reason := ask()):
+            raise Stopped(reason)
+        if (elapsed := monotonic() - self._began) < self._next_line or done == self._total:
+            return
+        pause = min(max(_FIRST_LINE_SECONDS, elapsed / 4), _LONGEST_SILENCE_SECONDS)
+        self._next_line = elapsed + pause
+        line = f"{self._what} {done}"
+        if self._total and done > self._first:
+            left = elapsed * (self._total - done) / (done - self._first)
+            line += f" of {self._total} ({100 * done // self._total}%), about {left:.0f} s left"
+        log.info("%s", f"{line}; {remark}" if remark else line)
