@@ -15,6 +15,7 @@ from mpi_dopbc.bench.exchange import time_exchange
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.sharing.links import Links
 from mpi_dopbc.transport import launch, shared_memory
+from mpi_dopbc.transport.threads import THREAD_VARIABLES, usable_cores
 from mpi_dopbc.transport.versions import DividedWorld, own_card
 from mpi_dopbc.transport.world import World
 from mpi_dopbc.wording import counted, size
@@ -92,9 +93,9 @@ def _is_open_mpi(mpirun: str) -> bool:
 def _own_facts(library: str) -> Document:
     pools = threadpoolctl.threadpool_info()
     return own_card(library) | {
-        "cores": sorted(launch.usable_cores()),
+        "cores": sorted(usable_cores()),
         "blas_threads": max((pool["num_threads"] for pool in pools), default=1),
-        "thread_variables": {k: v for k, v in os.environ.items() if k in launch.THREAD_VARIABLES},
+        "thread_variables": {k: v for k, v in os.environ.items() if k in THREAD_VARIABLES},
         "free_shared_bytes": shared_memory.free_bytes(),
     }
 

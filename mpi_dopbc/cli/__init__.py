@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, complaint, explain, unknown
-from mpi_dopbc.transport import launch
+from mpi_dopbc.transport import launch, threads
 
 # Each names a module here with `configure(parser)` and `execute(arguments, world) -> status`.
 COMMANDS = {
@@ -24,7 +24,7 @@ FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    launch.use_one_thread()
+    threads.use_one_thread()
     words = list(sys.argv[1:] if argv is None else argv)
     speaks = launch.speaks()
     try:

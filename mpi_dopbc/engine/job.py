@@ -16,7 +16,7 @@ from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.errors import RunError
 from mpi_dopbc.settings import STALL_SECONDS
-from mpi_dopbc.transport.launch import THREAD_VARIABLES
+from mpi_dopbc.transport.threads import THREAD_VARIABLES
 from mpi_dopbc.transport.world import World
 
 if TYPE_CHECKING:

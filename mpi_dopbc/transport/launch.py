@@ -18,14 +18,6 @@ from mpi_dopbc.transport import shared_memory
 if TYPE_CHECKING:
     from mpi_dopbc.transport.world import World
 
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
-
 # What launchers tell a process; of each tuple the first that is set counts. Slurm comes last,
 # because mpirun inside an allocation inherits variables that describe its own daemons.
 # SLURM_NTASKS is no evidence: it is also set in a batch script's plain process.
@@ -49,18 +41,6 @@ def let_the_speaker_finish() -> None:
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.Get_size() == 1:
         time.sleep(2)
-
-
-def use_one_thread() -> None:
-    """Give BLAS one thread, unless the user chose otherwise. Call it before importing NumPy."""
-    if not any(name in os.environ for name in THREAD_VARIABLES):
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-
-
-def usable_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
 
 
 def load_mpi() -> Any:

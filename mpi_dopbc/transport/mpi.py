@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
-from mpi_dopbc.transport.launch import usable_cores
+from mpi_dopbc.transport.threads import usable_cores
 from mpi_dopbc.transport.watch import Watch
 from mpi_dopbc.transport.world import Buffers, Channel, T, World
 
