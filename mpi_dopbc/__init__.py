@@ -13,7 +13,10 @@ __all__ = [
     "ActionSet",
     "Ball",
     "Box",
+    "ConvexSet",
+    "FixedSumBox",
     "InputError",
+    "L1Ball",
     "Problem",
     "Product",
     "Result",
@@ -22,16 +25,27 @@ __all__ = [
     "run",
 ]
 
+_HOMES = (  # the modules that define those names, with the quickest to load first
+    "errors",
+    "problems.sets",
+    "problems.budget_sets",
+    "problems.convex_set",
+    "problems.problem",
+    "api",
+)
+
 if TYPE_CHECKING:
     from mpi_dopbc.api import Result, run
     from mpi_dopbc.errors import InputError, RunError
+    from mpi_dopbc.problems.budget_sets import FixedSumBox, L1Ball
+    from mpi_dopbc.problems.convex_set import ConvexSet
     from mpi_dopbc.problems.problem import Problem
     from mpi_dopbc.problems.sets import ActionSet, Ball, Box, Product, Simplex
 else:
 
     def __getattr__(name: str) -> object:
         if name in __all__:
-            for home in ("errors", "problems.sets", "problems.problem", "api"):
+            for home in _HOMES:
                 if found := getattr(importlib.import_module(f"{__name__}.{home}"), name, None):
                     return found
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

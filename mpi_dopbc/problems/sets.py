@@ -22,7 +22,7 @@ class ActionSet:
     upper: Floats
     diameter: float
     freedom: int  # the dimension of its affine hull
-    inradius: float  # of the largest ball about the centre, within that hull
+    inradius: float  # of a ball about the centre that lies in the set, within that hull
 
     @property
     def size(self) -> int:
@@ -56,14 +56,8 @@ class Box(Piece):
     """`lower <= x <= upper`. Numbers as bounds are repeated `size` times."""
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, size: int = 1) -> None:
-        try:
-            low, high, _ = np.broadcast_arrays(lower, upper, np.empty(size))
-        except ValueError:
-            raise InputError("a Box's lower, upper and size give different lengths") from None
-        self.lower, self.upper = _vector("a Box's lower", low), _vector("a Box's upper", high)
+        self.lower, self.upper = read_bounds("a Box", lower, upper, size)
         widths = self.upper - self.lower
-        if (widths < 0).any():
-            raise InputError(f"a Box's lower is above its upper at index {widths.argmin()}")
         self.parameters = (self.lower, self.upper)
         self.centre = self.lower + widths / 2
         self.diameter = float(np.linalg.norm(widths))
@@ -88,7 +82,7 @@ class Ball(Piece):
     def __init__(self, centre: ArrayLike, radius: float) -> None:
         if not 0 < radius < np.inf:
             raise InputError(f"a Ball's radius must be above 0, not {radius}")
-        self.centre, self.radius = _vector("a Ball's centre", centre), float(radius)
+        self.centre, self.radius = read_vector("a Ball's centre", centre), float(radius)
         self.parameters = (self.centre, np.array([self.radius]))
         self.lower, self.upper = self.centre - radius, self.centre + radius
         self.diameter, self.freedom, self.inradius = 2 * self.radius, self.size, self.radius
@@ -139,7 +133,8 @@ class Product(ActionSet):
         self.pieces: list[Piece] = []
         for item in sets:
             if not isinstance(item, Piece | Product):
-                raise InputError(f"an action set is a Box, Ball, Simplex or Product, not {item!r}")
+                kinds = "a Box, Ball, Simplex or Product, a FixedSumBox, an L1Ball or a ConvexSet"
+                raise InputError(f"an action set is {kinds}, not {item!r}")
             self.pieces += item.pieces if isinstance(item, Product) else [item]
         self.offsets: Ints = np.cumsum([0, *(piece.size for piece in self.pieces)])
         self.centre, self.lower, self.upper = (
@@ -181,7 +176,18 @@ class Product(ActionSet):
         return groups
 
 
-def _vector(name: str, values: ArrayLike) -> Floats:
+def read_bounds(name: str, lower: ArrayLike, upper: ArrayLike, size: int) -> tuple[Floats, Floats]:
+    try:
+        low, high, _ = np.broadcast_arrays(lower, upper, np.empty(size))
+    except ValueError:
+        raise InputError(f"{name}'s lower, upper and size give different lengths") from None
+    low, high = read_vector(f"{name}'s lower", low), read_vector(f"{name}'s upper", high)
+    if (low > high).any():
+        raise InputError(f"{name}'s lower is above its upper at index {(high - low).argmin()}")
+    return low, high
+
+
+def read_vector(name: str, values: ArrayLike) -> Floats:
     vector = np.array(values, dtype=float, ndmin=1)
     if vector.ndim != 1 or not np.isfinite(vector).all():
         raise InputError(f"{name} must be a vector of finite numbers")

@@ -1,0 +1,63 @@
+"""Online logistic regression, with the features split among the agents.
+
+Each round brings one of scikit-learn's handwritten digits, and the task is to tell 5 to 9 from 0 to
+4. Every agent holds the weights of a few features, but the loss depends on all the weights at once,
+and so does the budget on their norm. It needs scikit-learn. Run it as a script, or as
+
+    python -m mpi_dopbc --problem logistic_regression.py:Digits --agents 10 -T 1000
+"""
+
+import numpy as np
+from scipy.special import expit
+
+import mpi_dopbc
+from mpi_dopbc import Box, Problem
+
+
+class Digits(Problem):
+    """f_t(x) = log(1 + exp(-y_t a_t'x)) for the features a_t and the label y_t = +-1 of an image.
+
+    Args:
+        agents: The number of agents, among which the features are split evenly.
+        features: d, the number of random features that are made from the 64 pixels.
+        box: Each weight lies between -box and box.
+        norm: With "l1" the constraint is sum |x| <= budget, and with "l2" it is sum x^2 <= budget.
+        budget: The right side of that constraint.
+    """
+
+    constraints = 1
+
+    def __init__(self, agents, features=200, box=2.0, norm="l1", budget=3.0):
+        from sklearn.datasets import load_digits  # here, so that only rank 0 needs it
+
+        if norm not in ("l1", "l2") or features < agents:
+            raise ValueError("norm must be l1 or l2, and every agent needs at least one feature")
+        self.sets = [Box(-box, box, len(own)) for own in np.array_split(range(features), agents)]
+        self.power, self.budget = {"l1": 1, "l2": 2}[norm], budget
+
+        pixels, digits = load_digits(return_X_y=True)
+        mixing = np.random.default_rng(0).normal(size=(64, features)) / 8
+        table = np.tanh((pixels - pixels.mean(axis=0)) / pixels.std() @ mixing)
+        table = (table - table.mean(axis=0)) / table.std(axis=0)
+        self.examples = np.where(digits >= 5, 1, -1)[:, None] * table  # a row is y a
+
+    def feedback(self, t, rng):
+        return self.examples[rng.integers(len(self.examples))]
+
+    def cost(self, x, record):
+        return np.logaddexp(0, -record @ x)
+
+    def cost_gradient(self, x, record):
+        return -expit(-record @ x) * record
+
+    def constraint(self, x, record):
+        return np.sum(np.abs(x) ** self.power) - self.budget
+
+    def constraint_jacobian(self, x, record):
+        return np.sign(x) if self.power == 1 else 2 * x
+
+
+if __name__ == "__main__":
+    result = mpi_dopbc.run(problem=Digits, agents=10, rounds=1000, algorithm="relay")
+    print(f"loss {result.cost:.1f}, where the best fixed weights lose {result.hindsight_cost:.1f}")
+    print(f"those use {np.count_nonzero(abs(result.hindsight_action) > 1e-6)} of the features")
