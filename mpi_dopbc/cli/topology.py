@@ -4,6 +4,8 @@ examples:
   python -m mpi_dopbc topology zoo:Abilene
   python -m mpi_dopbc topology torus --agents 64 --weights fastest
   python -m mpi_dopbc topology links.csv --json
+  python -m mpi_dopbc topology exponential --agents 32 --directed
+  python -m mpi_dopbc topology contacts.txt --round-seconds 60
   python -m mpi_dopbc topology --list
 """
 
@@ -18,7 +20,7 @@ from mpi_dopbc.cli.output import labelled, show
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.settings import DEFAULT_AGENTS, Settings
 from mpi_dopbc.transport.world import World
-from mpi_dopbc.wording import size
+from mpi_dopbc.wording import counted, size
 
 
 def configure(parser: Parser) -> None:
@@ -82,24 +84,34 @@ def _describe(arguments: argparse.Namespace) -> dict[str, Any]:
     )
     facts = describe(topology, make_weights(topology, settings.weights))
     width = BLOCK * facts["nodes"] + CONSTRAINTS
-    return facts | {"bytes_per_round": 2 * facts["edges"] * 8 * width}
+    return facts | {"bytes_per_round": round(facts["working_links"] * 8 * width)}
 
 
 def _lines(facts: dict[str, Any]) -> Iterator[str]:
-    degree, sigma = facts["degree"], facts["sigma"]
+    directed, sigma = facts["directed"], facts["sigma"]
     yield facts["name"]
     yield labelled("nodes", facts["nodes"])
-    yield labelled("edges", facts["edges"])
-    yield labelled("degree", f"{degree['min']} to {degree['max']}, mean {degree['mean']:.3g}")
+    if directed:
+        one_way = 2 * facts["edges"] - facts["links"]
+        yield labelled("links", f"{facts['links']} directed, of which {one_way} have no link back")
+    else:
+        yield labelled("edges", facts["edges"])
+    for key in ("in_degree", "out_degree") if directed else ("degree",):
+        extent = "{min} to {max}, mean {mean:.3g}".format_map(facts[key])
+        yield labelled(key.replace("_", "-"), extent)
     if facts["components"] > 1:
         sizes = textwrap.shorten(
             ", ".join(map(str, facts["component_sizes"])), 60, placeholder=" ..."
         )
-        yield labelled("components", f"{facts['components']}, of {sizes} nodes")
+        kind = " strongly connected" if directed else ""
+        yield labelled("components", f"{facts['components']}{kind}, of {sizes} nodes")
         yield labelled("", "a run needs --largest-component")
     else:
         yield labelled("diameter", facts["diameter"])
-    yield labelled("weights", facts["weights"])
+    if facts["period"]:
+        yield from _changing_lines(facts)
+    sums = ", doubly stochastic" if facts["doubly_stochastic"] else ", row-stochastic only"
+    yield labelled("weights", facts["weights"] + (sums if directed else ""))
     yield labelled(
         "sigma",
         f"{sigma:.6g}" + (f", 1 / (1 - sigma) = {1 / (1 - sigma):.4g}" if sigma < 1 else ""),
@@ -108,6 +120,17 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
     yield labelled(
         "bytes a round",
         f"{size(facts['bytes_per_round'])} for dopbc on the default problem; "
-        f"{16 * facts['edges']} (d + m) on any",
+        f"{8 * facts['working_links']:.0f} (d + m) on any",
     )
     yield from (labelled("note", note) for note in facts["notes"])
+
+
+def _changing_lines(facts: dict[str, Any]) -> Iterator[str]:
+    working, links, news = facts["working_links"], facts["links"], facts["news_rounds"]
+    yield labelled("period", counted(facts["period"], "round"))
+    each_way = "" if facts["directed"] else ", counting each direction"
+    yield labelled("working links", f"{round(working, 2):g} of {links} in a mean round{each_way}")
+    if news is None:
+        yield labelled("news", "never reaches everyone")
+    else:
+        yield labelled("news", f"from every agent reaches everyone in {counted(news, 'round')}")

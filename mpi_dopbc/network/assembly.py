@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from dataclasses import replace
+import math
+from collections import Counter
 from pathlib import Path
 
 import networkx as nx
+import numpy as np
 
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import LINK_ATTRIBUTES
 from mpi_dopbc.network.draft import Draft, Link, is_integer
 from mpi_dopbc.network.geography import FIBRE_KM_PER_SECOND, great_circle_km
+from mpi_dopbc.network.merging import Values, least, merged_pairs
 from mpi_dopbc.network.topology import Topology
 
-Values = dict[str, float]
+Directions = dict[tuple[int, int], Values]  # by sender and receiver
 
 _NOT_OF_ARCS = ("latency", "length")
 _NOTES = {
@@ -27,7 +30,8 @@ _NOTES = {
 }
 
 
-def build_topology(draft: Draft, name: str, path: Path | None = None) -> Topology:
+def build_topology(draft: Draft, directed_links: list[Link] | None = None) -> Topology:
+    """Return a draft's topology: a directed one, if `directed_links` says where messages go."""
     if not draft.nodes:
         raise draft.error("the graph has no nodes")
     ids = sorted(draft.nodes, key=int) if all(map(is_integer, draft.nodes)) else list(draft.nodes)
@@ -40,14 +44,23 @@ def build_topology(draft: Draft, name: str, path: Path | None = None) -> Topolog
     arcs.add_nodes_from(graph.nodes.items())
 
     notes = [*draft.notes, *_account_for_values(draft)]
-    notes += _connect(graph, arcs, draft.links, agents)
+    changes: Counter[str] = Counter()
+    directions = _connect(graph, arcs, draft.links, agents, changes)
+    if directed := directed_links is not None:
+        directions = _follow_directions(directed_links or [], agents)
+        del changes["mirrored"], changes["one-way"]
+    notes += [note.format(changes[kind]) for kind, note in _NOTES.items() if changes[kind]]
     notes += _derive_latencies(graph, draft.geographic)
     if 0 < (missing := _count_without(graph, "capacity")) < len(graph.edges):
         notes.append(f"{missing} of {len(graph.edges)} links have no capacity")
+    path = draft.source if isinstance(draft.source, Path) else None
     return Topology(
-        name=name,
+        name=path.name if path else str(draft.source),
         graph=graph,
         arcs=arcs,
+        links=np.array(list(directions), dtype=np.intp).reshape(-1, 2),
+        link_columns=_link_columns(directions, graph, directed),
+        directed=directed,
         roads=tuple(
             (agents[link.source], agents[link.target], link.values)
             for link in draft.links
@@ -59,26 +72,6 @@ def build_topology(draft: Draft, name: str, path: Path | None = None) -> Topolog
         no_through=frozenset(agents[node] for node in draft.no_through),
         notes=tuple(notes),
         path=path,
-    )
-
-
-def keep_largest_component(draft: Draft) -> Draft:
-    """Return the draft of the largest component; of equals, the one listed first."""
-    graph = nx.empty_graph(draft.nodes)
-    graph.add_edges_from(link[:2] for link in draft.links)
-    kept: set[str] = max(nx.connected_components(graph), key=len, default=set())
-    if len(kept) == len(graph):
-        return draft
-    demands = {pair: amount for pair, amount in draft.demands.items() if kept.issuperset(pair)}
-    note = f"kept the largest component: {len(kept)} of {len(graph)} nodes"
-    note += f", {len(demands)} of {len(draft.demands)} demands" if draft.demands else ""
-    return replace(
-        draft,
-        nodes={node: label for node, label in draft.nodes.items() if node in kept},
-        links=[link for link in draft.links if link.source in kept],
-        demands=demands,
-        no_through=draft.no_through & kept,
-        notes=[*draft.notes, note],
     )
 
 
@@ -100,67 +93,50 @@ def _account_for_values(draft: Draft) -> list[str]:
 
 
 def _connect(
-    graph: nx.Graph, arcs: nx.DiGraph, links: list[Link], agents: dict[str, int]
-) -> list[str]:
-    """Add one edge, and at most two arcs, for each pair of linked agents."""
-    changes: Counter[str] = Counter()
-    bundles = defaultdict(list)
-    for link in links:
-        i, j = sorted((agents[link.source], agents[link.target]))
-        if i == j:
-            changes["loop"] += 1
-        else:
-            bundles[i, j].append(link)
-    for i, j in sorted(bundles):
-        directions = _directions(bundles[i, j], graph.nodes[i]["id"], changes)
+    graph: nx.Graph,
+    arcs: nx.DiGraph,
+    links: list[Link],
+    agents: dict[str, int],
+    changes: Counter[str],
+) -> Directions:
+    """Add one edge, and at most two arcs, for each pair of linked agents.
+
+    Return both directions of every edge. The way back along a one-way link has that link's values.
+    """
+    directions: Directions = {}
+    for i, j, out, back in merged_pairs(links, agents, changes):
         usable = []
-        for pair, values in zip([(i, j), (j, i)], directions, strict=True):
+        for pair, values, opposite in [((i, j), out, back), ((j, i), back, out)]:
+            directions[pair] = (opposite or {}) if values is None else values
             if values is not None and values.get("capacity") == 0:
                 changes["closed"] += 1
             elif values is not None:
                 usable.append(values)
                 arcs.add_edge(*pair, **{k: v for k, v in values.items() if k not in _NOT_OF_ARCS})
-        edge = _least(usable)
+        edge = least(usable)
         graph.add_edge(i, j, **{key: edge[key] for key in LINK_ATTRIBUTES if key in edge})
-    return [note.format(changes[kind]) for kind, note in _NOTES.items() if changes[kind]]
+    return directions
 
 
-def _directions(
-    bundle: list[Link], start: str, changes: Counter[str]
-) -> tuple[Values | None, Values | None]:
-    """Return what the links between two nodes offer from `start`, and back; None if no way."""
-    out = [link for link in bundle if link.source == start]
-    back = [link for link in bundle if link.source != start]
-    if any(link.one_way for link in bundle):
-        out, back = (
-            out + [link for link in back if not link.one_way],
-            back + [link for link in out if not link.one_way],
-        )
-        changes["mirrored" if out and back else "one-way"] += 1
-    elif len(out) == len(back):
-        changes["mirrored"] += 1
-    else:
-        out = back = bundle
-    changes["parallel"] += max(len(out), len(back)) - 1
-    changes["partial"] += len({"capacity" in link.values for link in out}) > 1
-    return _merge(out), _merge(back)
+def _follow_directions(links: list[Link], agents: dict[str, int]) -> Directions:
+    """Return only the directions that the links take, sorted."""
+    directions: Directions = {}
+    for i, j, out, back in merged_pairs(links, agents, Counter()):
+        directions |= {pair: v for pair, v in [((i, j), out), ((j, i), back)] if v is not None}
+    return dict(sorted(directions.items()))
 
 
-def _merge(parallel: list[Link]) -> Values | None:
-    if len(parallel) <= 1:
-        return parallel[0].values if parallel else None
-    merged = _least([link.values for link in parallel])
-    if "capacity" in merged:
-        merged["capacity"] = sum(link.values.get("capacity", 0.0) for link in parallel)
-    return merged
+def _link_columns(directions: Directions, graph: nx.Graph, directed: bool) -> dict[str, Floats]:
+    def column(name: str) -> Floats:
+        return np.array([values.get(name, math.nan) for values in directions.values()])
 
-
-def _least(options: list[Values]) -> Values:
-    least: Values = {}
-    for values in options:
-        for key, value in values.items():
-            least[key] = min(value, least.get(key, value))
-    return least
+    latency = np.array([graph.edges[pair].get("latency", math.nan) for pair in directions])
+    if directed:  # a direction's own latency comes first, then its own length, then its edge's
+        for own in (column("length") / FIBRE_KM_PER_SECOND, column("latency")):
+            latency = np.where(np.isnan(own), latency, own)
+    bandwidth = column("bandwidth")
+    bandwidth[bandwidth == 0] = math.nan  # closed to traffic, but its agents still talk
+    return {"latency": latency, "bandwidth": bandwidth, "loss": column("loss")}
 
 
 def _derive_latencies(graph: nx.Graph, geographic: bool) -> list[str]:

@@ -6,27 +6,38 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
-from mpi_dopbc.network.load import component_sizes
+from mpi_dopbc.arrays import Ints
+from mpi_dopbc.network.components import components
+from mpi_dopbc.network.distances import longest_route
+from mpi_dopbc.network.news import news_rounds
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
 
 
 def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
-    graph = topology.graph
-    sizes = component_sizes(graph)
-    degrees = [degree for _, degree in graph.degree]
+    """`edges` and `degree` ignore directions; `links`, components and distances follow them."""
+    sizes = [len(agents) for agents in components(topology)]
+    diameter = len(longest_route(topology)) - 1 if len(sizes) == 1 else None
+    senders, receivers = topology.links.T
+    calendar = topology.calendar
     return {
         "name": topology.name,
         "nodes": topology.size,
-        "edges": graph.number_of_edges(),
+        "edges": topology.graph.number_of_edges(),
+        "directed": topology.directed,
+        "links": len(topology.links),
         "components": len(sizes),
         "component_sizes": sizes,
-        "degree": {"min": min(degrees), "mean": sum(degrees) / len(degrees), "max": max(degrees)},
-        "diameter": _diameter(graph) if len(sizes) == 1 else None,
+        "degree": _extent(np.array([degree for _, degree in topology.graph.degree])),
+        "in_degree": _extent(np.bincount(receivers, minlength=topology.size)),
+        "out_degree": _extent(np.bincount(senders, minlength=topology.size)),
+        "diameter": diameter,
+        "period": calendar.period if calendar else None,
+        "working_links": len(calendar.pairs) / calendar.period if calendar else len(senders),
+        "news_rounds": news_rounds(topology) if calendar else diameter,
         "weights": weights.rule,
+        "doubly_stochastic": weights.doubly_stochastic,
         "sigma": weights.sigma,
         "smallest_eigenvalue": weights.smallest_eigenvalue,
         "assumption_2": list(weights.failures),
@@ -34,29 +45,8 @@ def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
     }
 
 
-def _diameter(graph: nx.Graph) -> int:
-    """Search from the nodes farthest from a centre first, until no two others can be farther."""
-    if all(degree == 2 for _, degree in graph.degree):  # a ring, which is this search's worst case
-        return len(graph) // 2
-    links = nx.to_scipy_sparse_array(graph, weight=None, dtype=float)
-    links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
-    path = _longest_path_from(links, _longest_path_from(links, 0)[0])
-    depths = csgraph.dijkstra(links, indices=path[len(path) // 2], unweighted=True)
-    diameter = len(path) - 1
-    for node in np.argsort(-depths):
-        if diameter >= 2 * depths[node]:
-            break
-        diameter = max(diameter, len(_longest_path_from(links, node)) - 1)
-    return diameter
-
-
-def _longest_path_from(links: sparse.csr_array, start: int) -> list[int]:
-    """Return a shortest path back to `start` from the node that is farthest from it."""
-    order, parents = csgraph.breadth_first_order(links, start)
-    path, parent_of = [int(order[-1])], memoryview(parents)
-    while path[-1] != start:
-        path.append(parent_of[path[-1]])
-    return path
+def _extent(degrees: Ints) -> dict[str, float]:
+    return {"min": int(degrees.min()), "mean": float(degrees.mean()), "max": int(degrees.max())}
 
 
 def mean_hops(graph: nx.Graph) -> float:

@@ -1,4 +1,7 @@
-"""Graphs made from a name and its parameters, such as `grid:3x4`. Every one is connected."""
+"""Graphs made from a name and its parameters, such as `grid:3x4`. Every one is connected.
+
+A generator returns an undirected graph, a directed one, or a list of graphs to be used in turn.
+"""
 
 from __future__ import annotations
 
@@ -104,13 +107,37 @@ def _geometric(request: Request, radius: float | None = None) -> nx.Graph:
     return nx.random_geometric_graph(request.size, radius, seed=request.rng)
 
 
+def _directed_ring(request: Request) -> nx.DiGraph:
+    return _circulant(request.size, [1] if request.size > 1 else [])
+
+
+def _exponential(request: Request) -> nx.DiGraph:
+    return _circulant(request.size, _powers_of_two_below(request.size))
+
+
+def _one_peer_exponential(request: Request) -> list[nx.DiGraph]:
+    graphs = [_circulant(request.size, [offset]) for offset in _powers_of_two_below(request.size)]
+    return graphs or [_circulant(request.size, [])]
+
+
+def _circulant(size: int, offsets: list[int]) -> nx.DiGraph:
+    """Return the graph in which agent i sends to i + offset, modulo the size, for each offset."""
+    graph = nx.empty_graph(size, create_using=nx.DiGraph)
+    graph.add_edges_from((i, (i + offset) % size) for i in range(size) for offset in offsets)
+    return graph
+
+
+def _powers_of_two_below(size: int) -> list[int]:
+    return [1 << k for k in range((size - 1).bit_length())]
+
+
 def _connecting_density(size: int) -> float:
     """About twice the share of all pairs above which a random graph is connected."""
     return 2 * math.log(size + 1) / size
 
 
 class Generator(NamedTuple):
-    make: Callable[..., nx.Graph]
+    make: Callable[..., nx.Graph | list[nx.Graph]]
     usage: str = ""
     parameters: str = ""  # a regular expression with a group for each
 
@@ -130,10 +157,13 @@ GENERATORS = {
     "erdos-renyi": Generator(_erdos_renyi, "[:P]", _REAL),
     "small-world": Generator(_small_world, "[:K,P]", f"{_WHOLE}(?:,{_REAL})?"),
     "geometric": Generator(_geometric, "[:R]", _REAL),
+    "directed-ring": Generator(_directed_ring),
+    "exponential": Generator(_exponential),
+    "one-peer-exponential": Generator(_one_peer_exponential),
 }
 
 
-def generate(spec: str, size: int, seed: int) -> nx.Graph:
+def generate(spec: str, size: int, seed: int) -> nx.Graph | list[nx.Graph]:
     """Return a connected graph on nodes 0..size-1, unless `spec` itself fixes another size."""
     name, _, written = spec.lower().replace(" ", "").partition(":")
     make, usage, pattern = GENERATORS[name]
@@ -150,7 +180,9 @@ def generate(spec: str, size: int, seed: int) -> nx.Graph:
     request = Request(spec, size, random.Random(seed))
     draws = min(_DRAWS, 5 * MAX_AGENTS // size)
     for _ in range(draws):
-        if nx.is_connected(graph := make(request, *parameters)):
+        graph = make(request, *parameters)
+        # Only undirected graphs are drawn at random.
+        if isinstance(graph, list) or graph.is_directed() or nx.is_connected(graph):
             return graph
     raise InputError(
         f"{spec} on {size} agents was disconnected in each of {draws} draws; raise its parameter"

@@ -4,24 +4,29 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network import catalogue
-from mpi_dopbc.network.assembly import build_topology, keep_largest_component
+from mpi_dopbc.network.assembly import build_topology
+from mpi_dopbc.network.changing import calendar_of_contacts, calendar_of_graphs, draft_of_graphs
+from mpi_dopbc.network.components import keep_largest_component, why_disconnected
+from mpi_dopbc.network.directions import directed_links, lists_directions
 from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
 from mpi_dopbc.network.topology import Topology
 
+Spec: TypeAlias = str | Path | nx.Graph | Sequence[nx.Graph]
+
 
 def load_topology(
-    spec: str | Path | nx.Graph,
+    spec: Spec,
     *,
     agents: int | None = None,
     default_agents: int = 16,
@@ -36,24 +41,34 @@ def load_topology(
     """Return the topology of a generator, `zoo:NAME`, `sndlib:NAME`, a file or a NetworkX graph.
 
     `agents` is the size that the result must have. Without it a generator takes `default_agents`.
+    The graph changes from round to round if `spec` is a list of graphs or a generator of one, or a
+    contact trace that `round_seconds` cuts into rounds.
     """
-    draft = _draft(
-        spec, default_agents if agents is None else agents, seed, file_format, columns or {}
-    )
+    size = default_agents if agents is None else agents
+    draft, graphs = _read(spec, size, seed, file_format, columns or {})
+    is_made = bool(graphs) or (isinstance(spec, str) and is_generator(spec))
+    if not directed and is_made and any(link.one_way for link in draft.links):
+        draft.notes.append("the links have directions, which messages follow only with --directed")
+    as_listed = directed and lists_directions(draft, file_format)
+    if as_listed:  # a triangle, too, then has one direction only
+        draft.notes = [note for note in draft.notes if "links in both directions" not in note]
     if largest_component:
-        draft = keep_largest_component(draft)
-    path = draft.source if isinstance(draft.source, Path) else None
-    topology = build_topology(draft, path.name if path else str(draft.source), path)
-
-    sizes = component_sizes(topology.graph)
-    if len(sizes) > 1 and not allow_disconnected:
-        shown = ", ".join(map(str, sizes[:12])) + (", ..." if len(sizes) > 12 else "")
-        smallest = next(c for c in nx.connected_components(topology.graph) if len(c) == sizes[-1])
-        names = [quoted(topology.graph.nodes[agent]["label"]) for agent in sorted(smallest)[:3]]
-        raise draft.error(  # a stray header or a mistyped name shows in the smallest
-            f"the graph is disconnected: its {len(sizes)} components have {shown} nodes; "
-            f"--largest-component keeps the largest. The smallest holds {', '.join(names)}"
+        draft = keep_largest_component(
+            draft, directed_links(draft, as_listed) if directed else None
         )
+    if draft.contacts and round_seconds is None:
+        draft.notes.append(
+            "took the trace as the fixed graph of all its contacts; with --round-seconds, a link "
+            "works only in the rounds in which it has a contact"
+        )
+    topology = build_topology(draft, directed_links(draft, as_listed) if directed else None)
+    if graphs:
+        topology = replace(topology, calendar=calendar_of_graphs(graphs, topology))
+    elif draft.contacts and round_seconds is not None:
+        topology = replace(topology, calendar=calendar_of_contacts(draft, round_seconds, topology))
+
+    if not allow_disconnected and (message := why_disconnected(topology)):
+        raise draft.error(message)
     if agents is not None and agents != topology.size:
         raise draft.error(
             f"the graph has {topology.size} nodes, but --agents or the data ask for {agents}"
@@ -74,22 +89,28 @@ def component_sizes(graph: nx.Graph) -> list[int]:
     return sorted(map(len, nx.connected_components(graph)), reverse=True)
 
 
-def _draft(
-    spec: str | Path | nx.Graph,
-    size: int,
-    seed: int,
-    file_format: str | None,
-    columns: Mapping[str, Any],
-) -> Draft:
+def _read(
+    spec: Spec, size: int, seed: int, file_format: str | None, columns: Mapping[str, Any]
+) -> tuple[Draft, Sequence[nx.Graph]]:
+    """Return the draft of all the links, and the graphs that are used in turn, if there are any."""
+    name = ""
+    if isinstance(spec, str) and is_generator(spec):
+        name, spec = spec.strip(), generate(spec.strip(), size, seed)
     if isinstance(spec, nx.Graph):
-        return from_networkx(spec, str(spec.name) or "graph")
+        return from_networkx(spec, name or str(spec.name) or "graph"), ()
+    if isinstance(spec, list | tuple):
+        return draft_of_graphs(spec, name or "graphs"), spec
     if isinstance(spec, Path):
-        return read_draft(spec, file_format, columns)
-    if not isinstance(spec, str):
-        raise InputError(f"a topology is a name, a file or a NetworkX graph, not {type(spec)}")
+        return read_draft(spec, file_format, columns), ()
+    if isinstance(spec, str):
+        return _look_up(spec, file_format, columns), ()
+    raise InputError(
+        f"a topology is a name, a file or a NetworkX graph, or a list of graphs, not {type(spec)}"
+    )
+
+
+def _look_up(spec: str, file_format: str | None, columns: Mapping[str, Any]) -> Draft:
     prefix = _prefix(spec)
-    if prefix in GENERATORS:
-        return from_networkx(generate(spec.strip(), size, seed), spec.strip())
     if prefix in catalogue.COLLECTIONS:
         return catalogue.fetch(prefix, spec.partition(":")[2])
     if os.path.lexists(spec) or re.search(r"[./\\]", prefix):

@@ -9,8 +9,12 @@ from functools import cached_property
 from pathlib import Path
 
 import networkx as nx
+import numpy as np
+from scipy import sparse
 
+from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.network.calendar import Calendar
 
 
 @dataclass(frozen=True)
@@ -18,10 +22,17 @@ class Topology:
     """Agents 0..N-1, who talks to whom, and where traffic may go.
 
     Attributes:
-        graph: The simple undirected graph on which agents talk. Nodes have `id` and `label`, and
-            may have `x` and `y`. Edges may have `capacity`, `weight`, `latency` (s), `length` (km).
+        graph: The simple undirected graph with an edge wherever a link joins two agents. Nodes
+            have `id` and `label`, and may have `x` and `y`. Edges may have `capacity`, `weight`,
+            `latency` (s) and `length` (km).
         arcs: The directed links that traffic may use. They may have `capacity` and `weight`, and
             on a road network `free_flow_time`, `b` and `power`.
+        links: A row (sender, receiver) for every direction in which messages can go. On a directed
+            graph the rows are sorted. Otherwise edge e of the sorted edges (i, j), i < j, is the
+            rows 2e = (i, j) and 2e + 1 = (j, i). Checkpoints rely on this order.
+        link_columns: What `link_values` returns, by name.
+        directed: Whether messages follow the directions that the source gives to its links.
+        calendar: On a changing graph, the rounds in which each link works.
         roads: On a road network, every one-way link as its file lists it, so that parallel roads
             stay apart: its two ends and its values.
         geographic: Whether `x` and `y` are longitude and latitude.
@@ -34,6 +45,10 @@ class Topology:
     name: str
     graph: nx.Graph
     arcs: nx.DiGraph
+    links: Ints
+    link_columns: dict[str, Floats]
+    directed: bool = False
+    calendar: Calendar | None = None
     roads: tuple[tuple[int, int, dict[str, float]], ...] = ()
     geographic: bool = False
     ordered: bool = True
@@ -45,6 +60,19 @@ class Topology:
     @property
     def size(self) -> int:
         return len(self.graph)
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        """The matrix with a 1 at (sender, receiver) for each link, for SciPy's graph searches."""
+        ends = tuple(self.links.T.astype(np.int32))
+        return sparse.csr_array((np.ones(len(self.links)), ends), shape=(self.size, self.size))
+
+    def link_values(self, name: str) -> Floats:
+        """Return each link's `latency` (s), `bandwidth` (bit/s) or `loss`; NaN if it has none."""
+        return self.link_columns[name].copy()
+
+    def label(self, agent: int) -> str:
+        return str(self.graph.nodes[agent]["label"])
 
     def agent(self, name: str) -> int:
         """Return the agent with this id or else this label, ignoring case if none is exact."""

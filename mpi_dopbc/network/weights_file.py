@@ -1,4 +1,4 @@
-"""Read a user's own W, and refuse one on which consensus would not find the average."""
+"""Read a user's own W, and refuse one that cannot serve for consensus on this graph."""
 
 from __future__ import annotations
 
@@ -10,18 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mpi_dopbc.arrays import Flags, Floats, Ints
+from mpi_dopbc.arrays import Flags, Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.delimited import split_rows
 from mpi_dopbc.files.text import error_at, read_text
 from mpi_dopbc.network.formats.adjacency import read_matrix
 from mpi_dopbc.network.topology import Topology
 
-_TOLERANCE = 1e-5  # room for entries rounded to six digits
+TOLERANCE = 1e-5  # room for entries rounded to six digits
 
 
-def read_weights(given: Path | ArrayLike, topology: Topology, edges: Ints) -> Floats:
-    """Return the entries on `edges` of a matrix in a file, or of one in the agents' order."""
+def read_weights(given: Path | ArrayLike, topology: Topology) -> Floats:
+    """Return W[receiver, sender] for each link, from a file or a matrix in the agents' order.
+
+    W must be symmetric and doubly stochastic, but on a directed graph only row-stochastic.
+    """
     matrix = _in_agent_order(given, topology)
     names = [name for _, name in topology.graph.nodes(data="id")]
 
@@ -33,19 +36,29 @@ def read_weights(given: Path | ArrayLike, topology: Topology, edges: Ints) -> Fl
             entries = (f"W[{names[a]}, {names[b]}] = {matrix[a, b]:g}" for a, b in [(i, j), (j, i)])
             raise refuse(part, ", ".join(dict.fromkeys(entries)))
 
-    first, second = edges.T
+    senders, receivers = topology.links.T
     allowed = np.eye(topology.size, dtype=bool)
-    allowed[first, second] = allowed[second, first] = True
+    allowed[receivers, senders] = True
     check_entries(matrix < -1e-12, "has a negative entry")
-    check_entries((matrix > 1e-12) & ~allowed, "has weight where the graph has no link")
+    stray = "has weight where the graph has no link"
+    if topology.directed:
+        stray += "; W[i, j] is the weight that i gives to what it hears from j"
+    check_entries((matrix > 1e-12) & ~allowed, stray)
+    if topology.directed:
+        sums = matrix.sum(axis=1)
+        for i in np.flatnonzero(np.abs(sums - 1) > TOLERANCE)[:1]:
+            raise refuse("is not row-stochastic", f"row {names[i]} sums to {sums[i]:.8g}")
+        entries = np.maximum(matrix[receivers, senders], 0)
+        return entries / np.maximum(1.0, np.bincount(receivers, entries))[receivers]
+
     for kind, sums in [("row", matrix.sum(axis=1)), ("column", matrix.sum(axis=0))]:
-        for i in np.flatnonzero(np.abs(sums - 1) > _TOLERANCE)[:1]:
+        for i in np.flatnonzero(np.abs(sums - 1) > TOLERANCE)[:1]:
             raise refuse("is not doubly stochastic", f"{kind} {names[i]} sums to {sums[i]:.8g}")
-    check_entries(np.abs(matrix - matrix.T) > _TOLERANCE, "is not symmetric")
+    check_entries(np.abs(matrix - matrix.T) > TOLERANCE, "is not symmetric")
 
     links = np.maximum(matrix + matrix.T, 0) / 2
     np.fill_diagonal(links, 0)
-    return links[first, second] / max(1.0, links.sum(axis=1).max())  # keep the diagonal >= 0
+    return links[receivers, senders] / max(1.0, links.sum(axis=1).max())  # keep the diagonal >= 0
 
 
 def refusal(given: object, message: str) -> InputError:

@@ -21,7 +21,9 @@ def test_generators_are_simple_and_connected_at_any_size(name):
         topology = load_topology(name, agents=size)
         assert list(topology.graph) == list(range(size))
         assert nx.is_connected(topology.graph)
-        assert not topology.notes
+        has_directions = size > 1 and name.endswith(("directed-ring", "exponential"))
+        assert bool(topology.notes) == has_directions
+        assert any("--directed" in note for note in topology.notes) == has_directions
 
 
 @pytest.mark.parametrize(
