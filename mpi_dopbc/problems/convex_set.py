@@ -60,7 +60,8 @@ class ConvexSet(Piece):
             self.diameter = float(diameter or survey.diameter(ends))
         except RunError as error:
             raise InputError(str(error)) from error
-        self.upper = np.maximum(self.upper, self.lower)
+        fixed = self.upper - self.lower <= survey.rounding
+        self.lower[fixed] = self.upper[fixed] = self.centre[fixed]
         self.freedom, self.rounding = len(axes), survey.rounding
         self.normals = maps.normals  # orthonormal rows: the directions in which the set is flat
         self.parameters = (np.array(maps),)

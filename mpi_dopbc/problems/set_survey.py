@@ -24,7 +24,7 @@ class Survey:
         while True:  # go further out until the projections no longer follow
             points = np.array([project(self._inside + reach * way) for way in ways])
             self._width = float(np.linalg.norm(points - self._inside, axis=1).max())
-            if self._width <= reach / _FAR:
+            if self._width <= reach / _FAR and (self._width or reach > _FAR**3):
                 break
             if (reach := 10 * reach) > _FAR * _LARGEST:
                 raise RunError(_UNBOUNDED)
