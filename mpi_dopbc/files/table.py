@@ -33,6 +33,8 @@ from mpi_dopbc.files.cells import (
 from mpi_dopbc.files.delimited import SAMPLE_ROWS, Row, Sheet, split_rows, usual_width
 from mpi_dopbc.files.text import error_at, quoted, read_text
 
+_NO_VALUE = re.compile(r"-?|\?|#?n/?a|nan|null|none", re.I)
+
 
 class Table:
     """Rows of equal width, under a header or not. Rows and columns count from 0."""
@@ -71,22 +73,37 @@ class Table:
         is_missing = not is_spacer and all(map(GAP.fullmatch, cells))
         return is_missing or any(map(is_meant_as_number, cells))
 
-    def cells(self, column: int) -> list[str]:
-        return [row.cells[column] for row in self._rows]
+    def cells(self, column: int, most: int | None = None) -> list[str]:
+        return [row.cells[column] for row in self._rows[:most]]
+
+    def row(self, index: int) -> list[str]:
+        return self._rows[index].cells[: self.width]
+
+    def name(self, column: int) -> str:
+        """Return a column's name for a note, or else its number."""
+        return self.header[column] if self.header and self.header[column] else str(column + 1)
 
     def numbers(
-        self, columns: Sequence[int] | None = None, *, minimum: float | None = None
+        self,
+        columns: Sequence[int] | None = None,
+        *,
+        minimum: float | None = None,
+        gaps: bool = False,
     ) -> Floats:
-        """Return the finite numbers of `columns` (default: all), rows x columns."""
+        """Return the finite numbers of `columns` (default: all), rows x columns.
+
+        With `gaps`, a cell that is empty or says so, as `NA` does, is NaN rather than an error.
+        """
         columns = range(self.width) if columns is None else columns
         values = np.empty((len(self), len(columns)))
         for index, row in enumerate(self._rows):
             values[index] = [self._parse(row.cells[column]) for column in columns]
         faults = ~np.isfinite(values) | (values < (-math.inf if minimum is None else minimum))
-        if faults.any():
-            index, place = divmod(int(faults.argmax()), len(columns))
+        for fault in np.flatnonzero(faults):
+            index, place = divmod(int(fault), len(columns))
             cell = self._rows[index].cells[columns[place]]
-            raise self.error(self._fault(cell, minimum), index, columns[place])
+            if not (gaps and _NO_VALUE.fullmatch(cell)):
+                raise self.error(self._fault(cell, minimum), index, columns[place])
         return values
 
     def error(self, message: str, row: int | None = None, column: int | None = None) -> InputError:
@@ -139,8 +156,12 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    sheet = split_rows(read_text(path), path)
-    first, *rest = sheet.rows
+    return as_table(split_rows(read_text(path), path))
+
+
+def as_table(sheet: Sheet) -> Table:
+    """Return a sheet as a table, under the header that it has, if any."""
+    path, (first, *rest) = sheet.path, sheet.rows
     if re.fullmatch(r"(grand )?totals?:?|sum|average|mean", sheet.rows[-1].cells[0], re.I):
         raise error_at(path, "this row sums up the others; delete it", sheet.rows[-1].line)
     if _is_header(first, rest[0] if rest else None):

@@ -15,6 +15,7 @@ import numpy as np
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.cells import is_number
 from mpi_dopbc.files.limits import MAX_AGENTS, MAX_LINKS, check_limit
+from mpi_dopbc.files.roles import Choice
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.attributes import (
     LINK_ATTRIBUTES,
@@ -50,6 +51,7 @@ class Draft:
     unreadable: Counter[str] = field(default_factory=Counter)  # values left out, by attribute
     unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes
     unitless_latencies: int = 0
+    chosen: Mapping[str, Choice] = field(default_factory=dict)  # --topology-columns, by role
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return error_at(self.source, message, line)
@@ -57,6 +59,10 @@ class Draft:
     def check_size(self, nodes: int, links: int) -> None:
         check_limit(self.source, nodes, MAX_AGENTS, "agents")
         check_limit(self.source, links, MAX_LINKS, "links")
+
+    def may_use(self, key: str) -> bool:
+        """Whether an attribute of this name means something here."""
+        return bool(choose_keys([key], self.chosen))
 
     def add_node(
         self, node: str, attributes: Mapping[Any, Any] | None = None, line: int | None = None
@@ -83,22 +89,43 @@ class Draft:
         self._check_ends("link", source, target, line)
         self.check_size(0, len(self.links) + 1)
         link = Link(source, target, one_way, {})
-        given = _given(attributes)
-        for name, (key, attribute) in choose_keys(given).items():
-            if name not in LINK_ATTRIBUTES:
+        given, used = _given(attributes), set()
+        for name, (key, attribute) in choose_keys(given, self.chosen).items():
+            if name not in LINK_ATTRIBUTES or not attribute.applies_to(value := given[key]):
                 continue
-            number = to_number(value := given.pop(key), attribute)
+            used.add(key)
+            number = to_number(value, attribute)
             if not math.isfinite(number):
                 self.unreadable[name] += 1
-            elif number < 0 and name != "weight":
+            elif number < 0 and name not in ("weight", "loss"):
                 raise self.error(f"link {source} - {target} has a negative {key}", line)
             else:
                 link.values[name] = number
-                if name == "latency" and not attribute.has_unit:
+                if name == "latency" and not attribute.scale:
                     self.unitless_latencies += is_number(str(value))
-        self.unused_keys.update(filter(resembles_link_attribute, map(str, given)))
+        self.unused_keys.update(filter(resembles_link_attribute, map(str, given.keys() - used)))
         self.links.append(link)
         return link
+
+    def settle_losses(self) -> None:
+        """Once all links are in, drop those that never deliver, and losses that are no chances."""
+        if not all(0 <= link.values.get("loss", 0) <= 1 for link in self.links):
+            cause = "some chances of loss or delivery are not from 0 to 1"
+            advice = "--topology-columns loss=COLUMN:% or delivery=COLUMN:% reads percentages"
+            if self.chosen.keys() & {"loss", "delivery"}:
+                raise self.error(f"{cause}; {advice}")
+            self.notes.append(f"ignored the links' loss, since {cause}; {advice}")
+            for link in self.links:
+                link.values.pop("loss", None)
+        if dead := {link[:2] for link in self.links if link.values.get("loss") == 1}:
+            self.notes.append(f"dropped {len(dead)} link(s) that never deliver")
+            self.links = [
+                link._replace(one_way=link.one_way or (link.target, link.source) in dead)
+                for link in self.links
+                if link.values.get("loss") != 1
+            ]
+            live = {frozenset(link[:2]) for link in self.links}
+            self.contacts = [c for c in self.contacts if frozenset(c[1:]) in live]
 
     def add_demand(self, source: str, target: str, value: object, line: int | None = None) -> None:
         self._check_ends("demand", source, target, line)
@@ -132,12 +159,17 @@ class Draft:
 
 def from_networkx(graph: nx.Graph, source: str) -> Draft:
     draft = Draft(source)
+    add_graph(draft, graph)
+    draft.settle_losses()
+    return draft
+
+
+def add_graph(draft: Draft, graph: nx.Graph) -> None:
     draft.check_size(len(graph), graph.number_of_edges())
     for node, attributes in graph.nodes.items():
         draft.add_node(str(node), attributes)
     for start, end, attributes in graph.edges(data=True):
         draft.add_link(str(start), str(end), attributes, one_way=graph.is_directed())
-    return draft
 
 
 def is_integer(node: str) -> bool:

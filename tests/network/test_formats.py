@@ -172,7 +172,12 @@ def test_the_format_can_be_forced(load_text):
 
 def test_units_in_a_header_are_converted(load_text):
     topology = load_text("from,to,Capacity (Mbit/s),delay_ms,Length [m],owner\na,b,10,5,2000,x")
-    assert topology.graph.edges[0, 1] == {"capacity": 10, "latency": 0.005, "length": 2}
+    assert topology.graph.edges[0, 1] == {
+        "capacity": 10,
+        "bandwidth": 1e7,
+        "latency": 0.005,
+        "length": 2,
+    }
     assert "ignored column(s) 'owner'" in topology.notes
 
 

@@ -47,7 +47,34 @@ def tntp(graph):
     return f"<NUMBER OF LINKS> {2 * len(graph.edges)}\n<END OF METADATA>\n{links}"
 
 
+def repetita(graph):
+    nodes = "".join(f"n{node} 0 0\n" for node in graph)
+    links = lines("e {} {} {} 1000 5", graph.to_directed())
+    edges = f"EDGES {2 * len(graph.edges)}\nlabel src dest weight bw delay\n{links}"
+    return f"NODES {len(graph)}\nlabel x y\n{nodes}\n{edges}"
+
+
+def totem(graph):
+    nodes = "".join(f'<node id="{node}"/>' for node in graph)
+    arcs = graph.to_directed()
+    links = lines('<link id="{0}_{1}"><from node="{0}"/><to node="{1}"/></link>', arcs)
+    igp = lines('<link id="{}_{}"><static><metric>{}</metric></static></link>', arcs)
+    topology = f"<topology><nodes>{nodes}</nodes><links>{links}</links></topology>"
+    return f"<domain>{topology}<igp><links>{igp}</links></igp></domain>"
+
+
+def matpower(graph):
+    buses = "".join(f"\t{node}\t1\t0;\n" for node in graph)
+    branches = lines("{} {} 0.1 0.2 0 {} 0 0 0 0 1 -360 360;", graph)
+    return f"function mpc = case\nmpc.bus = [\n{buses}];\nmpc.branch = [\n{branches}];\n"
+
+
 WRITERS = {
+    "gexf": lambda g: "\n".join(nx.generate_gexf(g)),
+    "pajek": lambda g: "\n".join(nx.generate_pajek(g)),
+    "repetita": repetita,
+    "totem": totem,
+    "matpower": matpower,
     "gml": lambda g: "\n".join(nx.generate_gml(g)),
     "graphml": lambda g: "\n".join(nx.generate_graphml(g)),
     "json": lambda g: json.dumps(nx.node_link_data(g, edges="edges")),
@@ -79,8 +106,8 @@ def random_graph(rng):
     return graph
 
 
-def weighted_edges(graph):
-    return sorted((*sorted((i, j)), weight) for i, j, weight in graph.edges(data="weight"))
+def weighted_edges(graph, key="weight"):
+    return sorted((*sorted((i, j)), weight) for i, j, weight in graph.edges(data=key))
 
 
 def test_every_format_has_a_writer():
@@ -95,7 +122,8 @@ def test_a_graph_survives_the_round_trip(load_text, form):
         text = WRITERS[form](graph).replace("\n", rng.choice(["\n", "\r\n", "\r"]))
         content = rng.choice([bytes, gzip.compress])(text.encode(rng.choice(["utf-8", "utf-16"])))
         topology = load_text(content, file_format=rng.choice([None, form.partition("/")[0]]))
-        assert weighted_edges(topology.graph) == weighted_edges(graph)
+        key = "capacity" if form == "matpower" else "weight"
+        assert weighted_edges(topology.graph, key) == weighted_edges(graph)
         assert len(topology.arcs.edges) == 2 * len(graph.edges)
 
 
@@ -116,7 +144,10 @@ def test_damage_gives_a_graph_or_a_message(load_text, form):
     assert all("network" in message for message in messages)
 
 
-@pytest.mark.parametrize("form", [form for form in WRITERS if not form.startswith("edge-list")])
+WITH_AN_END = [form for form in WRITERS if not form.startswith(("edge-list", "pajek"))]
+
+
+@pytest.mark.parametrize("form", WITH_AN_END)
 def test_a_file_cut_short_is_refused(load_text, form):
     text = WRITERS[form](random_graph(random.Random(0)))
     with pytest.raises(InputError):

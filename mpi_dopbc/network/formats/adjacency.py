@@ -9,10 +9,11 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.files.cells import is_counting, is_number, read_number
 from mpi_dopbc.files.delimited import Row, Sheet, split_rows
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.draft import Draft
-from mpi_dopbc.network.formats.edge_header import has_unmistakable_header
+from mpi_dopbc.network.formats.entries import add_entries, is_measured
 from mpi_dopbc.network.topology import loose_spelling
 
 _SAMPLE_ROWS = 100
@@ -26,8 +27,6 @@ _AMBIGUOUS = (
 def recognises(sheet: Sheet) -> bool:
     """Tell a matrix, even one of the wrong shape, from an edge list."""
     rows = _without_count(sheet.rows)
-    if has_unmistakable_header(sheet):
-        return False
     above, beside = _find_labels(rows)
     body = [row.cells[beside : row.width] for row in rows[above:][:_SAMPLE_ROWS]]
     if not body or (above and beside and (_labels_agree(rows) or not rows[0].cells[0])):
@@ -59,25 +58,28 @@ def recognises(sheet: Sheet) -> bool:
     raise error_at(sheet.path, _AMBIGUOUS)
 
 
-def read(text: str, path: Path) -> Draft:
-    return from_sheet(split_rows(text, path))
+def read(text: str, path: Path, roles: Roles) -> Draft:
+    return from_sheet(split_rows(text, path), roles)
 
 
-def from_sheet(sheet: Sheet) -> Draft:
-    labels, matrix = read_matrix(sheet, minimum=0)
-    draft = Draft(sheet.path)
-    draft.check_size(len(matrix), int(np.count_nonzero(matrix)))
-    entries = [(i, j, matrix[i, j]) for i, j in np.argwhere(matrix).tolist()]
+def from_sheet(sheet: Sheet, roles: Roles) -> Draft:
+    draft = Draft(sheet.path, chosen=roles.chosen)
+    labels, matrix = read_matrix(sheet, minimum=0, gaps=is_measured(draft))
+    listed = matrix >= 0 if "loss" in roles.chosen else matrix > 0
+    draft.check_size(len(matrix), int(listed.sum()))
+    entries = [(i, j, matrix[i, j]) for i, j in np.argwhere(listed).tolist()]
     add_entries(draft, labels or [str(node) for node in range(len(matrix))], entries)
     return draft
 
 
-def read_matrix(sheet: Sheet, minimum: float | None = None) -> tuple[list[str] | None, Floats]:
+def read_matrix(
+    sheet: Sheet, minimum: float | None = None, gaps: bool = False
+) -> tuple[list[str] | None, Floats]:
     """Return a square table's labels, if it has any, and its numbers with rows in their order."""
     rows = _without_count(sheet.rows)
     above, beside = _find_labels(rows)
     table = Table(sheet, rows[0] if above else None, rows[above:])
-    matrix = table.numbers(range(beside, table.width), minimum=minimum)
+    matrix = table.numbers(range(beside, table.width), minimum=minimum, gaps=gaps)
     if matrix.shape[0] != matrix.shape[1]:
         raise error_at(
             sheet.path,
@@ -103,25 +105,6 @@ def read_matrix(sheet: Sheet, minimum: float | None = None) -> tuple[list[str] |
             order.append(unused.pop(loose_spelling(label)))
         matrix = matrix[order]
     return labels, matrix
-
-
-def add_entries(
-    draft: Draft, nodes: list[str], entries: list[tuple[int, int, float]], symmetric: bool = False
-) -> None:
-    """Add a matrix's non-zero entries as links, whose weights they are unless all are 1."""
-    for node in nodes:
-        draft.add_node(node)
-    pattern = {(i, j) for i, j, _ in entries if i != j}
-    triangular = len({i < j for i, j in pattern}) == 1
-    one_way = not (symmetric or triangular or all((j, i) in pattern for i, j in pattern))
-    if triangular and not symmetric:
-        draft.notes.append("took the matrix's one triangle for links in both directions")
-    weighted = any(value != 1 for i, j, value in entries if i != j)
-    if weighted:
-        draft.notes.append("took the matrix's entries as the links' weights")
-    for i, j, value in entries:
-        weight = {"weight": value} if weighted and i != j else None
-        draft.add_link(nodes[i], nodes[j], weight, one_way=one_way)
 
 
 def _is_symmetric(matrix: Floats) -> bool:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_LINKS, check_limit, check_nesting
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import error_at, line_at, quoted
-from mpi_dopbc.network.attributes import attribute_named, resembles_link_attribute
+from mpi_dopbc.network.attributes import resembles_link_attribute
 from mpi_dopbc.network.draft import Draft
 
 _SPACE = r"(?:\s|//.*|#.*|/\*[\s\S]*?\*/)*+"
@@ -34,10 +35,10 @@ class Token(NamedTuple):
     offset: int
 
 
-def read(text: str, path: Path) -> Draft:
-    parser = _Parser(text, path)
+def read(text: str, path: Path, roles: Roles) -> Draft:
+    draft = Draft(path, chosen=roles.chosen)
+    parser = _Parser(text, path, draft.may_use)
     parser.graph()
-    draft = Draft(path)
     for node, attributes in parser.nodes.items():
         label = re.sub(r"\\[nlr]", " ", attributes.get("label", "").replace(r"\N", node))
         draft.add_node(node, attributes | {"label": label})
@@ -49,8 +50,8 @@ def read(text: str, path: Path) -> Draft:
 
 
 class _Parser:
-    def __init__(self, text: str, path: Path) -> None:
-        self.text, self.path = text, path
+    def __init__(self, text: str, path: Path, may_use: Callable[[str], bool]) -> None:
+        self.text, self.path, self.may_use = text, path, may_use
         self.tokens = _tokens(text, path)
         self.next = next(self.tokens)
         self.arrow, self.strict = "--", False
@@ -130,7 +131,7 @@ class _Parser:
             while not self.accept("]"):
                 name = self.expect("id")
                 value = self.expect("id") if self.accept("=") else "true"
-                if name == "dir" or attribute_named(name) or resembles_link_attribute(name):
+                if name == "dir" or self.may_use(name) or resembles_link_attribute(name):
                     attributes[name] = value  # the rest would be copied to every node and edge
                 if not self.accept(","):
                     self.accept(";")

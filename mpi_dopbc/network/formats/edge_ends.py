@@ -6,12 +6,10 @@ import re
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.assumptions import log
-from mpi_dopbc.files.cells import GAP, SPREADSHEET_ERROR, is_number, plain_name, read_number
+from mpi_dopbc.files.cells import GAP, SPREADSHEET_ERROR, is_number, read_number
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
-from mpi_dopbc.network.attributes import is_link_attribute
 from mpi_dopbc.network.draft import is_integer
-from mpi_dopbc.network.formats.edge_header import named_ends
 from mpi_dopbc.network.topology import loose_spelling
 
 _NOT_A_NODE = re.compile(
@@ -19,27 +17,6 @@ _NOT_A_NODE = re.compile(
     r"|<?[-=]+>?|.*[,;]|[(\[][^)\]]*",  # the remains of `a -> b`, `a b;` or `(a, b)`
     re.I,
 )
-_LINK_ID = re.compile(r"edge|link|line|arc|branch|row|index|(e?id|no|nr|num|number|#)\.?$")
-
-
-def end_columns(table: Table) -> tuple[int, int]:
-    """Return the columns that the header names, or else the first two after a row index."""
-    names = table.header or []
-    if ends := named_ends(names):
-        return ends
-    first = 1 if len(names) > 2 and not names[0] else 0
-    if table.width < 2:
-        raise table.error("a link needs two ends; if this is no edge list, use --topology-format")
-    for column, name in enumerate(names[: first + 2]):
-        if is_link_attribute(name):
-            raise table.error("name the links' two ends source and target", column=column)
-    if (third := first + 2) < table.width and _may_hold_ends(table, third):
-        raise table.error(
-            "this column names nodes too; put a header with source and target above the links' "
-            "ends, and quote any name that has a space",
-            column=third,
-        )
-    return first, first + 1
 
 
 def read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[str]]:
@@ -75,17 +52,6 @@ def read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[st
             advice = "If so spell them alike; if not, rename one"
             raise refuse(name, f"are {quoted(name)} and {quoted(other)} one node? {advice}")
     return ends if words else [[nodes[name] for name in cells] for cells in ends]
-
-
-def _may_hold_ends(table: Table, third: int) -> bool:
-    """Whether the links may end in the third column, with their own ids in the first."""
-    if table.header and is_link_attribute(table.header[third]):
-        return False
-    firsts, seconds, thirds = (set(table.cells(third - back)) for back in (2, 1, 0))
-    is_numbered = table.header and _LINK_ID.match(plain_name(table.header[third - 2]))
-    if table.is_numeric(third) and not (is_numbered and len(firsts) == len(table)):
-        return False
-    return 4 * len(thirds & (firsts | seconds)) >= len(thirds)
 
 
 def _without_fraction(cell: str) -> str:

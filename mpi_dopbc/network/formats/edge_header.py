@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 
-from mpi_dopbc.files.cells import is_counting, is_number, plain_name
+from mpi_dopbc.files.cells import is_counting, is_name, is_number, plain_name
 from mpi_dopbc.files.delimited import Row, Sheet
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.network.attributes import is_link_attribute
 
 _END_NAMES = [
@@ -20,13 +21,19 @@ _END_NAMES = [
     ("start", "end"),
     ("init", "term"),
     ("tail", "head"),
+    ("sender", "receiver"),
+    ("tx", "rx"),
+    ("hv", "lv"),  # a transformer's two sides
 ]
-_SHORT_END_NAMES = [("u", "v"), ("i", "j"), ("a", "b"), ("1", "2")]  # which nodes may have too
-_FILLER = re.compile(r"node|vertex|router|site|city|name|id|[-.:]")
+_SHORT_END_NAMES = ["uv", "ij", "ab", "ft", "od", "01", "12"]  # which nodes may have too
+_FILLER = re.compile(r"node|vertex|router|site|city|bus|zone|name|id|[-.:]")
 
 
-def split_header(sheet: Sheet) -> tuple[Row | None, list[Row]]:
+def split_header(sheet: Sheet, roles: Roles) -> tuple[Row | None, list[Row]]:
     first, comment = sheet.rows[0], sheet.comment
+    chosen = {plain_name(column) for column, _ in roles.chosen.values() if is_name(column)}
+    if not chosen.isdisjoint(map(plain_name, first.cells)):
+        return first, [row for row in sheet.rows if row.cells != first.cells]
     if first.width > 2 and not first.cells[0] and is_counting(first.cells[1 : first.width]):
         return first, sheet.rows[1:]
     if first.width > 1 and (not any(map(is_number, first.cells)) or _only_counts(first)):
@@ -40,10 +47,12 @@ def split_header(sheet: Sheet) -> tuple[Row | None, list[Row]]:
     return None, sheet.rows
 
 
-def has_unmistakable_header(sheet: Sheet) -> bool:
-    """Whether the sheet has a header that only an edge list would have."""
-    header, _ = split_header(sheet)
-    return header is not None and _is_unmistakable(header.cells)
+def heads_only_links(header: Row, rows: int) -> bool:
+    """Whether no matrix would have this header, as one might have `a,b,c` or `bus0,bus1,bus2`."""
+    names = [name for name in header.cells if name]
+    kinds = {re.sub(r"\d+|^[^t]$", "", name.lower()) for name in names}
+    is_odd = len(kinds) > 1 and ("bus" in kinds or rows not in (len(names), len(names) - 1))
+    return _is_unmistakable(header.cells) or (is_odd and named_ends(names) is not None)
 
 
 def named_ends(names: list[str], *, surely: bool = False) -> tuple[int, int] | None:
@@ -51,7 +60,7 @@ def named_ends(names: list[str], *, surely: bool = False) -> tuple[int, int] | N
     stems = ["" if is_number(name) else _FILLER.sub("", plain_name(name)) for name in names]
     named = [
         (stems.index(source), stems.index(target))
-        for source, target in (_END_NAMES if surely else _END_NAMES + _SHORT_END_NAMES)
+        for source, target in [*_END_NAMES, *([] if surely else map(tuple, _SHORT_END_NAMES))]
         if source in stems and target in stems
     ]
     return min(named, key=min, default=None)  # a later `start` and `end` are times

@@ -1,18 +1,21 @@
-"""An edge list: a link a row, from SNAP, KONECT, Rocketfuel, NetworkX or a spreadsheet."""
+"""An edge list: a link a row, or in a contact trace a link and a time at which it works."""
 
 from __future__ import annotations
 
 import re
 from pathlib import Path
 
-from mpi_dopbc.files.cells import is_counting, plain_name
+from mpi_dopbc.files.cells import is_counting
 from mpi_dopbc.files.delimited import Row, Sheet, split_rows
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import quoted
-from mpi_dopbc.network.attributes import LINK_ATTRIBUTES, choose_keys
-from mpi_dopbc.network.draft import Draft, is_integer
-from mpi_dopbc.network.formats.edge_ends import end_columns, read_ends
-from mpi_dopbc.network.formats.edge_header import named_ends, split_header
+from mpi_dopbc.network.draft import Draft, Link, is_integer
+from mpi_dopbc.network.formats.edge_columns import begins_with_times, find_layout
+from mpi_dopbc.network.formats.edge_ends import read_ends
+from mpi_dopbc.network.formats.edge_header import heads_only_links, named_ends, split_header
+from mpi_dopbc.network.formats.edge_values import read_directions, read_service, read_values
+from mpi_dopbc.network.formats.entries import ENTRIES
 
 _DICTIONARY = re.compile(  # NetworkX's: a b {'weight': 2}
     r"^(?>(.*?)[ \t,;](?=\{['}]))\{.*\}[ \t]*$", re.M
@@ -21,10 +24,6 @@ _DICTIONARY_ITEM = re.compile(r"'([^']+)': (?:np\.\w+\(|')?([^,')}]+)")
 _COMMENTS = re.compile(r"(\s|[#%].*)*+")
 _KIND = re.compile(r"^(?:# *((?:un)?directed) graph|% *(sym|asym|bip))\b", re.I | re.M)
 _LINK_COUNT = re.compile(r"^(?:# Nodes: \d+ Edges:|%(?=( \d+){3} *$)) (\d{1,12})\b", re.M)
-_ONE_WAY = {  # by a column's name and its cells
-    "type": {"directed": True, "undirected": False, "mutual": False},  # Gephi
-    "directed": {"true": True, "1": True, "false": False, "0": False},
-}
 
 
 def is_marked(text: str) -> bool:
@@ -32,41 +31,73 @@ def is_marked(text: str) -> bool:
     return _declared_kind(text) in ("sym", "asym", "bip") or _has_dictionaries(text)
 
 
-def read(text: str, path: Path) -> Draft:
+def recognises(sheet: Sheet, roles: Roles) -> bool:
+    """Whether the option, the header or a column of times shows that the rows are links."""
+    if any(column not in ("", ENTRIES) for column, _ in roles.chosen.values()):
+        return True
+    header, rows = split_header(sheet, roles)
+    if header:
+        return heads_only_links(header, len(rows))
+    is_long = len(rows) > rows[0].width + 1 and len({row.width for row in rows}) == 1
+    return is_long and begins_with_times(Table(sheet, None, rows))
+
+
+def read(text: str, path: Path, roles: Roles) -> Draft:
     rows = _DICTIONARY.sub(r"\1", text) if _has_dictionaries(text) else text
-    return from_sheet(split_rows(rows, path), text)
+    return from_sheet(split_rows(rows, path), text, roles)
 
 
-def from_sheet(sheet: Sheet, text: str) -> Draft:
-    draft = Draft(sheet.path)
-    header, rows = split_header(sheet)
+def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
+    draft = Draft(sheet.path, chosen=roles.chosen)
+    header, rows = split_header(sheet, roles)
     declared_nodes, rows = (0, rows) if header is sheet.rows[0] else _split_counts(rows, draft)
     table = Table(sheet, header, rows)
     _account_for_titles(sheet, header, draft)
-    ends = end_columns(table)
+    if _has_dictionaries(text):  # the option then names their keys, and no columns
+        roles = Roles(roles.option, {}, {})
+    ends, clock = find_layout(table, roles)
     sources, targets = read_ends(table, ends, text)
     kind = _declared_kind(text)
     if kind == "bip" and all(map(is_integer, sources + targets)):
         targets = _number_second_set(sources, targets, draft)
-    direction, one_way = _read_directions(table, default=kind in ("directed", "asym"))
-    others = [column for column in range(table.width) if column not in (*ends, direction)]
-    attributes = _read_attributes(table, others, sheet.path, draft)
+    others = [c for c in roles.unclaimed(table) if c not in (*ends, clock and clock.column)]
+    one_way = read_directions(table, others, default=kind in ("directed", "asym"))
+    in_service = read_service(table, others, draft)
     if _has_dictionaries(text):
         lines = text.split("\n")
         attributes = [dict(_DICTIONARY_ITEM.findall(lines[row.line - 1])) for row in rows]
+    else:
+        attributes = read_values(table, others, roles, draft)
 
     for index, (source, target) in enumerate(zip(sources, targets, strict=True)):
         for end in (source, target):
             if end not in draft.nodes:
                 draft.add_node(end)
         line = rows[index].line
-        draft.add_link(source, target, attributes[index], one_way=one_way[index], line=line)
+        if in_service[index]:
+            draft.add_link(source, target, attributes[index], one_way=one_way[index], line=line)
+    if clock:
+        _make_contacts(draft, clock.instants()[in_service].tolist())
+        unit = "" if clock.unit else ", in seconds"
+        times = f"at the times in column {table.name(clock.column)}{unit}"
+        draft.notes.append(f"took the rows for {len(draft.contacts)} contacts, {times}")
     draft.ordered = all(map(is_integer, draft.nodes))
     _add_isolated_nodes(draft, declared_nodes)
     _account_for_header(sheet, header, ends, draft)
     if (count := _LINK_COUNT.search(_top_comments(text))) and int(count[2]) > len(rows):
         draft.notes.append(f"a comment counts {count[2]} links, but only {len(rows)} follow")
     return draft
+
+
+def _make_contacts(draft: Draft, times: list[float]) -> None:
+    """Make each link a contact at its time, and keep one link for each pair: the first."""
+    pairs: dict[object, Link] = {}
+    for time, link in zip(times, draft.links, strict=True):
+        pairs.setdefault(link[:2] if link.one_way else frozenset(link[:2]), link)
+        if link.source != link.target:
+            draft.contacts.append((time, link.source, link.target))
+    draft.contacts.sort(key=lambda contact: contact[0])
+    draft.links = list(pairs.values())
 
 
 def _has_dictionaries(text: str) -> bool:
@@ -121,37 +152,6 @@ def _number_second_set(sources: list[str], targets: list[str], draft: Draft) -> 
     return [str(int(target) + offset) for target in targets]
 
 
-def _read_directions(table: Table, default: bool) -> tuple[int | None, list[bool]]:
-    """Return the column that says which links are one-way, if there is one, and what holds."""
-    for column, name in enumerate(table.header or []):
-        if meanings := _ONE_WAY.get(plain_name(name)):
-            cells = [cell.lower() for cell in table.cells(column)]
-            if meanings.keys() >= set(cells):
-                return column, [meanings[cell] for cell in cells]
-    return None, [default] * len(table)
-
-
-def _read_attributes(
-    table: Table, others: list[int], path: Path, draft: Draft
-) -> list[dict[str, object]]:
-    names = table.header or []
-    columns: dict[str, int] = {}
-    if names:
-        for name, (key, _) in choose_keys(names[column] for column in others).items():
-            if name in LINK_ATTRIBUTES and (column := table.find(str(key))) is not None:
-                columns[str(key)] = column
-    elif others and table.is_numeric(2):
-        is_latency = "latencies" in path.name.lower()  # Rocketfuel's, in ms
-        columns = {"weight": 2, "latency_ms": 2} if is_latency else {"weight": 2}
-        meaning = "latency in ms and weight" if is_latency else "weight"
-        draft.notes.append(f"took column 3 as the links' {meaning}; a header can name it otherwise")
-    if ignored := [column for column in others if column not in columns.values()]:
-        shown = (quoted(names[c]) if names and names[c] else str(c + 1) for c in ignored)
-        draft.notes.append(f"ignored column(s) {', '.join(shown)}")
-    values = table.numbers(list(columns.values()), minimum=0 if names else None)
-    return [dict(zip(columns, row, strict=True)) for row in values.tolist()]
-
-
 def _add_isolated_nodes(draft: Draft, count: int) -> None:
     if count <= len(draft.nodes):
         return
@@ -183,7 +183,7 @@ def _account_for_header(
     sheet: Sheet, header: Row | None, ends: tuple[int, int], draft: Draft
 ) -> None:
     first = sheet.rows[0]
-    if header and not named_ends(header.cells, surely=True):
+    if header and not named_ends(header.cells, surely=True) and "source" not in draft.chosen:
         source, target = (quoted(header.cells[column]) for column in ends)
         draft.notes.append(f"took line {header.line} for a header, with ends {source} and {target}")
     elif not header and sheet.delimiter == "," and first.width > 2 and is_counting(first.cells):

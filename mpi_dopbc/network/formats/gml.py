@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpi_dopbc.files.limits import check_nesting
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.draft import Draft, is_integer
 
@@ -30,8 +31,8 @@ class Block(NamedTuple):
         return [block for block in self.blocks if block.key == key]
 
 
-def read(text: str, path: Path) -> Draft:
-    draft = Draft(path)
+def read(text: str, path: Path, roles: Roles) -> Draft:
+    draft = Draft(path, chosen=roles.chosen)
     graphs = _parse(text, path).named("graph")
     if len(graphs) != 1:
         raise draft.error(f"expected one `graph [ ... ]` of GML, and found {len(graphs)}")

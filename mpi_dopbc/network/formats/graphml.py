@@ -5,15 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from mpi_dopbc.network.attributes import attribute_named
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats.xml_tree import PROLOGUE, parse_xml
 
 OPENING = PROLOGUE + r"<(\w+:)?graphml"
 
 
-def read(text: str, path: Path) -> Draft:
-    draft = Draft(path)
+def read(text: str, path: Path, roles: Roles) -> Draft:
+    draft = Draft(path, chosen=roles.chosen)
     root = parse_xml(text, path, "graphml")
     if (count := len(root.findall("graph"))) != 1:
         raise draft.error(f"expected one <graph>, and found {count}")
@@ -26,7 +26,7 @@ def read(text: str, path: Path) -> Draft:
         for kind in names:
             if domain in (kind, "all") or key.get("id") not in names[kind]:
                 names[kind][key.get("id")] = name
-            if domain in (kind, "all") and attribute_named(name) and key.findtext("default"):
+            if domain in (kind, "all") and draft.may_use(name) and key.findtext("default"):
                 defaults[kind][name] = key.findtext("default", "")
     if "osmid" in names["edge"].values():  # OSMnx measures its roads in metres
         names["edge"] = {k: "length_m" if n == "length" else n for k, n in names["edge"].items()}

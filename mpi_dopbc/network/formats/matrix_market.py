@@ -7,10 +7,11 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import to_number
 from mpi_dopbc.network.draft import Draft, is_integer
-from mpi_dopbc.network.formats.adjacency import add_entries
+from mpi_dopbc.network.formats.entries import add_entries
 
 OPENING = r"\s*%+\s*MatrixMarket"
 
@@ -23,8 +24,8 @@ _BANNER = re.compile(
 _OTHERWISE = "; if the file only lists links, use --topology-format edge-list"
 
 
-def read(text: str, path: Path) -> Draft:
-    draft = Draft(path)
+def read(text: str, path: Path, roles: Roles) -> Draft:
+    draft = Draft(path, chosen=roles.chosen)
     if not (banner := _BANNER.match(text)):
         example = "%%MatrixMarket matrix coordinate real general"
         raise draft.error(f"expected a banner such as `{example}`{_OTHERWISE}", 1)

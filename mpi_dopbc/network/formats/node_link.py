@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi_dopbc.files.limits import check_nesting, depth_of
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import error_at
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.geography import look_geographic
@@ -14,7 +15,7 @@ from mpi_dopbc.network.geography import look_geographic
 OPENING = r'\s*(\{\s*["}]|\[\s*[\[{])'
 
 
-def read(text: str, path: Path) -> Draft:
+def read(text: str, path: Path, roles: Roles) -> Draft:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
@@ -22,11 +23,11 @@ def read(text: str, path: Path) -> Draft:
     except (RecursionError, ValueError):
         raise error_at(path, "the nesting is too deep, or a number too long") from None
     check_nesting(path, depth_of(document))
-    return from_document(document, path)
+    return from_document(document, path, roles)
 
 
-def from_document(document: Any, source: object) -> Draft:
-    draft = Draft(source)
+def from_document(document: Any, source: object, roles: Roles | None = None) -> Draft:
+    draft = Draft(source, chosen=roles.chosen if roles else {})
     nodes, links = (
         _list_under(document, draft, "nodes"),
         _list_under(document, draft, "edges", "links"),

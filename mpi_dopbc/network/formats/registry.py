@@ -7,53 +7,84 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpi_dopbc.errors import unknown
+from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.files.clock import TIME_UNITS
 from mpi_dopbc.files.delimited import split_rows
+from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import error_at, read_text
+from mpi_dopbc.network.attributes import LINK_UNITS, Attribute
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats import (
     adjacency,
     dot,
     edge_list,
+    gexf,
     gml,
     graphml,
+    matpower,
     matrix_market,
     node_link,
+    pajek,
+    repetita,
     sndlib,
     sndlib_xml,
     tntp,
+    totem,
 )
+from mpi_dopbc.network.formats.entries import ENTRIES
 
 _HEAD_CHARACTERS = 2**16
+_ROLES = {"source": (), "target": (), "time": TIME_UNITS, **LINK_UNITS, "ignore": ()}
 _UNSUPPORTED = {
     "a web page; download the raw file": r"\s*<(!doctype html|html)",
-    "GEXF; save the graph as GraphML": r"(?s)\s*<.*?<gexf|\s*<gexf",
     "a Rocketfuel router map; use its weights.intra or latencies.intra": r"\s*-?\d+ @\S+ .*->",
-    "Pajek's format; save the graph as GML": r"(%.*\n|\s)*+\*(vertices|network)",
-    "LEDA's format; save the graph as GML": r"(#.*\n|\s)*+LEDA\.GRAPH",
-    "DIMACS; save the graph as an edge list": r"(c\b.*\n|\s)*+p [a-z]+ \d+ \d+\s+[acen]\s",
+    "LEDA's format": r"(#.*\n|\s)*+LEDA\.GRAPH",
+    "DIMACS": r"(c\b.*\n|\s)*+p [a-z]+ \d+ \d+\s+[acen]\s",
     "NetworkX's adjacency list; use write_edgelist": r"#.*\n# GMT ",
+    "Slurm's topology.conf": r"(#.*|\s)*+(Switch|Block)Name=",
+    "the output of Mininet's `net` command": r"\s*(.*\n){0,4}?(\S+) (lo: +)?\2-eth\d+:",
+    "a traffic matrix; give it as --data": repetita.DEMANDS_OPENING,
+    "TOTEM's traffic matrix; give it as --data": totem.DEMANDS_OPENING,
 }
+
+Reader = Callable[[str, Path, Roles], Draft]
 
 
 class Format(NamedTuple):
-    read: Callable[[str, Path], Draft]
+    read: Reader
     opening: str = ""  # a regular expression for the way its files begin
     suffixes: tuple[str, ...] = ()
 
 
+def _fixed(read: Callable[[str, Path], Draft]) -> Reader:
+    """Adapt the reader of a format that itself says what each of its fields means."""
+
+    def read_without_roles(text: str, path: Path, roles: Roles) -> Draft:
+        if roles.chosen:
+            raise error_at(path, f"this format fixes what its fields mean; drop {roles.option}")
+        return read(text, path)
+
+    return read_without_roles
+
+
 FORMATS = {
     "matrix-market": Format(matrix_market.read, matrix_market.OPENING, (".mtx",)),
-    "sndlib": Format(sndlib.read, sndlib.OPENING),
-    "sndlib-xml": Format(sndlib_xml.read, sndlib_xml.OPENING),
-    "tntp": Format(tntp.read, tntp.OPENING, (".tntp",)),
-    "graphml": Format(graphml.read, graphml.OPENING, (".graphml", ".xml")),
+    "sndlib": Format(_fixed(sndlib.read), sndlib.OPENING),
+    "sndlib-xml": Format(_fixed(sndlib_xml.read), sndlib_xml.OPENING),
+    "tntp": Format(_fixed(tntp.read), tntp.OPENING, (".tntp",)),
+    "repetita": Format(_fixed(repetita.read), repetita.OPENING),
+    "totem": Format(_fixed(totem.read), totem.OPENING),
+    "matpower": Format(_fixed(matpower.read), matpower.OPENING, (".m",)),
+    "gexf": Format(gexf.read, gexf.OPENING, (".gexf",)),
+    "pajek": Format(pajek.read, pajek.OPENING),
+    "graphml": Format(graphml.read, graphml.OPENING, (".graphml",)),
     "json": Format(node_link.read, node_link.OPENING, (".json",)),
     "dot": Format(dot.read, dot.OPENING, (".dot", ".gv")),
     "gml": Format(gml.read, gml.OPENING, (".gml",)),
     "adjacency": Format(adjacency.read),
     "edge-list": Format(edge_list.read),
 }
+_WHAT_IS_READ = f"The formats that are read: {', '.join(FORMATS)}"
 
 
 def read_draft(
@@ -61,10 +92,13 @@ def read_draft(
 ) -> Draft:
     if file_format and file_format not in FORMATS:
         raise unknown("--topology-format", file_format, FORMATS)
+    roles = Roles("--topology-columns", columns or {}, _ROLES)
     notes: list[str] = []
     text = read_text(path, notes.append)
     name = file_format or _detect(text, path)
-    draft = FORMATS[name].read(text, path) if name else _read_table(text, path)
+    draft = FORMATS[name].read(text, path, roles) if name else _read_table(text, path, roles)
+    _check_roles_were_used(draft, roles, is_table=name in (None, "edge-list"))
+    draft.settle_losses()
     draft.notes[:0] = notes
     return draft
 
@@ -72,24 +106,45 @@ def read_draft(
 def _detect(text: str, path: Path) -> str | None:
     """Go by the content, then by the suffix. What neither marks is a table."""
     head, file_name = text[:_HEAD_CHARACTERS], path.name.lower().removesuffix(".gz")
-    for kind, opening in _UNSUPPORTED.items():
-        if re.match(opening, head, re.I):
-            raise error_at(path, f"this is {kind}")
     for name, candidate in FORMATS.items():
         if candidate.opening and re.match(candidate.opening, head, re.I):
             return name
+    for kind, opening in _UNSUPPORTED.items():
+        if re.match(opening, head, re.I):
+            raise error_at(path, f"this is {kind}. {_WHAT_IS_READ}")
     for name, candidate in FORMATS.items():
         if file_name.endswith(candidate.suffixes):
             return name
     if file_name.endswith(".lgl"):  # its rows of a neighbour and a weight look like links
-        raise error_at(path, "this is LGL; save the graph as GML")
+        raise error_at(path, f"this is LGL. {_WHAT_IS_READ}")
+    if file_name.endswith(".xml") or head.lstrip().startswith("<?xml"):
+        raise error_at(path, f"this is XML of an unknown kind, or cut short. {_WHAT_IS_READ}")
     return None
 
 
-def _read_table(text: str, path: Path) -> Draft:
+def _read_table(text: str, path: Path, roles: Roles) -> Draft:
     if edge_list.is_marked(text):
-        return edge_list.read(text, path)
-    sheet = split_rows(text, path)
-    if adjacency.recognises(sheet):
-        return adjacency.from_sheet(sheet)
-    return edge_list.from_sheet(sheet, text)
+        return edge_list.read(text, path, roles)
+    is_links = False
+    try:
+        sheet = split_rows(text, path)
+        is_links = edge_list.recognises(sheet, roles)
+        names_entries = any(column == ENTRIES for column, _ in roles.chosen.values())
+        if not is_links and (names_entries or adjacency.recognises(sheet)):
+            return adjacency.from_sheet(sheet, roles)
+        return edge_list.from_sheet(sheet, text, roles)
+    except InputError as error:
+        if is_links or roles.chosen or path.suffix.lower() in (".csv", ".tsv"):
+            raise
+        raise InputError(f"{error}. The file was taken for a table. {_WHAT_IS_READ}") from None
+
+
+def _check_roles_were_used(draft: Draft, roles: Roles, is_table: bool) -> None:
+    for role, (column, _) in roles.chosen.items():
+        if role in LINK_UNITS:
+            if not any(Attribute(role).name in link.values for link in draft.links):
+                cause = f"no link has a number under {column or role!r}"
+                need = ", with a unit" if role in ("rtt", "bandwidth") else ""
+                raise draft.error(f"{roles.option} {role}: {cause}{need}")
+        elif not is_table or (role == "time" and not draft.contacts):
+            raise draft.error(f"{roles.option} {role} needs a column of a table of links")

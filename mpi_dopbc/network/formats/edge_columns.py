@@ -1,0 +1,172 @@
+"""Which columns of an edge list hold the links' ends, and which a contact's time."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from mpi_dopbc.files.cells import is_number, read_number
+from mpi_dopbc.files.clock import Clock, clock_columns, read_clock
+from mpi_dopbc.files.roles import Roles, words
+from mpi_dopbc.files.table import Table
+from mpi_dopbc.files.timestamps import is_timestamp, seconds_per_epoch_unit
+from mpi_dopbc.network.attributes import attributes_named, is_link_attribute
+from mpi_dopbc.network.formats.edge_header import named_ends
+
+NAME_THE_ENDS = ("source=COLUMN", "target=COLUMN")
+
+_LINK_ID = re.compile(r"edge|link|line|arc|branch|row|index|(e?id|no|nr|num|number|)$")
+_PLACE = {"x", "y", "longitude", "latitude"}
+_FEWEST_ROWS = 5  # in which numbers that are shared between columns mean something
+
+
+class Layout(NamedTuple):
+    ends: tuple[int, int]
+    clock: Clock | None  # of a contact trace
+
+
+def find_layout(table: Table, roles: Roles) -> Layout:
+    """Go by the user's option, then by the header, then by the table's shape."""
+    free = roles.unclaimed(table)
+    ends = given_ends(table, roles)
+    if not ends and "time" not in roles.chosen and begins_with_times(table):
+        ends = 1, 2
+    ends = ends or _ends_by_shape(table, free, roles)
+    others = [column for column in free if column not in ends]
+    return Layout(ends, _contact_clock(table, ends, others, roles))
+
+
+def given_ends(table: Table, roles: Roles) -> tuple[int, int] | None:
+    """Return the columns of the source and the target, if the option or the header names them."""
+    free = set(roles.unclaimed(table))
+    names = [name * (column in free) for column, name in enumerate(table.header or [])]
+    source, target = roles.column(table, "source"), roles.column(table, "target")
+    if source is None and target is None:
+        return named_ends(names)
+    if source is None or target is None or source == target:
+        raise roles.doubt(table, "the two ends need a column each", *NAME_THE_ENDS)
+    return source, target
+
+
+def begins_with_times(table: Table) -> bool:
+    """Whether the rows are surely `t i j`: a time that is no node, and then two nodes."""
+    if table.width < 3:
+        return False
+    times, first, second = (table.cells(column) for column in range(3))
+    if any(map(_is_fraction, {*first, *second})) or _shared(times, first) > 0.1:
+        return False
+    if _are_calendar_times(times):
+        return True
+    return _ascend(times) and _recur(first, second) and _likeness_to_links(first, second) > 0.25
+
+
+def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, int]:
+    """Return the first two columns that have no other role, unless they are in doubt."""
+    names = table.header or []
+    if len(free) > 2 and names and not names[free[0]]:
+        free = free[1:]  # it numbers the rows
+    if len(free) < 2:
+        raise table.error("a link needs two ends")
+    first, second, *rest = free
+    for column in (first, second):
+        cells, partner = table.cells(column), table.cells(first + second - column)
+        fractions = set(filter(_is_fraction, set(cells)))
+        if names and is_link_attribute(names[column]):
+            cause = "name the links' two ends source and target"
+        elif fractions and fractions.isdisjoint(partner):
+            cause = "this column holds measurements rather than nodes, so the rows are no links"
+        elif any(re.search(r"^\w+=\w|:$", cell) for cell in cells[:_FEWEST_ROWS]):
+            cause = "this column holds settings rather than nodes, so the rows are no links"
+        elif rest and names and all(_names_place(names[c]) for c in (second, rest[0])):
+            cause = "the rows are the places of nodes, and no links"
+        else:
+            continue
+        raise roles.doubt(table, cause, *NAME_THE_ENDS, column=column)
+    if rest and _may_hold_ends(table, first, second, rest[0]):
+        cause = "this column names nodes too (quote any name that has a space)"
+        raise roles.doubt(table, cause, *NAME_THE_ENDS, column=rest[0])
+    return first, second
+
+
+def _may_hold_ends(table: Table, *columns: int) -> bool:
+    """Whether links may run between the second and third column, after an id or a time."""
+    names = table.header or []
+    if names and is_link_attribute(names[columns[2]]):
+        return False
+    first, second, third = (table.cells(column) for column in columns)
+    is_id = names and _LINK_ID.match(words(names[columns[0]])) and len(set(first)) == len(first)
+    if (
+        is_id
+        or not table.is_numeric(columns[2])
+        or clock_columns(table, columns[:1]).get(0) == "time"
+    ):
+        return 4 * len(set(third) & {*first, *second}) >= len(set(third))
+    rival, own = _likeness_to_links(second, third), _likeness_to_links(first, second)
+    return len(table) >= _FEWEST_ROWS and _ascend(first) and rival > max(0.6, own)
+
+
+def _contact_clock(
+    table: Table, ends: tuple[int, int], others: list[int], roles: Roles
+) -> Clock | None:
+    """Return the clock of a contact trace. A `time` may also be how long a link takes."""
+    if "time" in roles.chosen and roles.chosen["time"].column:
+        return read_clock(table, {}, roles)
+    parts = {
+        c: part for c, part in clock_columns(table, others).items() if part in ("time", "timestamp")
+    }
+    if not table.header and others:
+        cells = table.cells(others[0])
+        is_time = others[0] < min(ends) and begins_with_times(table)
+        if is_time or (_ascend(cells) and _are_calendar_times(cells)):
+            parts.setdefault(others[0], "time")
+    if not parts or not all(all(table.cells(column)) for column in parts):
+        return None
+    if min(parts) > min(ends) and table.header:
+        has_values = any(is_link_attribute(table.header[column]) for column in others)
+        pairs = (table.cells(column) for column in ends)
+        if has_values or not (_recur(*pairs) or _are_calendar_times(table.cells(min(parts)))):
+            return None
+    return read_clock(table, parts, roles)
+
+
+def _names_place(name: str) -> bool:
+    return any(attribute.role in _PLACE for attribute in attributes_named(name))
+
+
+def _is_fraction(cell: str) -> bool:
+    return is_number(cell) and read_number(cell) % 1 > 0
+
+
+def _shared(first: list[str], second: list[str]) -> float:
+    """Return the share of two columns' values that both hold."""
+    return len(set(first) & set(second)) / len({*first, *second})
+
+
+def _likeness_to_links(sources: list[str], targets: list[str]) -> float:
+    """The two ends of links name the same nodes, but hardly ever in the same row."""
+    loops = sum(map(str.__eq__, sources, targets))
+    return _shared(sources, targets) if 100 * loops <= len(sources) else 0.0
+
+
+def _recur(sources: list[str], targets: list[str]) -> bool:
+    return len(set(zip(sources, targets, strict=True))) < len(sources)
+
+
+def _ascend(cells: list[str]) -> bool:
+    if not all(map(is_number, cells)):
+        return False
+    values = [read_number(cell) for cell in cells]
+    return values == sorted(values) and values[0] < values[-1]
+
+
+def _are_calendar_times(cells: list[str]) -> bool:
+    """Whether cells are dates or times since 1970. Round numbers of that size are bit rates."""
+    if not all(map(is_number, distinct := set(cells))):
+        return all(map(is_timestamp, distinct))
+    values = np.array([read_number(cell) for cell in distinct])
+    unit = seconds_per_epoch_unit(values)
+    return (
+        unit is not None and values.max() < 1.5 * values.min() and bool((values * unit % 1e4).any())
+    )
