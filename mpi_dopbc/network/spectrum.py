@@ -13,7 +13,7 @@ from mpi_dopbc.arrays import Floats
 
 _DENSE_AGENTS = 1000
 _DENSE_UNSYMMETRIC_AGENTS = 500
-_POWER = 32
+_EXPONENTS = (32, 256)
 _NEGLIGIBLE = 1e-12
 
 
@@ -50,31 +50,40 @@ def second_modulus(matrix: sparse.csr_array) -> float:
     if matrix.shape[0] <= _DENSE_UNSYMMETRIC_AGENTS:
         return float(np.sort(np.abs(np.linalg.eigvals(matrix.toarray())))[-2])
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    try:
-        return _arnoldi_on_power(matrix, start)
-    except ArpackError:
-        return _largest_near_one(matrix, start)
+    for exponent in _EXPONENTS:
+        if (sigma := _arnoldi_on_power(matrix, exponent, start)) is not None:
+            return sigma
+    return _largest_near_one(matrix, start)
 
 
-def _arnoldi_on_power(matrix: sparse.csr_array, start: Floats) -> float:
+def _arnoldi_on_power(matrix: sparse.csr_array, exponent: int, start: Floats) -> float | None:
     """Run Arnoldi's method on a power of W, whose moduli lie further apart than W's own.
 
     Subtracting the mean after each product removes the eigenvalue 1, and keeps all the others.
+    Return None if the method does not settle, or if a high power hardly shrinks a vector.
     """
 
     def power(vector: Floats, scale: float) -> Floats:
-        for _ in range(_POWER):
+        for _ in range(exponent):
             vector = matrix @ vector
             vector = (vector - vector.mean()) / scale
         return vector
 
     start = power(start, 1.0)
-    if not (left := linalg.norm(power(start, 1.0))):
+    if not (length := linalg.norm(start)):
         return 0.0
-    scale = (left / linalg.norm(start)) ** (1 / _POWER)  # near sigma, so the power is near 1
+    start /= length
+    if not (shrinkage := linalg.norm(power(start, 1.0))):
+        return 0.0
+    if shrinkage > 0.5 and exponent > _EXPONENTS[0]:
+        return None
+    scale = shrinkage ** (1 / exponent)  # near sigma, so that the power's eigenvalues are near 1
     operator = LinearOperator(matrix.shape, lambda vector: power(vector, scale), dtype=float)
-    found = eigs(operator, 4, v0=start, ncv=40, maxiter=20, tol=1e-9, return_eigenvectors=False)
-    return float(scale * np.abs(found).max() ** (1 / _POWER))
+    try:
+        found = eigs(operator, 4, v0=start, ncv=40, maxiter=12, tol=1e-9, return_eigenvectors=False)
+    except ArpackError:
+        return None
+    return float(scale * np.abs(found).max() ** (1 / exponent))
 
 
 def _largest_near_one(matrix: sparse.csr_array, start: Floats) -> float:
