@@ -44,7 +44,9 @@ def directed_links(draft: Draft, as_listed: bool) -> list[Link]:
     list. Each of its links then goes the way in which it is written, as each contact does.
     """
     if draft.contacts:
-        values = {(link.target, link.source): link.values for link in draft.links if not link.one_way}
+        values = {
+            (link.target, link.source): link.values for link in draft.links if not link.one_way
+        }
         values |= {(link.source, link.target): link.values for link in draft.links}
         pairs = dict.fromkeys(contact[1:] for contact in draft.contacts)
         return [Link(*pair, True, values[pair]) for pair in pairs if pair in values]
