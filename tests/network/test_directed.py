@@ -7,11 +7,15 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network import spectrum
+from mpi_dopbc.network.assembly import build_topology
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.network.distances import longest_route, mean_hop_count
+from mpi_dopbc.network.draft import Draft, Link
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.network.news import unreached
 from mpi_dopbc.network.weights import make_weights
+
+from support import command
 
 CYCLE = [[0, 1], [1, 2], [2, 0]]
 BOTH_WAYS = [[0, 1], [0, 2], [1, 0], [1, 2], [2, 0], [2, 1]]
@@ -92,6 +96,19 @@ def test_each_direction_has_its_own_latency_only_when_directed(load_text):
     )
     assert load_text(text).link_values("latency") * 1e3 == pytest.approx([1, 1, 7, 7, 5, 5])
     assert np.isnan(load_text(text).link_values("loss")).all()
+
+
+def test_loss_and_bandwidth_differ_by_direction_where_both_are_listed():
+    links = [
+        Link("a", "b", True, {"loss": 0.1, "bandwidth": 1.0}),
+        Link("b", "a", True, {"loss": 0.2, "bandwidth": 0.0}),
+        Link("c", "b", True, {"loss": 0.3, "bandwidth": 2.0}),
+        Link("c", "b", True, {"loss": 0.4, "bandwidth": 3.0}),
+    ]
+    draft = Draft("links", nodes={node: node for node in "abc"}, links=links)
+    for topology, count in [(build_topology(draft), 4), (build_topology(draft, links), 3)]:
+        np.testing.assert_equal(topology.link_values("loss"), [0.1, 0.2, 0.3, 0.3][:count])
+        np.testing.assert_equal(topology.link_values("bandwidth"), [1, np.nan, 5, 5][:count])
 
 
 def test_a_graph_that_is_not_strongly_connected(load_text):
@@ -200,3 +217,15 @@ def test_a_run_shorter_than_the_diameter_gets_a_warning():
     (warning,) = unreached(ring, 4)
     assert "'5' never hears from '0'. That takes 5 rounds" in warning
     assert unreached(ring, 5) == []
+
+
+def test_the_command_counts_the_links_that_work():
+    printed = command("topology", "one-peer-exponential", "--agents", "8", "--directed").stdout
+    for line in [
+        "links           24 directed, of which 16 have no link back",
+        "working links   8 of 24 in a mean round",
+        "reaches everyone in 3 rounds",
+        "lazy-in-degree, doubly stochastic",
+        "64 (d + m) on any",
+    ]:
+        assert line in printed
