@@ -219,6 +219,7 @@ def test_a_run_shorter_than_the_diameter_gets_a_warning():
     assert unreached(ring, 5) == []
 
 
+@pytest.mark.launches
 def test_the_command_counts_the_links_that_work():
     printed = command("topology", "one-peer-exponential", "--agents", "8", "--directed").stdout
     for line in [
