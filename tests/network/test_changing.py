@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network import load, news
+from mpi_dopbc.network import news
 from mpi_dopbc.network.calendar import Calendar
 from mpi_dopbc.network.describe import describe
-from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.network.news import news_rounds, unreached
 from mpi_dopbc.network.weights import make_weights
@@ -32,17 +31,12 @@ def reach_by_round(graphs):
 
 
 @pytest.fixture
-def load_trace(monkeypatch):
-    def load_contacts(contacts, **options):
-        draft = Draft("trace", contacts=contacts)
-        for node in dict.fromkeys(node for contact in contacts for node in contact[1:]):
-            draft.add_node(node)
-        for pair in dict.fromkeys(tuple(sorted(contact[1:])) for contact in contacts):
-            draft.add_link(*pair)
-        monkeypatch.setattr(load, "read_draft", lambda *_: draft)
-        return load_topology("trace.txt", **options)
+def load_trace(load_text):
+    def load(contacts, **options):
+        rows = [("time", "source", "target"), *contacts]
+        return load_text("".join(f"{t},{i},{j}\n" for t, i, j in rows), **options)
 
-    return load_contacts
+    return load
 
 
 def test_a_calendar_answers_as_its_table_would():
@@ -153,3 +147,21 @@ def test_news_spreads_as_products_of_matrices_say(monkeypatch, bits):
             missed = np.argwhere(~reach[needed - 1])
             assert any(f"'{j}' never hears from '{i}'" in warning for i, j in missed)
     assert {None, 0, 5} < outcomes
+
+
+def test_news_in_the_gallery_arrives_as_a_walk_through_the_file_says(corpus):
+    path = corpus / "changing/gallery-contacts.txt"
+    topology = load_topology(path, round_seconds=20, largest_component=True)
+    rows = np.loadtxt(path, dtype=int)
+    kept = max(nx.connected_components(nx.Graph(rows[:, 1:].tolist())), key=len)
+    rows = rows[np.isin(rows[:, 1], list(kept))]
+    rounds = (rows[:, 0] - rows[:, 0].min()) // 20
+    assert (topology.size, topology.calendar.period) == (190, rounds.max() + 1)
+    meetings = [rows[rounds == t, 1:].tolist() for t in range(rounds.max() + 1)]
+    heard, t = {person: {person} for person in kept}, 0
+    while any(len(names) < len(kept) for names in heard.values()):
+        before = heard.copy()
+        for i, j in meetings[t % len(meetings)]:
+            heard[i], heard[j] = heard[i] | before[j], heard[j] | before[i]
+        t += 1
+    assert news_rounds(topology) == t

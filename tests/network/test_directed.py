@@ -111,6 +111,13 @@ def test_loss_and_bandwidth_differ_by_direction_where_both_are_listed():
         np.testing.assert_equal(topology.link_values("bandwidth"), [1, np.nan, 5, 5][:count])
 
 
+def test_a_link_that_never_delivers_leaves_the_other_rows_one_way(load_text):
+    text = "source,target,loss\n0,1,0.1\n1,0,1\n1,2,0.2\n2,0,0.3"
+    topology = load_text(text, directed=True)
+    assert topology.links.tolist() == CYCLE
+    assert topology.link_values("loss").tolist() == [0.1, 0.2, 0.3]
+
+
 def test_a_graph_that_is_not_strongly_connected(load_text):
     text = "x y\ny x\ny a\na b\nb c\nc a\nc z"
     with pytest.raises(InputError, match=r"not strongly connected.* 3, 2, 1 nodes.*holds 'z'"):
