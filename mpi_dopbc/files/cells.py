@@ -28,6 +28,10 @@ def read_number(cell: str) -> float:
     return float(cell.replace(",", ".").replace("\u2212", "-"))
 
 
+def is_fraction(cell: str) -> bool:
+    return is_number(cell) and read_number(cell) % 1 > 0
+
+
 def is_name(cell: str) -> bool:
     return not (is_number(cell) or _DATE_OR_TIME.fullmatch(cell) or GAP.fullmatch(cell))
 

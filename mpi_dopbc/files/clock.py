@@ -29,7 +29,7 @@ TIME_UNITS = (*_SECONDS, "dmy", "mdy")
 _PARTS = {  # the names of each part of a clock, without spaces
     "hour": r"(hours?|hr|stunde)(of(day|year)|ending|beginning|number)?|he",
     "time": r"(utc|local|unix|contact|start)?(date|time|datetime|timestamp|epoch)(utc|local)?"
-    r"|snapshots?|seconds?|zeit|datum|timeofday",
+    r"|ts|snapshots?|seconds?|zeit|datum|timeofday",
     "period": r"(settlement|trading|time)?(period|slot|interval|step)(id|no|number)?|round"
     r"|halfhour|quarterhour",
     "minute": r"minutes?(ofday)?",
@@ -38,6 +38,9 @@ _PARTS = {  # the names of each part of a clock, without spaces
     "year": r"year",
     "index": r"|unnamed\d+|id|index|week|weekday|dayofweek",  # these tell no time
 }
+_BEGINS_LIKE_TIME = re.compile(
+    "time|date|year|month|week|day|hour|hr|minute|period|slot|step|round|id|index"
+)
 _UNIT_WORDS = {"seconds?|sec": "s", "minutes?": "min", "hours?": "h", "days?": "d"}
 _UNIT_WORDS |= {"half ?hour|settlement period": "30min", "quarter ?hour": "15min"}
 _SAMPLE_ROWS = 24
@@ -130,9 +133,7 @@ def _part(table: Table, column: int) -> str:
             return part
     if name == "t" and column == 0:
         return "time"
-    may_be = (
-        column == 0 or name == "t" or any(re.match(p, name) for p in _PARTS.values() if p[0] != "|")
-    )
+    may_be = column == 0 or name == "t" or _BEGINS_LIKE_TIME.match(name)
     if may_be and len(cells) == _SAMPLE_ROWS and all(map(is_number, cells)):
         steps = set(np.diff([read_number(cell) for cell in cells]))
         if len(steps) == 1 and (

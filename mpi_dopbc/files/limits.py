@@ -3,6 +3,8 @@
 from mpi_dopbc.errors import InputError
 
 MAX_FILE_BYTES = 512 * 2**20  # on disk, and unpacked
+MAX_SERIES_BYTES = 4 * 2**30  # all files of a folder or an archive, which are read one at a time
+MAX_SERIES_FILES = 500_000
 MAX_NESTING = 64
 MAX_AGENTS = 100_000
 MAX_LINKS = 2_000_000

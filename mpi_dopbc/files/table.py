@@ -41,6 +41,7 @@ class Table:
 
     def __init__(self, sheet: Sheet, header: Row | None, rows: list[Row]) -> None:
         self._sheet, self._header, self._rows = sheet, header, rows
+        self.path = sheet.path
         if not rows:
             raise error_at(sheet.path, "the table has no data rows")
         first = header or rows[0]
@@ -105,6 +106,13 @@ class Table:
             if not (gaps and _NO_VALUE.fullmatch(cell)):
                 raise self.error(self._fault(cell, minimum), index, columns[place])
         return values
+
+    def check_last_row_is_timed(self) -> None:
+        """Refuse a last row that has a word or nothing where all the others begin with a time."""
+        *times, last = self.cells(0)
+        if times and (is_name(last) or not last) and all(t and not is_name(t) for t in times):
+            message = f"{quoted(last)} is not a time; if this row sums up the others, delete it"
+            raise self.error(message, len(times), 0)
 
     def error(self, message: str, row: int | None = None, column: int | None = None) -> InputError:
         """Return an error that names the file, line and column. Row None is the header."""

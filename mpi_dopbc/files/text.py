@@ -75,7 +75,10 @@ def read_bytes(path: Path) -> bytes:
         raise error_at(path, "this is a folder, not a file") from None
     except OSError as error:
         raise error_at(path, f"cannot be read: {error.strerror}") from None
-    data = content.getvalue()
+    return unpacked(content.getvalue(), path)
+
+
+def unpacked(data: bytes, path: Path) -> bytes:
     return _gunzip(data, path) if data.startswith(b"\x1f\x8b") else data
 
 
@@ -84,7 +87,11 @@ def read_text(path: Path, note: Callable[[str], object] = log.warning) -> str:
 
     `note` is told if the encoding had to be assumed.
     """
-    data = read_bytes(path)
+    return as_text(read_bytes(path), path, note)
+
+
+def as_text(data: bytes, path: Path, note: Callable[[str], object] = log.warning) -> str:
+    """Return what `read_text` would, for content that is in memory."""
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
             raise error_at(path, f"this is {kind}")

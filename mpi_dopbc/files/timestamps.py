@@ -14,13 +14,14 @@ from mpi_dopbc.arrays import Floats
 
 HOUR, DAY = 3600, 86400
 
+_NO_TIME = math.nan, math.nan, math.nan, 0.0
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
 _TIMESTAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     rf"(?:(?P<date>\d{{4}}[-/.]\d\d?[-/.]\d\d?|(?:19|20)\d{{6}}"
     rf"|(?:\d\d?|{_MONTH})(?:[-/.]|\.? )(?:\d\d?|{_MONTH})(?:[-/.]|[.,]? )(?:\d{{4}}|\d\d))"
-    r"(?:$|,? +|[t_:-]))?"
+    r"(?:$|,? +|[t_:-]|(?<=\d{8})))?"
     # Only after a date may the time of day do without colons, as in 20040301-0010.
     r"(?:(?P<hour>\d\d?)(?:(?(date)[-:.h]?|:)(?P<minute>\d\d)|(?= ?[ap]m)|(?(date)$|(?!)))"
     r"(?:[-:.]?(?P<second>\d\d(?:[.,]\d+)?)(?!:))? ?(?P<half>[ap]m)?"
@@ -29,7 +30,7 @@ _TIMESTAMP = re.compile(
 
 
 def is_timestamp(cell: str) -> bool:
-    return not np.isnan(_parse(cell)[:3]).all()
+    return not all(map(math.isnan, _parse(cell)[:3]))
 
 
 def read_timestamps(cells: Sequence[str], order: str = "") -> tuple[Floats, Floats, Floats]:
@@ -59,17 +60,19 @@ def _parse(cell: str) -> tuple[float, float, float, float]:
     """Return the midnight if days come first and if months do, the time of day and the offset."""
     start = cell[:80].lower().partition(" - ")[0]  # an interval counts by its start
     if not (found := _TIMESTAMP.fullmatch(start)):
-        return math.nan, math.nan, math.nan, 0.0
+        return _NO_TIME
     time_of_day = math.nan
     if found["hour"]:
         hour, minute = int(found["hour"]), int(found["minute"] or 0)
         if hour > 24 or minute > 59:
-            return math.nan, math.nan, math.nan, 0.0
+            return _NO_TIME
         if found["half"]:
             hour = hour % 12 + 12 * (found["half"] == "pm")
         time_of_day = HOUR * hour + 60 * minute + float((found["second"] or "0").replace(",", "."))
     offset = HOUR * int(found["zone"] or 0) + 60 * int(found["part"] or 0)
     midnights = _midnights(found["date"]) if found["date"] else (math.nan, math.nan)
+    if found["date"] and all(map(math.isnan, midnights)):
+        return _NO_TIME
     return *midnights, time_of_day, -offset if found["sign"] == "-" else offset
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, moment_factor
 from mpi_dopbc.problems.request import Instance, Request, bounded
+from mpi_dopbc.problems.series.load_days import HOURS
 from mpi_dopbc.problems.sets import Simplex
 from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
-from mpi_dopbc.problems.traces import HOURS, read_loads
+from mpi_dopbc.problems.traces import read_loads
 
 _YEAR = 365
 
@@ -67,7 +68,7 @@ def build(
     feeder_limit: float | None = None,
 ) -> Instance:
     flexible = bounded("flexible", flexible, 0, 1)
-    notes = []
+    notes: list[str] = []
     stream: Stream
     if request.data is None:
         topology = request.topology(None)
@@ -75,18 +76,23 @@ def build(
         notes.append("loads: seeded, with morning and evening peaks and a seasonal cycle")
         days = stream.records(1, _YEAR)
     else:
-        prices, loads, names = read_loads(request.data)
-        notes.append(f"loads: {len(names)} homes, in the columns {names[0]} to {names[-1]}")
+        prices, loads, _ = read_loads(request.data, request.columns, notes)
+        if exports := np.count_nonzero(loads < 0):
+            notes.append(
+                f"loads: {exports} hourly value(s) are negative, down to {loads.min():g}; they "
+                "were taken as net export, which is not flexible"
+            )
         topology = request.topology(loads.shape[2])
         days = _records(prices, loads, flexible)
         stream = TableStream(days)
 
     even_load = days[:, HOURS : 2 * HOURS] + days[:, 2 * HOURS :].sum(axis=1)[:, None] / HOURS
     if congestion is None:
-        congestion = np.abs(days[:, :HOURS]).mean() / (2 * even_load.mean() or 1.0)
+        congestion = np.abs(days[:, :HOURS]).mean() / (2 * abs(even_load.mean()) or 1.0)
         notes.append(f"congestion: {congestion:.4g}, which doubles the marginal price at mean load")
     if feeder_limit is None:
-        feeder_limit = even_load.max() * (1.0 if request.data else 1.1)  # seeded years go on
+        peak = even_load.max(initial=0)
+        feeder_limit = peak * (1.0 if request.data else 1.1)  # seeded years go on
         notes.append(f"feeder_limit: {feeder_limit:.4g}, which an even schedule just meets")
     model = DemandResponse(
         topology.size,
@@ -98,7 +104,9 @@ def build(
 
 def _records(prices: Floats, loads: Floats, flexible: float) -> Floats:
     """Turn prices (days x hours) and loads (days x hours x homes) into records."""
-    return np.hstack([prices, (1 - flexible) * loads.sum(axis=2), flexible * loads.sum(axis=1)])
+    used, exported = np.maximum(loads, 0), np.minimum(loads, 0)
+    fixed = (1 - flexible) * used.sum(axis=2) + exported.sum(axis=2)
+    return np.hstack([prices, fixed, flexible * used.sum(axis=1)])
 
 
 def _seeded_days(homes: int, flexible: float, seed: int) -> Stream:

@@ -52,9 +52,10 @@ def test_bare_matrices_are_source_major_and_skip_the_diagonal(tmp_path, header):
         ("routing", DEMANDS.replace("C>A", "Z>A"), "line 1, column 3.*unknown node 'Z'"),
         ("routing", DEMANDS.replace("C>A", "C_A"), "column 3.*named SRC>DST"),
         ("routing", DEMANDS.replace("C>A", "a>b"), "same two nodes"),
-        ("routing", "0 1 1\n1 0 1\n1 1 0\n", "3 bare numbers a row.*need 9"),
+        ("routing", "0 1 1\n1 0 1\n1 1 0\n", "edge list of names"),
+        ("routing", "0 1 1 2 2\n1 0 1 2 2\n", "5 bare numbers a row.*need 9"),
         ("routing", "0 1 1 1 0 1 1 1 0\n", "edge list of names"),
-        ("demand-response", LOADS.replace("price", "cost"), "one column named price"),
+        ("demand-response", LOADS.replace("price", "cost"), "cost may be no home.*price=COLUMN"),
         ("demand-response", LOADS.replace("h2", "Total"), "would count as a home"),
         ("demand-response", LOADS.replace("h2", "Total (kWh)"), "would count as a home"),
         ("demand-response", LOADS.replace("\n9,", "\n8,"), "line 11.*from '8' to '8'"),
@@ -104,7 +105,7 @@ def test_a_change_to_summer_time_is_pointed_out(tmp_path, caplog):
 
 
 def test_quarter_hours_are_not_taken_for_hours(tmp_path):
-    with pytest.raises(mpi_dopbc.InputError, match=r"line 3.*from '0:00' to '0:15'"):
+    with pytest.raises(mpi_dopbc.InputError, match=r"48 rows are not whole days.*every 15 min"):
         loads_under(tmp_path, "time", lambda row: f"{row // 4}:{row % 4 * 15:02}")
 
 

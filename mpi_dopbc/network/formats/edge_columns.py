@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpi_dopbc.files.cells import is_number, read_number
+from mpi_dopbc.files.cells import is_fraction, is_number, read_number
 from mpi_dopbc.files.clock import Clock, clock_columns, read_clock
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import Table
@@ -18,6 +18,7 @@ from mpi_dopbc.network.formats.edge_header import named_ends
 NAME_THE_ENDS = ("source=COLUMN", "target=COLUMN")
 
 _LINK_ID = re.compile(r"edge|link|line|arc|branch|row|index|(e?id|no|nr|num|number|)$")
+_TIME = re.compile(r"t|.*time.*|date|step|round")
 _PLACE = {"x", "y", "longitude", "latitude"}
 _FEWEST_ROWS = 5  # in which numbers that are shared between columns mean something
 
@@ -55,11 +56,17 @@ def begins_with_times(table: Table) -> bool:
     if table.width < 3:
         return False
     times, first, second = (table.cells(column) for column in range(3))
-    if any(map(_is_fraction, {*first, *second})) or _shared(times, first) > 0.1:
+    if any(map(is_fraction, {*first, *second})) or _shared(times, first) > 0.1:
         return False
     if _are_calendar_times(times):
         return True
-    return _ascend(times) and _recur(first, second) and _likeness_to_links(first, second) > 0.25
+    if len(table) < _FEWEST_ROWS or not (_ascend(times) and _recur(first, second)):
+        return False
+    # Few nodes need be in both columns if contacts last from one time to the next, as real ones do.
+    steps = {time: step for step, time in enumerate(dict.fromkeys(times))}
+    rows = {(steps[time], i, j) for time, i, j in zip(times, first, second, strict=True)}
+    do_last = 3 * sum((step + 1, i, j) in rows for step, i, j in rows) > len(rows)
+    return _likeness_to_links(first, second) > (0.25 if do_last else 0.6)
 
 
 def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, int]:
@@ -72,7 +79,7 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
     first, second, *rest = free
     for column in (first, second):
         cells, partner = table.cells(column), table.cells(first + second - column)
-        fractions = set(filter(_is_fraction, set(cells)))
+        fractions = set(filter(is_fraction, set(cells)))
         if names and is_link_attribute(names[column]):
             cause = "name the links' two ends source and target"
         elif fractions and fractions.isdisjoint(partner):
@@ -97,14 +104,11 @@ def _may_hold_ends(table: Table, *columns: int) -> bool:
         return False
     first, second, third = (table.cells(column) for column in columns)
     is_id = names and _LINK_ID.match(words(names[columns[0]])) and len(set(first)) == len(first)
-    if (
-        is_id
-        or not table.is_numeric(columns[2])
-        or clock_columns(table, columns[:1]).get(0) == "time"
-    ):
+    is_time = names and _TIME.fullmatch(words(names[columns[0]]))
+    if is_id or is_time or not table.is_numeric(columns[2]):
         return 4 * len(set(third) & {*first, *second}) >= len(set(third))
     rival, own = _likeness_to_links(second, third), _likeness_to_links(first, second)
-    return len(table) >= _FEWEST_ROWS and _ascend(first) and rival > max(0.6, own)
+    return len(table) >= _FEWEST_ROWS and _ascend(first) and rival > max(0.6, own + 0.25)
 
 
 def _contact_clock(
@@ -133,10 +137,6 @@ def _contact_clock(
 
 def _names_place(name: str) -> bool:
     return any(attribute.role in _PLACE for attribute in attributes_named(name))
-
-
-def _is_fraction(cell: str) -> bool:
-    return is_number(cell) and read_number(cell) % 1 > 0
 
 
 def _shared(first: list[str], second: list[str]) -> float:

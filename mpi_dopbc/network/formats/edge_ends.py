@@ -27,7 +27,7 @@ def read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[st
         places = zip(ends, columns, strict=True)
         return table.error(message, *min((c.index(name), k) for c, k in places if name in c))
 
-    nodes = {name: _without_fraction(name) for name in dict.fromkeys(ends[0] + ends[1])}
+    nodes = {name: without_fraction(name) for name in dict.fromkeys(ends[0] + ends[1])}
     words = [name for name, node in nodes.items() if not is_integer(node)]
     if len(words) == 1 and len(nodes) > 3:
         (word,) = words
@@ -54,7 +54,7 @@ def read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[st
     return ends if words else [[nodes[name] for name in cells] for cells in ends]
 
 
-def _without_fraction(cell: str) -> str:
+def without_fraction(cell: str) -> str:
     """Return 3 for 3.0 or 3.000e+00, as programs that hold only floats write a node's number."""
     if not is_integer(cell) and is_number(cell):
         value = read_number(cell)

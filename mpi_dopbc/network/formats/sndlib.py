@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from mpi_dopbc.files.text import quoted
+from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.attributes import to_number
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.geography import look_geographic
@@ -40,7 +40,7 @@ class Offer(NamedTuple):
 def read(text: str, path: Path) -> Draft:
     draft = Draft(path)
     offers = []
-    for section, line, fields in _records(text, draft):
+    for section, line, fields in records(text, path, "LINKS"):
         if section == "NODES":
             draft.add_node(fields[0], {"x": fields[1], "y": fields[2]}, line)
         elif section == "LINKS":
@@ -79,8 +79,8 @@ def add_offers(draft: Draft, offers: list[Offer]) -> None:
         )
 
 
-def _records(text: str, draft: Draft) -> Iterator[tuple[str, int, tuple[str, ...]]]:
-    """Yield the section, line and fields of each node, link and demand."""
+def records(text: str, path: Path, needed: str) -> Iterator[tuple[str, int, tuple[str, ...]]]:
+    """Yield the section, line and fields of each record. One section is `needed`."""
     section, depth, sections = "", 0, set()
     for number, line in enumerate(text.split("\n"), 1):
         words = re.findall(r"[()]|[^\s()]+", line.partition("#")[0])
@@ -88,15 +88,17 @@ def _records(text: str, draft: Draft) -> Iterator[tuple[str, int, tuple[str, ...
             continue
         if depth == 0:
             if words[1:] not in (["("], ["(", ")"]):
-                raise draft.error("expected an SNDlib section, such as `NODES (`", number)
+                raise error_at(path, "expected an SNDlib section, such as `NODES (`", number)
             sections.add(section := words[0].upper())
         elif section in _RECORDS and words != [")"]:
             pattern, form = _RECORDS[section]
             if not (record := re.fullmatch(pattern, " ".join(words))):
-                raise draft.error(f"expected `{form}`", number)
+                raise error_at(path, f"expected `{form}`", number)
             yield section, number, record.groups("")
         depth += words.count("(") - words.count(")")
     if depth:
-        raise draft.error(f"the file ends inside the section {quoted(section)}; is it cut short?")
-    if "LINKS" not in sections:
-        raise draft.error("the file has no LINKS section")
+        raise error_at(
+            path, f"the file ends inside the section {quoted(section)}; is it cut short?"
+        )
+    if needed not in sections:
+        raise error_at(path, f"the file has no {needed} section; is it cut short?")

@@ -23,10 +23,10 @@ def read(text: str, path: Path) -> Draft:
     is_drawing = root.find("networkStructure/nodes[@coordinatesType='pixel']") is not None
     draft.geographic = not is_drawing and look_geographic(draft.points.values())
     for demand in root.findall("demands/demand"):
-        draft.add_demand(*_ends(demand), demand.findtext("demandValue", ""))
+        draft.add_demand(*ends(demand), demand.findtext("demandValue", ""))
     offers = [
         Offer(
-            *_ends(link),
+            *ends(link),
             installed=link.findtext("preInstalledModule/capacity", "0"),
             routing_cost=link.findtext("routingCost", "0"),
             modules=[m.text or "" for m in link.findall("additionalModules/addModule/capacity")],
@@ -37,5 +37,5 @@ def read(text: str, path: Path) -> Draft:
     return draft
 
 
-def _ends(element: Element) -> tuple[str, str]:
+def ends(element: Element) -> tuple[str, str]:
     return element.findtext("source", "").strip(), element.findtext("target", "").strip()

@@ -1,0 +1,134 @@
+"""The files of a folder, a zip archive or a tar archive, one at a time and in memory only."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, cast
+
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.limits import MAX_FILE_BYTES, MAX_SERIES_BYTES, MAX_SERIES_FILES, check_limit
+from mpi_dopbc.files.text import error_at, read_bytes, unpacked
+
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_ZIP = b"PK\x03\x04"
+# zipfile raises RuntimeError for a password or an unknown method, and ValueError for bad offsets.
+_DAMAGE = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    zlib.error,
+    lzma.LZMAError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+)
+
+_Entry = tuple[str, int, Callable[[], bytes] | None]  # name, size, and for a file its reader
+
+
+def is_collection(path: Path) -> bool:
+    """Whether `path` is a folder or an archive. The text reader reports what will not open."""
+    try:
+        if not path.is_file():
+            return path.is_dir()
+        with _open(path) as stream:
+            head = stream.read(tarfile.BLOCKSIZE)
+    except _DAMAGE:
+        return False
+    return head.startswith(_ZIP) or head[257:262] == b"ustar"
+
+
+def members(path: Path) -> Iterator[tuple[Path, bytes]]:
+    """Yield the name under `path` and the content of each file that is not hidden."""
+    total = 0
+    try:
+        entries = (
+            _in_folder if path.is_dir() else _in_zip if _head(path).startswith(_ZIP) else _in_tar
+        )
+        for count, (name, size, read) in enumerate(entries(path), 1):
+            member = path / name.lstrip("/")
+            check_limit(path, count, MAX_SERIES_FILES, "files")
+            check_limit(member, size, MAX_FILE_BYTES, "bytes")
+            check_limit(path, total := total + size, MAX_SERIES_BYTES, "bytes unpacked")
+            if read and not any(part.startswith((".", "__MACOSX")) for part in Path(name).parts):
+                content = unpacked(read(), member)
+                total += len(content) - size
+                yield member, content
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise error_at(path, f"cannot be unpacked; is it damaged or cut short? ({error})") from None
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(8)
+
+
+def _open(path: Path) -> IO[bytes]:
+    head = _head(path)
+    opener = next((o for mark, o in _UNPACKERS.items() if head.startswith(mark)), open)
+    return cast(IO[bytes], opener(path, "rb"))
+
+
+def _in_folder(path: Path) -> Iterator[_Entry]:
+    for file in sorted(path.rglob("*")):
+        if file.is_file():
+            yield str(file.relative_to(path)), file.stat().st_size, partial(read_bytes, file)
+
+
+def _in_zip(path: Path) -> Iterator[_Entry]:
+    def read(item: zipfile.ZipInfo) -> bytes:
+        with archive.open(item) as stream:
+            return stream.read(item.file_size + 1)  # no more, whatever the data would unpack to
+
+    with zipfile.ZipFile(path) as archive:
+        if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
+            raise error_at(path, "this is a workbook; save the sheet as CSV")
+        for item in archive.infolist():
+            yield item.filename, item.file_size, None if item.is_dir() else partial(read, item)
+
+
+class _Bounded:
+    """A stream that refuses a read past the limit, as a tar header may claim any length."""
+
+    def __init__(self, stream: IO[bytes], path: Path) -> None:
+        self._stream, self._path, self.seek, self.tell = stream, path, stream.seek, stream.tell
+
+    def read(self, size: int) -> bytes:
+        check_limit(self._path, size, MAX_FILE_BYTES, "bytes")
+        check_limit(self._path, self.tell() + size, MAX_SERIES_BYTES, "bytes unpacked")
+        return self._stream.read(size)
+
+    def seekable(self) -> bool:
+        return True
+
+
+def _in_tar(path: Path) -> Iterator[_Entry]:
+    with (
+        _open(path) as raw,
+        tarfile.TarFile(fileobj=cast(Any, stream := _Bounded(raw, path))) as archive,
+    ):
+        for item in archive:
+            if item.issym() or item.islnk():
+                raise error_at(path / item.name, "this is a link; pack the file itself")
+            file = archive.extractfile(item)
+            yield item.name, item.size, file.read if file else None
+        # tarfile takes a missing or damaged header for the end. A true end is blocks of zeros.
+        is_whole = stream.tell() == archive.offset + tarfile.BLOCKSIZE
+        while is_whole and (rest := stream.read(2**20)):
+            is_whole = not rest.strip(b"\0")
+        if not is_whole:
+            raise EOFError("the archive has no proper end")
