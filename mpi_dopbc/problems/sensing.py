@@ -11,8 +11,9 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
-from mpi_dopbc.problems.paths import find_paths
 from mpi_dopbc.problems.request import Instance, Request, bounded
+from mpi_dopbc.problems.routing.links import SearchGraph, link_weights, merged_links
+from mpi_dopbc.problems.routing.shortest import shortest_paths
 from mpi_dopbc.problems.sets import Simplex
 from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
 from mpi_dopbc.problems.traces import read_demands
@@ -102,9 +103,10 @@ def _read_traffic(
     routes = [[pair] for pair in pairs]
     if not all(topology.graph.has_edge(*pair) for pair in pairs):
         notes.append("traffic: the demands, each on its shortest path")
-        arcs = list(topology.arcs.edges)
-        demands = find_paths(topology, pairs, 1, notes)
-        routes = [[arcs[arc] for arc in demand.paths[0]] for demand in demands]
+        links = merged_links(topology)
+        weights = link_weights(topology, links, notes)
+        paths = shortest_paths(SearchGraph(topology, links, pairs), weights, 1)
+        routes = [[links[i][:2] for i in path] for path in np.split(paths.links, paths.starts[1:])]
     traffic = np.zeros((len(volumes), len(roads)))
     for route, column in zip(routes, volumes.T, strict=True):
         for ends in route:

@@ -3,6 +3,11 @@
 import pytest
 
 import mpi_dopbc
+from mpi_dopbc.hindsight.solve import best_fixed_action
+from mpi_dopbc.network.load import load_topology
+from mpi_dopbc.problems.catalogue import build_problem
+from mpi_dopbc.problems.request import Request
+from mpi_dopbc.problems.routing import model
 
 
 @pytest.fixture
@@ -40,6 +45,37 @@ def test_sioux_falls(corpus):
     result = mpi_dopbc.run(net, "routing", data=trips, param={"paths": 12}, algorithm="relay")
     assert result.hindsight_cost / 2000 == pytest.approx(4_231_335.287, rel=1e-7)
     assert result.series["cost"][-1] == pytest.approx(4_231_335.287, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("city", "equilibrium", "tolerance"),
+    [
+        ("SiouxFalls", 4_231_335.287, 1e-6),
+        ("Anaheim", 1_286_032, 2e-6),
+        ("Friedrichshain", 618_040, 1e-4),
+        ("Barcelona", 1_265_654.922, 1e-6),
+    ],
+)
+def test_auto_reaches_a_citys_equilibrium(corpus, monkeypatch, city, equilibrium, tolerance):
+    monkeypatch.setattr(model, "_CONIC_HOPS", 0)  # the solver for large cities, on all of them
+    net, trips = (corpus / f"tntp/{city}_{part}.tntp" for part in ("net", "trips"))
+    topology = load_topology(net)
+    instance = build_problem("routing", Request(lambda _: topology, trips), {"paths": "auto"})
+    records = instance.stream.records(1, 1)
+    best = best_fixed_action(instance.model, lambda: iter([records]))
+    assert best.status == "optimal"
+    cost = instance.model.values_at(best.action, records)[0][0]
+    assert cost == pytest.approx(equilibrium, rel=tolerance)
+    assert instance.review(best.action, lambda: iter([records])).facts["path_gap"] < 1e-5
+
+
+def test_three_paths_leave_friedrichshain_far_from_equilibrium_and_the_run_says_so(corpus):
+    net, trips = (corpus / f"tntp/Friedrichshain_{part}.tntp" for part in ("net", "trips"))
+    result = mpi_dopbc.run(net, "routing", data=trips, rounds=1)
+    gain = 1 - 618_040 / result.hindsight_cost
+    assert result.hindsight_cost == pytest.approx(1.18 * 618_040, rel=0.005)
+    assert gain <= result.summary["path_gap"] <= 1.02 * gain
+    assert any("paths=auto" in warning for warning in result.summary["warnings"])
 
 
 def test_braess_puts_two_on_each_route(corpus):

@@ -11,6 +11,7 @@ from mpi_dopbc.files.text import error_at, quoted, read_text
 from mpi_dopbc.network.attributes import to_number
 from mpi_dopbc.network.draft import Draft, is_integer
 from mpi_dopbc.network.topology import Topology
+from mpi_dopbc.progress import Progress
 
 OPENING = r"(\s|[~#].*)*+<(NUMBER OF|FIRST THRU|TOTAL OD|ORIGINAL HEADER|END OF META)"
 
@@ -27,7 +28,9 @@ def read(text: str, path: Path) -> Draft:
     metadata, lines = _split(text, path)
     if (count := metadata.get("NUMBER OF LINKS", len(lines))) != len(lines):
         raise draft.error(f"{count:.0f} links are declared, but {len(lines)} follow")
-    for number, line in lines:
+    impassable, progress = [], Progress(f"reading {path.name}: road", len(lines))
+    for done, (number, line) in enumerate(lines):
+        progress.update(done)
         cells = line.replace(";", " ").split()
         if len(cells) < len(_COLUMNS) or not all(map(is_integer, cells[:2])):
             raise draft.error(f"expected a TNTP link: {', '.join(_COLUMNS)}, ...", number)
@@ -38,7 +41,13 @@ def read(text: str, path: Path) -> Draft:
                     f"{_COLUMNS[index]} must be a number, 0 or more, not {quoted(cells[index])}"
                 )
                 raise error_at(path, message, number, index + 1)
-        _add_road(draft, str(int(cells[0])), str(int(cells[1])), values)
+        if not _add_road(draft, str(int(cells[0])), str(int(cells[1])), values):
+            impassable.append(number)
+    if impassable:
+        draft.notes.append(
+            f"closed {len(impassable)} road(s) with an infinite travel time, the first on line "
+            f"{impassable[0]}"
+        )
 
     first_through = metadata.get("FIRST THRU NODE", -math.inf)
     draft.no_through = {node for node in draft.nodes if 0 < int(node) < first_through}
@@ -59,7 +68,9 @@ def read_trips(path: Path, topology: Topology) -> dict[tuple[int, int], float]:
     metadata, lines = _split(read_text(path), path)
     trips: dict[tuple[int, int], float] = {}
     origin, total = None, 0.0
+    progress = Progress(f"reading {path.name}: line", lines[-1][0] if lines else None)
     for number, line in lines:
+        progress.update(number)
         if heading := _ORIGIN.match(line):
             origin, line = heading[1], line[heading.end() :]
         for entry in filter(str.strip, line.split(";")):
@@ -106,7 +117,8 @@ def _split(text: str, path: Path) -> tuple[dict[str, float], Lines]:
     return metadata, lines
 
 
-def _add_road(draft: Draft, start: str, end: str, values: list[float]) -> None:
+def _add_road(draft: Draft, start: str, end: str, values: list[float]) -> bool:
+    """Add a road, and return whether its travel time is finite. If not, it is closed to traffic."""
     capacity, _length, time, b, power = values  # lengths come in feet, miles or km, unmarked
     for node in (start, end):
         if node not in draft.nodes:
@@ -115,3 +127,6 @@ def _add_road(draft: Draft, start: str, end: str, values: list[float]) -> None:
     link = draft.add_link(start, end, {"capacity": capacity if passable else 0}, one_way=True)
     if passable:
         link.values.update(weight=time, free_flow_time=time, b=b, power=power)
+    else:
+        link.values.update(free_flow_time=math.inf)
+    return passable

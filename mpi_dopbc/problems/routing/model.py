@@ -1,0 +1,101 @@
+"""`routing`: split each demand over its paths. The action is the share on each path."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, Ints, matrix
+from mpi_dopbc.problems.model import ConicModel, Hindsight, History, Oracle, Selection
+from mpi_dopbc.problems.routing.assignment import Assignment
+from mpi_dopbc.problems.routing.costs import LinkCost
+from mpi_dopbc.problems.routing.objective import Objective
+from mpi_dopbc.problems.routing.paths import Paths
+from mpi_dopbc.problems.sets import Product, Simplex
+from mpi_dopbc.progress import Progress
+
+_CONIC_HOPS = 50_000  # in all paths together: up to here Clarabel needs only seconds
+_OPTIMAL_GAP = 1e-7  # a duality gap, as a share of the cost
+
+
+class Routing(ConicModel):
+    """f_t is the sum of the links' costs, and g_t is u - `limit`, for the links' utilisations u.
+
+    A record holds the volume of each demand. Demands are sorted by their `sources`, and each starts
+    on its first path. Without a limit there are no constraints.
+    """
+
+    def __init__(
+        self,
+        agents: int,
+        sources: Ints,
+        paths: Paths,
+        capacity: Floats,
+        cost: LinkCost,
+        limit: float | None,
+    ) -> None:
+        simplices: list[list[Simplex]] = [[] for _ in range(agents)]
+        simplex = functools.cache(Simplex)  # thousands of demands share a few sizes
+        for source, size in zip(sources, np.bincount(paths.demands).tolist(), strict=True):
+            simplices[source].append(simplex(size))
+        start = np.zeros(len(paths))
+        start[paths.firsts] = 1
+        constraints = 0 if limit is None else len(capacity)
+        super().__init__([Product(*own) for own in simplices], constraints, start)
+        self.paths, self.capacity, self._cost, self._limit = paths, capacity, cost, limit or 0.0
+        users = np.repeat(np.arange(len(paths)), paths.hops)
+        shape = (len(capacity), len(paths))
+        self._incidence = matrix(1 / capacity[paths.links], paths.links, users, shape)
+
+    def utilisation(self, points: Floats, records: Floats) -> Floats:
+        return (self._incidence @ (points * records[..., self.paths.demands]).T).T
+
+    def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
+        u = self.utilisation(points, records)
+        return self._cost.value(u).sum(axis=1), u[:, : self.constraints] - self._limit
+
+    def oracle(self, selection: Selection) -> Oracle:
+        m, own = self.constraints, self.paths.take(selection.columns)
+        entries = np.repeat(np.arange(len(own)), own.hops)
+        gains = 1 / self.capacity[own.links]
+        pattern: Floats = np.zeros((len(own), m))
+        if m:
+            pattern[entries, own.links] = gains
+        # Without constraints, an agent that has no demand needs nothing. In a city that is most.
+        needed: Any = slice(None)
+        rows = selection.rows
+        if not m:
+            needed, rows = np.unique(rows, return_inverse=True)
+        rows, no_constraints = rows[entries], np.empty((selection.points, 0))
+
+        def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
+            u, volumes = self.utilisation(points[needed], record), record[own.demands]
+            prices = np.add.reduceat(self._cost.slope(u)[rows, own.links] * gains, own.starts)
+            g = u - self._limit if m else no_constraints
+            return volumes * prices, g, volumes[:, None] * pattern
+
+        return linearise
+
+    def mean_cost(self, x: Any, history: Iterable[Floats], unit: float) -> Any:
+        import scipy.sparse
+
+        incidence = scipy.sparse.csr_array(self._incidence)
+        return self._cost.expression(x, self.paths, incidence, self._cost.condense(history), unit)
+
+    def objective(self, history: History) -> Objective:
+        return Objective(self._cost, self.capacity, self._limit, history)
+
+    def own_optimum(self, history: History) -> Hindsight | None:
+        """Solve a large problem in the paths' shares, unless the limit binds at the result."""
+        if len(self.paths.links) <= _CONIC_HOPS:
+            return None
+        assignment = Assignment(self.objective(history), self.paths, self.start)
+        gap = assignment.converge(_OPTIMAL_GAP, Progress("solving for the best fixed action: step"))
+        action = self.space.project(assignment.shares)
+        if any((self.values_at(action, records)[1] > 0).any() for records in history()):
+            return None
+        doubt = f"inaccurate: the cost may be above the least by {gap:.1e} of itself"
+        return Hindsight("optimal" if gap <= _OPTIMAL_GAP else doubt, "projected Newton", action)

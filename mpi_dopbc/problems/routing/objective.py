@@ -1,0 +1,92 @@
+"""The mean cost of a fixed routing, with a penalty in place of the limit on utilisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.problems.model import History
+from mpi_dopbc.problems.routing.costs import LinkCost
+from mpi_dopbc.problems.routing.paths import Paths
+
+_STIFFNESS = 5.0  # a link that is over its limit by a fifth costs as much again as a typical trip
+
+
+class Objective:
+    """A convex function of u, which has a row for each row of `volumes` and a column a link.
+
+    The first rows stand for all the rounds, and bear the links' cost. Each further row is a *peak*:
+    a round in which some link was found over its limit. Peaks bear the penalty of the augmented
+    Lagrangian method, which is never positive within the limit. So whatever the peaks and their
+    multipliers are, the least value is a lower bound on the cost of any routing within the limit.
+
+    Attributes:
+        steady: Whether the demands are the same in every round.
+    """
+
+    def __init__(
+        self, cost: LinkCost, capacity: Floats, limit: float | None, history: History
+    ) -> None:
+        self.capacity, self._cost, self._limit, self._history = capacity, cost, limit, history
+        first = next(history())[:1]
+        self.steady = all((records == first).all() for records in history())
+        if self.steady:
+            self._history = lambda: iter([first])
+        self.volumes = first if self.steady else cost.condense(history())
+        self._costed = len(self.volumes)
+        self._multipliers, self._stiffness = np.empty((0, len(capacity))), np.ones(len(capacity))
+
+    def incidence(self, paths: Paths) -> Any:
+        """Return the utilisation that a unit of traffic adds, a row a path and a column a link."""
+        import scipy.sparse
+
+        entries = (
+            1 / self.capacity[paths.links],
+            paths.links.copy(),  # SciPy may sort them in place
+            np.r_[paths.starts, len(paths.links)],
+        )
+        return scipy.sparse.csr_array(entries, shape=(len(paths), len(self.capacity)))
+
+    def cost(self, u: Floats) -> float:
+        return float(self._cost.value(u[: self._costed]).sum())
+
+    def penalty(self, u: Floats) -> float:
+        return float(((self._tolls(u) ** 2 - self._multipliers**2) / self._stiffness).sum() / 2)
+
+    def slope(self, u: Floats) -> Floats:
+        return np.vstack([self._cost.slope(u[: self._costed]), self._tolls(u)])
+
+    def curvature(self, u: Floats) -> Floats:
+        pressed = self._tolls(u) > 0
+        return np.vstack([self._cost.curvature(u[: self._costed]), self._stiffness * pressed])
+
+    def enforce_limit(self, utilisation: Callable[[Floats], Floats]) -> float:
+        """Update the multipliers and add new peaks, for the routing that has this utilisation.
+
+        Return the share of the limit by which the worst link exceeds it in its worst round.
+        """
+        if not self._limit:  # no traffic at all fits within a limit of 0
+            return 0.0
+        u = utilisation(self.volumes)
+        self._multipliers = self._tolls(u)
+        highest, records = np.full(len(self.capacity), self._limit), {}
+        for batch in self._history():
+            loads = utilisation(batch)
+            for link in np.flatnonzero(loads.max(axis=0) > highest):
+                highest[link], records[link] = loads[:, link].max(), batch[loads[:, link].argmax()]
+        if records and not len(self._multipliers):
+            trip = (self.slope(u) * u).sum() / np.linalg.norm(self.volumes, axis=0).sum()
+            self._stiffness = _STIFFNESS * (trip or 1.0) * self.capacity / self._limit
+        for record in records.values():
+            if not (self.volumes[self._costed :] == record).all(axis=1).any():
+                self.volumes = np.vstack([self.volumes, record])
+                self._multipliers = np.vstack([self._multipliers, np.zeros(len(self.capacity))])
+        return float(highest.max() / self._limit - 1)
+
+    def _tolls(self, u: Floats) -> Floats:
+        """Return the penalty's slope in each peak."""
+        excess = u[self._costed :] - (self._limit or 0.0)
+        return np.maximum(self._multipliers + self._stiffness * excess, 0)
