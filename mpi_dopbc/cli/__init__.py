@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import importlib
 import logging
-import os
 import sys
 from collections.abc import Sequence
 
+from mpi_dopbc.cli.streams import describe_fault, forgiving_streams
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, complaint, explain, unknown
 from mpi_dopbc.transport import launch, threads
 
@@ -25,7 +25,22 @@ FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
 def main(argv: Sequence[str] | None = None) -> int:
     threads.use_one_thread()
-    words = list(sys.argv[1:] if argv is None else argv)
+    with forgiving_streams() as output:
+        try:
+            status = _run_command(list(sys.argv[1:] if argv is None else argv))
+        except SystemExit as request:  # from --help or --version
+            output.flush()
+            if request.code or not output.fault:
+                raise
+            status = 0
+        launch.prepare_to_exit()
+        output.flush()
+        if output.fault and not isinstance(output.fault, BrokenPipeError):  # as in `| head`
+            sys.stderr.write(complaint(describe_fault(output.fault)))
+        return status or (FAILED if output.fault else 0)
+
+
+def _run_command(words: list[str]) -> int:
     speaks = launch.speaks()
     try:
         # MPI starts even for a usage error. Its end holds the other ranks back, so the launcher
@@ -34,6 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         speaks = comm.Get_rank() == 0 if comm else speaks
         return _dispatch(words, comm, speaks)
     except (InputError, RunError, MemoryError) as error:
+        launch.prepare_to_exit()
         if speaks:
             sys.stderr.write(complaint(explain(error)))
         else:
@@ -42,9 +58,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         sys.stderr.write(complaint("interrupted"))
         return INTERRUPTED
-    except BrokenPipeError:  # as in `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED
 
 
 def _dispatch(words: list[str], comm: object, speaks: bool) -> int:
