@@ -1,0 +1,110 @@
+"""What a case of scripts/test-slurm works with: a folder, and the jobs that it starts there."""
+
+import contextlib
+import json
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import psutil
+from slurm_cluster import PATIENCE, wait_for
+
+HERE = Path(__file__).resolve().parent
+BATCH_SCRIPT = HERE.parents[1] / "hostfiles" / "slurm.sbatch"
+PROGRAM = ("python", "-m", "mpi_dopbc")
+FOUR_RANKS = ("--nodes=2", "--ntasks-per-node=2")
+# The rounds are few, since on a busy machine each waits for a core. A slow launch would take 300 s
+# over them, so it never ends by itself.
+RUN = ["--problem", f"{HERE}/slurm_problem.py:Paced", "-T", "150", "--window", "2"]
+RUN += ["--checkpoint-every", "1", "--stall-seconds", "1000", "--seed", "2"]
+RUN += ["--record-actions", "--no-report", "--no-hindsight"]
+SLOW = {"SLOW": "1"}
+_ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
+
+
+class Case:
+    """Every process of a case has the case's folder in its environment, and is known by that."""
+
+    def __init__(self, cluster, folder, libraries, unbroken):
+        self.cluster, self.folder = cluster, folder
+        self._libraries, self._unbroken = libraries, unbroken
+        self._environment = cluster.environment | {"TEST_SLURM_CASE": str(folder)}
+        folder.mkdir(parents=True)
+
+    def library(self, package):
+        """Return the variables that put first on the PATH a `python` with this MPI from PyPI."""
+        return {"PATH": f"{self._libraries[package].result()}/bin:{os.environ['PATH']}"}
+
+    def ask(self, *words, env=None):
+        return self.cluster.ask(*words, cwd=self.folder, env=self._environment | (env or {}))
+
+    def submit(self, *options, sbatch=(), env=None):
+        """Submit the batch script as it ships, and return the job's id."""
+        words = ("sbatch", "--parsable", *FOUR_RANKS, *sbatch, BATCH_SCRIPT, *options)
+        return self.ask(*words, env=env)
+
+    def start(self, *words, env=None, **streams):
+        """Start a command on the controller's host. `finish` returns what it prints."""
+        with (self.folder / "command.out").open("w") as log:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log} | streams
+            how = {"cwd": self.folder, "env": self._environment | (env or {})}
+            return subprocess.Popen(self.cluster.on_head(*words), **streams, **how)
+
+    def finish(self, process, seconds=PATIENCE):
+        return process.wait(seconds), (self.folder / "command.out").read_text()
+
+    def run(self, *words, env=None):
+        return self.finish(self.start(*words, env=env))
+
+    def facts(self, job):
+        return dict(re.findall(r"(\w+)=(\S*)", self.ask("scontrol", "show", "job", job)))
+
+    def outcome(self, job):
+        """Wait for the job's end. Return its state, its exit status and its count of requeues."""
+
+        def ended():
+            facts = self.facts(job)
+            return facts["JobState"] in _ENDED and facts
+
+        facts = wait_for(ended, f"the end of job {job}")
+        return facts["JobState"], int(facts["ExitCode"].split(":")[0]), int(facts["Restarts"])
+
+    def assert_completes(self, job, requeues):
+        outcome = self.outcome(job)
+        assert outcome == ("COMPLETED", 0, requeues), f"job {job} ended as {outcome}"
+
+    def output(self, job):
+        return (self.folder / f"slurm-{job}.out").read_text()
+
+    def await_checkpoint(self, run):
+        wait_for(lambda: any((self.folder / run).glob("checkpoint/*.npz")), f"{run} to save")
+
+    def summary(self, run):
+        return json.loads((self.folder / run / "summary.json").read_text())
+
+    def assert_unbroken(self, run, files=("actions.npy", "rounds.csv", "links.csv")):
+        """The run's results must be, byte for byte, those of a run that nothing interrupted."""
+        for name in files:
+            expected = (self._unbroken.result() / name).read_bytes()
+            assert (self.folder / run / name).read_bytes() == expected, f"{run}/{name} differs"
+
+    def processes(self):
+        """Return the case's living processes, each with its environment and its command line."""
+        found = {}
+        for process in self.cluster.processes():
+            with contextlib.suppress(psutil.Error):
+                if (variables := process.environ()).get("TEST_SLURM_CASE") == str(self.folder):
+                    found[process] = variables, process.cmdline()
+        return found
+
+    def rank(self, number):
+        """Return the process of one rank of this case's only job."""
+        for process, (variables, words) in self.processes().items():
+            if variables.get("SLURM_PROCID") == str(number) and tuple(words[1:3]) == PROGRAM[1:]:
+                return process
+        raise AssertionError(f"rank {number} is not running")
+
+
+def errors(output):
+    return re.findall(r"^mpi_dopbc: error: (.*)", output, re.MULTILINE)
