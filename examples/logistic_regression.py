@@ -7,6 +7,7 @@ and so does the budget on their norm. It needs scikit-learn. Run it as a script,
     python -m mpi_dopbc --problem logistic_regression.py:Digits --agents 10 -T 1000
 """
 
+import cvxpy as cp
 import numpy as np
 from scipy.special import expit
 
@@ -55,6 +56,14 @@ class Digits(Problem):
 
     def constraint_jacobian(self, x, record):
         return np.sign(x) if self.power == 1 else 2 * x
+
+    # The same again for CVXPY, which finds the best fixed weights. These two are optional.
+
+    def cvxpy_cost(self, x, records):
+        return cp.sum(cp.logistic(-records @ x))
+
+    def cvxpy_constraints(self, x, records):
+        return [(cp.norm1(x) if self.power == 1 else cp.sum_squares(x)) <= self.budget]
 
 
 if __name__ == "__main__":

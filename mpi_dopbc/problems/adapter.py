@@ -1,57 +1,40 @@
-"""A user's `Problem` as the model and the stream that the rest of the package works with."""
+"""A user's `Problem` as the `Model` that the rest of the package works with."""
 
 from __future__ import annotations
 
 import contextlib
 import copy
-import inspect
-import reprlib
-import sys
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Purpose, generator, nearly_equal
-from mpi_dopbc.errors import InputError, RowError, explain
-from mpi_dopbc.problems.model import Model, Oracle, Selection
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.problems.calls import Shape, as_array, defines, invoke, is_sparse
+from mpi_dopbc.problems.differences import differentiate
+from mpi_dopbc.problems.model import Hindsight, History, Model, Oracle, Selection
 from mpi_dopbc.problems.problem import Problem
-from mpi_dopbc.problems.streams import Stream
+from mpi_dopbc.user_code import Portable
 
-_CHECK_EVERY = 64  # rounds
+DERIVATIVES = {"cost": "cost_gradient", "constraint": "constraint_jacobian"}
 
-
-def call(
-    problem: Problem, name: str, row: int, shape: tuple[int, ...] | None, *args: Any
-) -> Floats:
-    """Call the user's method, and return its result as an array of this shape."""
-    method = getattr(problem, name)
-    try:
-        returned = method(*args)
-    except (Exception, SystemExit) as error:
-        code = getattr(inspect.unwrap(method), "__code__", None)
-        raise RowError(row, f"{name} raised {explain(error, code and code.co_filename)}") from error
-    if name == "observe":
-        return np.empty(0)
-    try:
-        result = np.array(returned, dtype=float)
-    except (TypeError, ValueError):
-        what = f"{reprlib.repr(returned)}, which is not one array of numbers"
-        raise RowError(row, f"{name} returned {what}; join its parts with numpy.hstack") from None
-    if returned is None:
-        raise RowError(row, f"{name} returned None")
-    if shape is None or result.shape == shape:
-        return result
-    if result.squeeze().shape != tuple(n for n in shape if n != 1) and (result.size or all(shape)):
-        raise RowError(row, f"{name} returned shape {result.shape}, not {shape}")
-    return result.reshape(shape)
+# (row, x, record) -> a row for each of some coordinates, with a column for each of the function's
+# values. The array may be the user's own, so callers copy from it.
+Slopes = Callable[[int, Floats, Floats], Floats]
 
 
 def copy_of(problem: Problem) -> Problem:
     with _copying(problem):
         return copy.deepcopy(problem)
+
+
+def snapshot_of(problem: Problem, folder: Path | None) -> Portable[Problem]:
+    """Return a copy of the problem as it is now, which can go to the other ranks."""
+    with _copying(problem):
+        return Portable(copy.deepcopy(problem), folder)
 
 
 @contextlib.contextmanager
@@ -63,40 +46,25 @@ def _copying(problem: Problem) -> Iterator[None]:
         raise InputError(f"{name} cannot be copied to the agents: {error}") from error
 
 
-class Snapshot:
-    """A copy of a problem as it is now, which can go to ranks that cannot see its source."""
-
-    def __init__(self, problem: Problem, folder: Path | None) -> None:
-        # Not by unpickling here: that would rebind the methods of the caller's own class.
-        self.problem = copy_of(problem)
-        with _copying(problem):
-            self._state = cloudpickle.dumps(problem), folder
-
-    def __getstate__(self) -> tuple[bytes, Path | None]:
-        return self._state
-
-    def __setstate__(self, state: tuple[bytes, Path | None]) -> None:
-        pickled, folder = self._state = state
-        if folder is not None and str(folder) not in sys.path:
-            sys.path.append(str(folder))  # for the modules beside the user's file
-        self.problem = cloudpickle.loads(pickled)
-
-
 class CustomModel(Model):
     """Calls, point by point, a copy of the problem that was made before round 1."""
 
-    def __init__(self, snapshot: Snapshot, record_shape: tuple[int, ...]) -> None:
-        problem = snapshot.problem
+    def __init__(self, snapshot: Portable[Problem], record_shape: Shape) -> None:
+        self.problem = problem = snapshot.value
         super().__init__(problem.sets, problem.constraints)
         if problem.start is not None:
             self.start = self.space.project(np.array(problem.start, dtype=float))
         self.separable = problem.separable
         self._snapshot, self._record_shape = snapshot, record_shape
+        self._shapes = {"cost": (), "constraint": (self.constraints,)}
+        functions = list(DERIVATIVES) if self.constraints else ["cost"]
+        self._whole = {name for name in functions if defines(problem, DERIVATIVES[name])}
+        self._by_block = {n for n in functions if defines(problem, f"{DERIVATIVES[n]}_block")}
+        self.differenced = [name for name in functions if name not in self._whole | self._by_block]
 
-    def _call(self, name: str, row: int, shape: tuple[int, ...], x: Floats, record: Floats) -> Any:
-        # Copies, so that code which works in place harms no belief.
-        shaped = record.reshape(self._record_shape).copy()
-        return call(self._snapshot.problem, name, row, shape, x.copy(), shaped)
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The sets may hold the user's code too, which only the snapshot can carry.
+        return CustomModel, (self._snapshot, self._record_shape), {"in_float32": self.in_float32}
 
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
         f, g = np.empty(len(points)), np.empty((len(points), self.constraints))
@@ -106,72 +74,113 @@ class CustomModel(Model):
                 g[row] = self._call("constraint", row, g.shape[1:], x, record)
         return f, g
 
-    def cost_and_gradient(self, x: Floats, record: Floats) -> Floats:
-        """Return f followed by its whole gradient, for the hindsight optimum."""
-        gradient = self._call("cost_gradient", 0, (self.dimension,), x, record)
-        return np.append(self._call("cost", 0, (), x, record), gradient)
+    def constraints_at(self, point: Floats, records: Floats) -> Floats:
+        g = np.empty((len(records), self.constraints))
+        for row, record in enumerate(records if self.constraints else ()):
+            g[row] = self._call("constraint", row, g.shape[1:], point, record)
+        return g
 
     def oracle(self, selection: Selection) -> Oracle:
-        d, m, entries = self.dimension, self.constraints, len(selection.rows)
-        ends = np.searchsorted(selection.rows, np.arange(selection.points + 1))
+        m, entries = self.constraints, len(selection.rows)
+        ends = np.searchsorted(selection.rows, np.arange(selection.points + 1)).tolist()
+        plans = []
+        for own in map(slice, ends, ends[1:]):
+            first = int(selection.columns[own.start]) if own.stop > own.start else 0
+            columns = range(first, first + own.stop - own.start)
+            plans.append((own, self.slopes("cost", columns), self.slopes("constraint", columns)))
 
         def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
-            gradient, g = np.empty(entries), np.empty((len(points), m))
+            gradient, g = np.empty((entries, 1)), np.empty((len(points), m))
             jacobian = np.empty((entries, m))
-            for row, x in enumerate(points):
-                own = slice(ends[row], ends[row + 1])
-                columns = selection.columns[own]
-                gradient[own] = self._call("cost_gradient", row, (d,), x, record)[columns]
+            for row, (x, (own, of_cost, of_constraint)) in enumerate(
+                zip(points, plans, strict=True)
+            ):
+                gradient[own] = of_cost(row, x, record)
                 if m:
                     g[row] = self._call("constraint", row, (m,), x, record)
-                    full = self._call("constraint_jacobian", row, (m, d), x, record)
-                    jacobian[own] = full[:, columns].T
-            return gradient, g, jacobian
+                    jacobian[own] = of_constraint(row, x, record)
+            return gradient[:, 0], g, jacobian
 
         return linearise
 
+    def slopes(self, name: str, columns: range) -> Slopes:
+        """Return the cheapest way that the problem offers to these derivatives of a function."""
+        if not columns:
+            return lambda row, x, record: np.empty((0, 1))
+        if name in self._by_block and (name not in self._whole or len(columns) < self.dimension):
+            return self._from_blocks(name, columns)
+        if name in self._whole:
+            return self._from_whole(name, columns)
+        return self._from_differences(name, columns)
 
-class CustomStream(Stream):
-    """Calls `feedback` exactly once a round, in order, so the problem may keep any state."""
+    def value(self, name: str, x: Floats, record: Floats, row: int = 0) -> Floats:
+        """Return "cost" or "constraint" alone, as a vector."""
+        return self._call(name, row, self._shapes[name], x, record).flatten()
 
-    sequential = True
-
-    def __init__(self, problem: Problem, snapshot: Snapshot, seed: int) -> None:
-        self._problem, self._rng = problem, generator(seed, Purpose.FEEDBACK)
-        self.reacts = type(problem).observe is not Problem.observe
-        self._first = call(problem, "feedback", 0, None, 1, self._rng)
-        self.model = model = CustomModel(snapshot, self._first.shape)
-        d, m = model.dimension, model.constraints
-        self._shapes: dict[str, tuple[int, ...]] = {"cost": (), "cost_gradient": (d,)}
-        self._shapes |= {"constraint": (m,), "constraint_jacobian": (m, d)} if m else {}
-        self._point = model.inner_points(1)[0]
-        self._expected = self._probe(snapshot.problem, 0)
-
-    def records(self, first: int, count: int) -> Floats:
-        records = np.empty((count, self._first.size))
-        for row, t in enumerate(range(first, first + count)):
-            if t == 1:
-                record = self._first
-            else:
-                record = call(self._problem, "feedback", row, self._first.shape, t, self._rng)
-            records[row] = record.ravel()
-            if t & (t - 1) == 0 or t % _CHECK_EVERY == 0:
-                self._check_pure(row)
-        return records
-
-    def observe(self, t: int, action: Floats) -> None:
-        call(self._problem, "observe", 0, None, t, action.copy())
-
-    def _probe(self, problem: Problem, row: int) -> dict[str, Floats]:
-        """Return what each of the four functions gives at one point, under round 1's record."""
+    def given_derivatives(self, name: str, x: Floats, record: Floats) -> dict[str, Floats]:
+        """Return a function's whole derivative by each method that the user wrote for it."""
+        ways = (("", self._whole, self._from_whole), ("_block", self._by_block, self._from_blocks))
         return {
-            name: call(problem, name, row, shape, self._point.copy(), self._first.copy())
-            for name, shape in self._shapes.items()
+            DERIVATIVES[name] + suffix: way(name, range(self.dimension))(0, x, record).copy()
+            for suffix, names, way in ways
+            if name in names
         }
 
-    def _check_pure(self, row: int) -> None:
-        """Catch functions that read changing attributes, which the agents' copies never see."""
-        for name, value in self._probe(self._problem, row).items():
-            if not nearly_equal(value, self._expected[name]):
-                advice = "put whatever changes in the record that feedback returns"
-                raise RowError(row, f"{name} depends on more than x and the record; {advice}")
+    def all_records(self, history: History) -> Floats:
+        """Return the rounds' records along a first axis, each in the shape that feedback gave."""
+        records = np.concatenate(list(history()))
+        return records.reshape(len(records), *self._record_shape)
+
+    def own_optimum(self, history: History) -> Hindsight | None:
+        name = "hindsight_optimum"
+        if not defines(self.problem, name):
+            return None
+        if (given := invoke(self.problem, name, 0, self.all_records(history))) is None:
+            return None
+        return Hindsight("optimal", name, as_array(given, name, 0, (self.dimension,)).copy())
+
+    def _from_whole(self, name: str, columns: range) -> Slopes:
+        method, shape = DERIVATIVES[name], (*self._shapes[name], self.dimension)
+        own = slice(columns.start, columns.stop)
+
+        def slopes(row: int, x: Floats, record: Floats) -> Floats:
+            whole = self._invoke(method, row, x, record)
+            if is_sparse(whole) and whole.ndim == 2 and whole.shape == shape:
+                return whole.tocsc()[:, own].toarray().T
+            return as_array(whole, method, row, shape).reshape(-1, self.dimension)[:, own].T
+
+        return slopes
+
+    def _from_blocks(self, name: str, columns: range) -> Slopes:
+        method, stops = f"{DERIVATIVES[name]}_block", self.starts + self.sizes
+        touched = (stops > columns.start) & (self.starts < columns.stop) & (self.sizes > 0)
+        agents = [(agent, int(self.sizes[agent])) for agent in np.flatnonzero(touched).tolist()]
+        skipped = columns.start - self.starts[agents[0][0]]
+
+        def slopes(row: int, x: Floats, record: Floats) -> Floats:
+            blocks = [
+                self._call(method, row, (*self._shapes[name], size), x, record, agent)
+                .reshape(-1, size)
+                .T.copy()
+                for agent, size in agents
+            ]
+            return np.concatenate(blocks)[skipped : skipped + len(columns)]
+
+        return slopes
+
+    def _from_differences(self, name: str, columns: range) -> Slopes:
+        def slopes(row: int, x: Floats, record: Floats) -> Floats:
+            function = functools.partial(self.value, name, record=record, row=row)
+            return np.array(differentiate(function, x, columns, self.space, self.rounding(name)))
+
+        return slopes
+
+    def _invoke(self, name: str, row: int, x: Floats, record: Floats, *more: int) -> Any:
+        # Copies, so that code which works in place harms no belief.
+        shaped = record.reshape(self._record_shape).copy()
+        return invoke(self.problem, name, row, np.array(x, dtype=float), shaped, *more)
+
+    def _call(
+        self, name: str, row: int, shape: Shape, x: Floats, record: Floats, *more: int
+    ) -> Floats:
+        return as_array(self._invoke(name, row, x, record, *more), name, row, shape)

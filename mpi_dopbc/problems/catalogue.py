@@ -10,6 +10,7 @@ from mpi_dopbc.errors import unknown
 from mpi_dopbc.problems import custom, demand_response, least_squares, qp, routing_setup, sensing
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.problems.request import Instance, Request, check_names
+from mpi_dopbc.user_code import names_a_class
 
 # A builder's keyword arguments are the problem's `--param` keys.
 PROBLEMS: dict[str, Callable[..., Instance]] = {
@@ -25,7 +26,7 @@ PROBLEMS: dict[str, Callable[..., Instance]] = {
 def build_problem(
     problem: str | Problem | type[Problem], request: Request, parameters: Mapping[str, Any]
 ) -> Instance:
-    if not isinstance(problem, str) or ":" in problem or problem.endswith(".py"):
+    if not isinstance(problem, str) or names_a_class(problem):
         return custom.build(problem, request, parameters)
     if problem not in PROBLEMS:
         raise unknown("problem", problem, PROBLEMS)

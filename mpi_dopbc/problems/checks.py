@@ -6,6 +6,9 @@ import numpy as np
 
 from mpi_dopbc.arrays import SINGLE_ROUNDING, Flags, Floats
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.problems.adapter import CustomModel
+from mpi_dopbc.problems.calls import defines
+from mpi_dopbc.problems.expressions import disagreements
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.problems.sets import Product
@@ -25,6 +28,16 @@ def check_attributes(problem: Problem) -> None:
     is_set = any("constraints" in vars(owner) for owner in owners)
     if not is_set and type(problem).constraint is not Problem.constraint:
         raise InputError(f"{name} defines constraint, so set `constraints` to their number")
+    if problem.constraints and not defines(problem, "constraint"):
+        raise InputError(f"{name}.constraints is {problem.constraints}, so it needs `constraint`")
+    if defines(problem, "cvxpy_constraints") and not defines(problem, "cvxpy_cost"):
+        raise InputError(f"{name} defines cvxpy_constraints, so it needs cvxpy_cost too")
+    if problem.constraints and defines(problem, "cvxpy_cost") != defines(
+        problem, "cvxpy_constraints"
+    ):
+        raise InputError(
+            f"{name} has constraints and cvxpy_cost, so it needs cvxpy_constraints too"
+        )
     if problem.start is not None:
         start = np.asarray(problem.start)
         if start.shape != (space.size,) or start.dtype.kind not in "fiu":
@@ -33,7 +46,7 @@ def check_attributes(problem: Problem) -> None:
             raise InputError(f"{name}.start is outside its sets")
 
 
-def broken_promises(model: Model, record: Floats) -> list[str]:
+def broken_promises(model: CustomModel, record: Floats) -> list[str]:
     """Return a warning for each promise that round 1's functions break along a few chords."""
     ends, others = np.split(model.inner_points(2 * _CHORDS), 2)
     found = [
@@ -47,6 +60,8 @@ def broken_promises(model: Model, record: Floats) -> list[str]:
         f"{name} is not convex in round 1, so the hindsight optimum and the regret may be wrong"
         for name in _named(middles - chords > rounding)
     ]
+    if defines(model.problem, "cvxpy_cost"):
+        found += disagreements(model, record)
     if model.separable:
         # Two points may swap any agents' actions without changing the total of a separable sum.
         agents = np.repeat(np.arange(len(model.sets)), model.sizes)
@@ -60,17 +75,32 @@ def broken_promises(model: Model, record: Floats) -> list[str]:
     return found
 
 
-def _wrong_derivatives(model: Model, record: Floats, x: Floats, towards: Floats) -> list[str]:
-    """Return those that fail both a short step and one that is long enough for float32."""
-    gradient, _, jacobian = model.oracle(model.everything())(x[None], record)
-    slopes = np.c_[gradient, jacobian]
-    wrong = np.ones((1, slopes.shape[1]), bool)
+def computed_in_float32(model: Model, record: Floats) -> frozenset[str]:
+    """Return the functions that round x to float32, or whose values are all float32 numbers."""
+    points = model.inner_points(_CHORDS)
+    values = _values(model, record, points)
+    rounded = _values(model, record, points.astype(np.float32).astype(float))
+    single = (values == rounded).all(axis=0) | (values == values.astype(np.float32)).all(axis=0)
+    varies = np.ptp(values, axis=0) > SINGLE_ROUNDING * np.abs(values).max(axis=0)
+    return frozenset(_named((single & varies)[None]))
+
+
+def _wrong_derivatives(model: CustomModel, record: Floats, x: Floats, towards: Floats) -> list[str]:
+    """Return the methods that fail both a short step and one that is long enough for float32."""
+    trials = []
     for share, rounding in ((1e-5, 1e-13), (1e-2, 1e-6)):
         step = share * (towards - x)
-        before, after = _values(model, record, np.array([x - step, x + step]))
-        error = np.abs((after - before) / 2 - step @ slopes)
-        wrong &= error > 1e-3 * np.abs(step) @ np.abs(slopes) + rounding * np.abs(before)
-    return _named(wrong, ("cost_gradient", "constraint_jacobian"))
+        trials.append((step, rounding, *_values(model, record, np.array([x - step, x + step]))))
+    found = []
+    for name, outputs in (("cost", slice(1)), ("constraint", slice(1, None))):
+        for method, slopes in model.given_derivatives(name, x, record).items():
+            wrong = np.ones(slopes.shape[1], bool)
+            for step, rounding, before, after in trials:
+                error = np.abs((after - before)[outputs] / 2 - step @ slopes)
+                allowed = 1e-3 * np.abs(step) @ np.abs(slopes) + rounding * np.abs(before[outputs])
+                wrong &= error > allowed
+            found += [method] * bool(wrong.any())
+    return found
 
 
 def _values(model: Model, record: Floats, points: Floats) -> Floats:
@@ -78,6 +108,6 @@ def _values(model: Model, record: Floats, points: Floats) -> Floats:
     return np.column_stack(model.values_under(points, record))
 
 
-def _named(faults: Flags, names: tuple[str, str] = _NAMES) -> list[str]:
-    """Return the first name if the first column has a fault, and the second if any other has."""
-    return [name for name, part in zip(names, np.hsplit(faults, [1]), strict=True) if part.any()]
+def _named(faults: Flags) -> list[str]:
+    """Return the functions that have a fault. The first column is f's, and the others are g's."""
+    return [name for name, part in zip(_NAMES, np.hsplit(faults, [1]), strict=True) if part.any()]

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import importlib
-import importlib.util
 import inspect
-import sys
 from collections.abc import Mapping
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from mpi_dopbc.errors import InputError, RowError, explain, unknown
+from mpi_dopbc.errors import InputError, RowError, explain
 from mpi_dopbc.problems import checks
-from mpi_dopbc.problems.adapter import CustomStream, Snapshot
+from mpi_dopbc.problems.adapter import DERIVATIVES, CustomModel, snapshot_of
+from mpi_dopbc.problems.custom_stream import CustomStream
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.problems.request import Instance, Request, check_names, refuse_data
+from mpi_dopbc.user_code import find_class
 
 _OFFERED = ("agents", "graph", "data", "seed")
 
@@ -28,7 +25,7 @@ def build(
 ) -> Instance:
     source = None
     if isinstance(given, str):
-        given, source = _find(given)
+        given, source = find_class(given, "--problem")
     if isinstance(given, type) and issubclass(given, Problem):
         problem = _make(given, request, parameters, source)
     elif isinstance(given, Problem):
@@ -40,44 +37,30 @@ def build(
     name = type(problem).__name__
     checks.check_attributes(problem)
     topology = request.topology(len(problem.sets))
-    snapshot = Snapshot(problem, source.parent if source else None)
+    snapshot = snapshot_of(problem, source.parent if source else None)
     try:
         with np.errstate(all="ignore"):
-            stream = CustomStream(problem, snapshot, request.seed)
-            warnings = checks.broken_promises(stream.model, stream.records(1, 1)[0])
+            stream = CustomStream(problem, snapshot.value, request.seed)
+            model, record = CustomModel(snapshot, stream.record_shape), stream.records(1, 1)[0]
+            model.in_float32 = checks.computed_in_float32(model, record)
+            warnings = checks.broken_promises(model, record)
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
-    return Instance(stream.model, stream, topology, [], warnings, source)
+    return Instance(model, stream, topology, _notes(model), warnings, source)
 
 
-def _find(spec: str) -> tuple[Any, Path | None]:
-    where, _, name = spec.rpartition(":")
-    if not where or not name:
-        raise InputError(f"--problem {spec} needs the name of a class: file.py:Name")
-    path = Path(where).resolve()
-    if where.endswith(".py") and not path.is_file():
-        raise InputError(f"{where}: no such file")
-    folder = str(path.parent if where.endswith(".py") else Path.cwd())
-    if folder not in sys.path:
-        sys.path.append(folder)
-    try:
-        module = _execute(path) if where.endswith(".py") else importlib.import_module(where)
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{where} does not load: {explain(error, str(path))}") from error
-    if not hasattr(module, name):
-        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
-        raise InputError(f"{where}: {unknown('class', name, classes)}")
-    cloudpickle.register_pickle_by_value(module)  # the other ranks may not see the file
-    file = getattr(module, "__file__", None)
-    return getattr(module, name), Path(file) if file else None
-
-
-def _execute(path: Path) -> ModuleType:
-    module = ModuleType(f"_mpi_dopbc_problem_{path.stem}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
-    return module
+def _notes(model: CustomModel) -> list[str]:
+    notes = [
+        f"{DERIVATIVES[name]}: not given, so it is found by finite differences, "
+        f"which call {name} twice for each coordinate"
+        for name in model.differenced
+    ]
+    if model.in_float32:
+        notes.append(
+            f"{' and '.join(sorted(model.in_float32, reverse=True))}: computed in float32, so "
+            "differences and the hindsight optimum are good to about 5 digits at best"
+        )
+    return notes
 
 
 def _make(

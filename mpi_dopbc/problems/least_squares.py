@@ -55,12 +55,17 @@ class LeastSquares(ConicModel):
         return linearise
 
     def mean_cost(self, x: Any, history: Iterable[Floats], unit: float) -> Any:
-        import cvxpy as cp
+        return self.round_costs(x, mean(history)[None], unit)
 
-        d, k, record = self.dimension, self._coupled, mean(history)
-        cost = cp.sum_squares(x - record[:d])
+    def round_costs(self, x: Any, records: Floats, unit: float) -> Any:
+        import cvxpy as cp
+        import scipy.sparse
+
+        d, k = self.dimension, self._coupled
+        cost = cp.sum_squares(x - records[:, :d].ravel())
         if k:
-            cost += cp.sum_squares(x @ self._maps[:, :k] - record[d : d + k])
+            coupling = scipy.sparse.block_diag([self._maps[:, :k].T] * len(records))
+            cost += cp.sum_squares(coupling @ x - records[:, d : d + k].ravel())
         return cost / (2 * unit)
 
 

@@ -67,6 +67,7 @@ class Model(ABC):
     """The structure that goes to every rank once. It holds no round's data."""
 
     separable = False  # whether f_t and g_t are sums of terms in one agent's action each
+    in_float32: frozenset[str] = frozenset()  # which of "cost" and "constraint" compute in it
 
     def __init__(
         self, sets: Sequence[ActionSet], constraints: int, start: Floats | None = None
@@ -87,14 +88,7 @@ class Model(ABC):
         return Selection(np.zeros(points, dtype=np.intp), np.full(points, self.dimension))
 
     def inner_points(self, count: int) -> Floats:
-        """Return points of the set, always the same, away from both its centre and its edge.
-
-        The first two go into a run's fingerprint, so checkpoints rely on it.
-        """
-        space = self.space
-        shares = generator(0, Purpose.PROBES).uniform(-0.5, 0.5, (count, space.size))
-        anywhere = space.project(space.centre + shares * (space.upper - space.lower))
-        return (space.centre + anywhere) / 2
+        return inner_points(self.space, count)
 
     @abstractmethod
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
@@ -112,6 +106,14 @@ class Model(ABC):
         """Return f and g at one point under each of the records."""
         return self.values(np.broadcast_to(point, (len(records), self.dimension)), records)
 
+    def constraints_at(self, point: Floats, records: Floats) -> Floats:
+        """Return g alone at one point under each of the records."""
+        return self.values_at(point, records)[1]
+
+    def rounding(self, function: str) -> float:
+        """Return the relative rounding error of one operation in "cost" or "constraint"."""
+        return float(np.finfo(np.float32 if function in self.in_float32 else float).eps)
+
     def values_under(self, points: Floats, record: Floats) -> tuple[Floats, Floats]:
         """Return f and g at each of the points under one record."""
         return self.values(points, np.broadcast_to(record, (len(points), len(record))))
@@ -126,6 +128,26 @@ class ConicModel(Model):
 
         The division belongs inside every square, where it keeps the solver's numbers near 1.
         """
+
+    def round_costs(self, x: Any, records: Floats, unit: float) -> Any:
+        """Return the sum of f_t(x_t) over the records, up to a constant, divided by `unit`.
+
+        x holds the x_t one after another. A model is quicker if it builds one expression for all.
+        """
+        import cvxpy as cp
+
+        d, rounds = self.dimension, range(len(records))
+        return cp.sum([self.mean_cost(x[t * d : t * d + d], [records[[t]]], unit) for t in rounds])
+
+
+def inner_points(space: ActionSet, count: int) -> Floats:
+    """Return points of the set, always the same, away from both its centre and its edge.
+
+    The first two go into a run's fingerprint, so checkpoints rely on it.
+    """
+    shares = generator(0, Purpose.PROBES).uniform(-0.5, 0.5, (count, space.size))
+    anywhere = space.project(space.centre + shares * (space.upper - space.lower))
+    return (space.centre + anywhere) / 2
 
 
 def mean(history: Iterable[Floats]) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +16,19 @@ from mpi_dopbc.problems.sets import ActionSet
 class Problem(ABC):
     """A sequence of convex costs f_t and constraints g_t <= 0 on the joint action x.
 
+    Only `sets` and `cost` are required. A derivative that is left out is found by finite
+    differences, and the best fixed action by a general solver.
+
     Rank 0 calls `feedback` once a round, in order, and broadcasts the numbers that it returns: the
-    round's `record`. The four functions of `x` and `record` run on every rank, on a copy of the
-    problem made before round 1, so whatever changes from round to round must be in the record.
+    round's `record`. The functions of `x` and `record` run on every rank, on a copy of the problem
+    made before round 1, so whatever changes from round to round must be in the record.
 
     Given as a class, a problem is made with the `--param` values as keyword arguments, and with
     those of `agents`, `graph`, `data` and `seed` that its `__init__` names.
     """
 
     sets: Sequence[ActionSet]
-    """Each agent's action set. x is their actions, one after another."""
+    """Each agent's action set. x is their actions, one after another, and has length d."""
 
     constraints: int = 0
     """m, the length of g_t."""
@@ -46,14 +50,39 @@ class Problem(ABC):
     def cost(self, x: Floats, record: Floats) -> float:
         """Return f_t(x)."""
 
-    @abstractmethod
-    def cost_gradient(self, x: Floats, record: Floats) -> ArrayLike:
-        """Return a gradient or subgradient of f_t at x: d numbers."""
-
     def constraint(self, x: Floats, record: Floats) -> ArrayLike:
         """Return g_t(x): m numbers."""
         return ()
 
-    def constraint_jacobian(self, x: Floats, record: Floats) -> ArrayLike:
-        """Return the Jacobian of g_t at x: m x d numbers."""
+    # Derivatives. Give each whole, or by blocks, or both ways, or not at all.
+
+    def cost_gradient(self, x: Floats, record: Floats) -> ArrayLike:
+        """Return a gradient or subgradient of f_t at x: d numbers."""
         return ()
+
+    def constraint_jacobian(self, x: Floats, record: Floats) -> ArrayLike:
+        """Return the Jacobian of g_t at x: m x d numbers, as an array or a SciPy sparse matrix."""
+        return ()
+
+    def cost_gradient_block(self, x: Floats, record: Floats, agent: int) -> ArrayLike:
+        """Return the entries of the gradient of f_t at x that belong to this agent's action."""
+        return ()
+
+    def constraint_jacobian_block(self, x: Floats, record: Floats, agent: int) -> ArrayLike:
+        """Return the columns of the Jacobian of g_t at x that belong to this agent's action."""
+        return ()
+
+    # Quicker ways to the best fixed action. `records` holds the record of each round along its
+    # first axis. For dynamic regret these are also called with one round at a time.
+
+    def cvxpy_cost(self, x: Any, records: Floats) -> Any:
+        """Return the sum of f_t(x) over the rounds, as an expression in the CVXPY vector x."""
+        return None
+
+    def cvxpy_constraints(self, x: Any, records: Floats) -> list[Any]:
+        """Return CVXPY constraints which say that g_t(x) <= 0 in all the rounds."""
+        return []
+
+    def hindsight_optimum(self, records: Floats) -> ArrayLike | None:
+        """Return the best fixed action over the rounds, or None to leave it to the solvers."""
+        return None

@@ -67,16 +67,21 @@ class Quadratic(ConicModel):
         return linearise
 
     def mean_cost(self, x: Any, history: Iterable[Floats], unit: float) -> Any:
-        import cvxpy as cp
+        return self.round_costs(x, mean(history)[None], unit)
 
-        record = mean(history)
-        cost = self._term("c", record) / unit @ x
+    def round_costs(self, x: Any, records: Floats, unit: float) -> Any:
+        import cvxpy as cp
+        import scipy.sparse
+
+        cost = self._term("c", records).ravel() / unit @ x
         if self._curved:
             # The solver gets a variable for the form's argument, which should be of size 1.
             sizes = np.maximum(self.space.upper, -self.space.lower)
             sizes[sizes == 0] = 1
-            curvature = self._term("Q", record) * np.outer(sizes, sizes) / (2 * unit)
-            cost += cp.quad_form(x / sizes, curvature, assume_PSD=True)
+            blocks = [self._term("Q", record) * np.outer(sizes, sizes) for record in records]
+            curvature = scipy.sparse.block_diag(blocks, format="csc") / (2 * unit)
+            curvature.eliminate_zeros()
+            cost += cp.quad_form(x / np.tile(sizes, len(records)), curvature, assume_PSD=True)
         return cost
 
 

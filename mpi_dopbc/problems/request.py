@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.problems.model import History, Model
 from mpi_dopbc.problems.streams import Stream
+from mpi_dopbc.user_code import check_keys
 from mpi_dopbc.validators import number, read_value
 
 if TYPE_CHECKING:
@@ -55,12 +56,7 @@ class Instance:
 
 def check_names(parameters: Mapping[str, Any], accepted: list[inspect.Parameter]) -> None:
     """Refuse a `--param` that none of the `accepted` arguments takes."""
-    if any(item.kind is item.VAR_KEYWORD for item in accepted):
-        return
-    names = [item.name for item in accepted]
-    for key in parameters:
-        if key not in names:
-            raise unknown("--param", key, names)
+    check_keys("--param", parameters, accepted)
 
 
 def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:

@@ -243,7 +243,7 @@ class Mine(Problem):
         (
             "import mpi_dopbc\nclass Mine(mpi_dopbc.Problem): pass",
             {},
-            "lacks cost and cost_gradient",
+            "lacks cost$",
         ),
         (HEAD + "def __init__(self): pass", {}, "needs `sets`"),
         (HEAD + "def __init__(self, limit=1): pass", {"param": {"limt": 2}}, "did you mean limit"),
