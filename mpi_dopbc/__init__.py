@@ -11,6 +11,7 @@ from mpi_dopbc.version import __version__ as __version__
 
 __all__ = [
     "ActionSet",
+    "Agent",
     "Ball",
     "Box",
     "ConvexSet",
@@ -31,10 +32,12 @@ _HOMES = (  # the modules that define those names, with the quickest to load fir
     "problems.budget_sets",
     "problems.convex_set",
     "problems.problem",
+    "algorithms.user.agent",
     "api",
 )
 
 if TYPE_CHECKING:
+    from mpi_dopbc.algorithms.user.agent import Agent
     from mpi_dopbc.api import Result, run
     from mpi_dopbc.errors import InputError, RunError
     from mpi_dopbc.problems.budget_sets import FixedSumBox, L1Ball

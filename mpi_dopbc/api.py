@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.engine.job import Job, execute
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.key_values import can_be_saved
@@ -23,8 +22,11 @@ from mpi_dopbc.problems.adapter import copy_of
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.rounds import read_rounds
+from mpi_dopbc.runner.execute import execute
 from mpi_dopbc.settings import read_options
+from mpi_dopbc.setup.job import Job
 from mpi_dopbc.transport.launch import open_world
+from mpi_dopbc.user_code import spec_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +107,22 @@ def run(
         return result
     if summary["reason"] == "SIGINT":
         raise KeyboardInterrupt
-    remedy = f"go on with resume={summary['folder']!r}" if kept else "without `out` it is not kept"
-    raise RunError(f"stopped by {summary['reason']} after round {summary['round']}; {remedy}")
+    when = "during the set-up" if summary["round"] is None else f"after round {summary['round']}"
+    remedy = "nothing was saved" if kept else "without `out` it is not kept"
+    if kept and summary["folder"]:
+        remedy = f"go on with resume={summary['folder']!r}"
+    raise RunError(f"stopped by {summary['reason']} {when}; {remedy}")
 
 
 def _job(graph: Any, problem: Any, options: dict[str, Any]) -> Job:
     """Set apart what no settings file can hold, and put its name in its place."""
+    options = {name: value for name, value in options.items() if value is not None}
     if graph is not None and "topology" in options:
         raise InputError("`graph` and `topology` are the same option; give one of them")
     given = {
         "topology": options.get("topology", graph),
         "problem": problem,
+        "algorithm": options.get("algorithm"),
         "weights": options.get("weights"),
     }
     objects = {
@@ -123,12 +130,16 @@ def _job(graph: Any, problem: Any, options: dict[str, Any]) -> Job:
         for name, value in given.items()
         if value is not None and not isinstance(value, str | os.PathLike)
     }
-    options = read_options(options | given | _names(objects))
+    names = _names(objects)
+    if isinstance(algorithm := objects.get("algorithm"), type):
+        names["algorithm"] = spec_of(algorithm) or names["algorithm"]
+    options = read_options(options | given | names)
     if isinstance(problem, Problem):
         objects["problem"] = copy_of(problem)
-    param = options.get("param", {})
-    if unsaved := {key: value for key, value in param.items() if not can_be_saved(value)}:
-        objects["param"], options["param"] = unsaved, param | _names(unsaved)
+    for name in ("param", "set"):
+        values = options.get(name, {})
+        if unsaved := {key: value for key, value in values.items() if not can_be_saved(value)}:
+            objects[name], options[name] = unsaved, values | _names(unsaved)
     return Job(options, objects)
 
 

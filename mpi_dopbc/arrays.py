@@ -14,20 +14,26 @@ Flags: TypeAlias = NDArray[np.bool_]
 Bytes: TypeAlias = NDArray[np.uint8]
 
 SINGLE_ROUNDING = 1e-5  # of a long sum in float32, which JAX and PyTorch use by default
+BATCH_ENTRIES = 2**20  # numbers that are worked on at a time, where all would take too much memory
 _DENSE_ENTRIES = 2**11
 
 
-class Rows(NamedTuple):
-    """State that a checkpoint saves and restores in place.
+class Saved(NamedTuple):
+    """A piece of state for a checkpoint.
 
     `ids` names each row of `values` in a way that does not depend on the rank that holds it.
     """
 
     ids: Ints
-    values: Floats
+    values: NDArray[Any]
+
+    @classmethod
+    def of_bytes(cls, ids: Ints, rows: list[bytes]) -> Saved:
+        """Return a piece whose rows are bytes, of any length."""
+        return cls(ids, np.array(rows, dtype=object))
 
 
-State: TypeAlias = dict[str, Rows]
+State: TypeAlias = dict[str, Saved]
 
 
 class Purpose(enum.IntEnum):
@@ -38,17 +44,27 @@ class Purpose(enum.IntEnum):
     FAILURES = 3
     DIRECTIONS = 4
     PROBES = 5
+    LOSS = 6
+    DELAY = 7
+    SLEEP = 8
+    AGENTS = 9
 
 
-def generator(seed: int, purpose: Purpose, index: int = 0) -> np.random.Generator:
+def generator(seed: int, purpose: Purpose, index: int = 0, *more: int) -> np.random.Generator:
     """Return a generator that any rank can make again, so that none is ever sent or saved."""
-    return np.random.default_rng((seed, int(purpose), index))
+    return np.random.default_rng((seed, int(purpose), index, *more))
 
 
 def ranges(starts: Ints, sizes: Ints) -> Ints:
     """Return the ranges `start, ..., start + size - 1`, one after another."""
     ends = np.cumsum(sizes)
     return np.repeat(starts - (ends - sizes), sizes) + np.arange(sizes.sum())
+
+
+def batches(rows: int, width: int, entries: int = BATCH_ENTRIES) -> list[slice]:
+    """Return slices that part rows of this width into batches. There is always at least one."""
+    most = max(1, entries // max(width, 1))
+    return [slice(first, min(first + most, rows)) for first in range(0, max(rows, 1), most)]
 
 
 def nearly_equal(one: Floats, other: Floats) -> bool:

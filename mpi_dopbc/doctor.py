@@ -13,7 +13,7 @@ import threadpoolctl
 
 from mpi_dopbc.bench.exchange import time_exchange
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.sharing.links import Links
+from mpi_dopbc.exchange.links import Links
 from mpi_dopbc.transport import launch, shared_memory
 from mpi_dopbc.transport.threads import THREAD_VARIABLES, usable_cores
 from mpi_dopbc.transport.versions import DividedWorld, own_card
@@ -33,7 +33,7 @@ def examine(world: World) -> Document:
     if world.size == 1:
         return _examine_one_process()
     world.stall_seconds = _PATIENCE_SECONDS
-    ranks = list(world.collect(_own_facts(world.library)))
+    ranks = list(world.collect([_own_facts(world.library)]))
     ping = time_exchange(world, _ring(world.size), 1, _PING_SECONDS)
     return world.on_root(lambda: diagnose(ranks, ping, []))
 
@@ -103,7 +103,8 @@ def _own_facts(library: str) -> Document:
 def _ring(count: int) -> Links:
     ranks = np.arange(count)
     edges = np.c_[ranks, np.roll(ranks, -1)][: count if count > 2 else 1]
-    return Links(edges, np.zeros(len(edges)), ranks)
+    ends = np.c_[edges, edges[:, ::-1]].reshape(-1, 2)
+    return Links(ends, np.zeros(len(ends)), ranks)
 
 
 def _versions(ranks: list[Document]) -> list[Document]:

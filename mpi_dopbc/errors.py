@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 INTERRUPTED = 130  # the exit status after a second SIGINT
 
@@ -27,6 +28,20 @@ class RowError(Exception):
     def __init__(self, row: int, cause: str) -> None:
         super().__init__(cause)
         self.row = row
+
+
+class MisuseError(ValueError):
+    """A user's algorithm asked for something that cannot be given. The message says why."""
+
+
+@contextlib.contextmanager
+def rows_from(first: int) -> Iterator[None]:
+    """Let a RowError in a part of a batch name its row in the whole. The part begins at `first`."""
+    try:
+        yield
+    except RowError as error:
+        error.row += first
+        raise
 
 
 def explain(error: BaseException, filename: str | None = None) -> str:

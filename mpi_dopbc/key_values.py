@@ -1,4 +1,4 @@
-"""A problem's parameters, which must survive the command line and `settings.json` unchanged."""
+"""Options written KEY=VALUE, which must survive the command line and `settings.json` unchanged."""
 
 from __future__ import annotations
 
@@ -24,7 +24,9 @@ def read(value: Any) -> dict[str, Any]:
 
 def to_save(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return a run's options with their parameters in the form that a JSON file can hold."""
-    return {name: _map(_mark, item) if name == "param" else item for name, item in options.items()}
+    return {
+        name: _map(_mark, item) if type(item) is dict else item for name, item in options.items()
+    }
 
 
 def typed(value: Any) -> str:

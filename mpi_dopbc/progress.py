@@ -21,9 +21,13 @@ class Stopped(BaseException):
 
 
 @contextlib.contextmanager
-def stoppable(reason: ReasonToStop) -> Iterator[None]:
-    """Let the work inside be stopped, at its next `Progress.update`, once there is a reason."""
-    token = _reason_to_stop.set(reason)
+def stoppable(reason: ReasonToStop, after_seconds: float = 0.0) -> Iterator[None]:
+    """Let the work inside be stopped, at its next `Progress.update`, once there is a reason.
+
+    Work that takes less than `after_seconds` is left to finish.
+    """
+    deadline = monotonic() + after_seconds
+    token = _reason_to_stop.set(lambda: reason() if monotonic() >= deadline else None)
     try:
         yield
     finally:

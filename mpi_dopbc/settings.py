@@ -11,6 +11,7 @@ from typing import Any
 
 from mpi_dopbc import key_values
 from mpi_dopbc.errors import unknown
+from mpi_dopbc.network_options import read_delay, read_outages
 from mpi_dopbc.validators import (
     Reader,
     either,
@@ -26,7 +27,7 @@ from mpi_dopbc.validators import (
 DEFAULT_AGENTS = 16
 DEFAULT_ROUNDS = 2000
 STALL_SECONDS = 300.0
-STEP_RULES = ("constant", "decaying", "adaptive")
+STEP_RULES = ("constant", "decaying", "adaptive", "distance")
 
 _limit = number("a number above 0, or inf", lambda x: x > 0)
 _not_negative = number("a number, 0 or more", lambda x: 0 <= x < math.inf)
@@ -38,7 +39,7 @@ _probability = number("a probability, at least 0 and below 1", lambda x: 0 <= x 
 
 def _step_rule(value: Any) -> str:
     if str(value) not in STEP_RULES:
-        raise ValueError("constant, decaying or adaptive")
+        raise ValueError("constant, decaying, adaptive or distance")
     return str(value)
 
 
@@ -85,13 +86,14 @@ class Settings:
         f"or {DEFAULT_AGENTS} in one process)")
     weights: str = _option(
         "network", "RULE", text, "lazy-metropolis",
-        "lazy-metropolis, metropolis, max-degree, fastest or a matrix file")
+        "the rule for the averaging weights W: lazy-metropolis, metropolis, max-degree, fastest or "
+        "a matrix file; with --directed, lazy-in-degree, in-degree or max-in-degree")
 
     problem: str = _option(
         "problem", "NAME", text, "least-squares",
-        "least-squares, tracking, qp, routing, demand-response, sensing, file.py:Name or "
-        "module:Name")
-    data: str | None = _option("problem", "FILE", text, None, "the problem's data")
+        "a class of your own as file.py:Name or module:Name")
+    data: str | None = _option(
+        "problem", "PATH", text, None, "the problem's data: a file, or a folder or archive of them")
     data_columns: dict[str, Any] = _option(  # noqa: RUF009
         "problem", "ROLE=COLUMN", key_values.read, {},
         "name a column of a table of demands or loads, with its unit; repeatable")
@@ -100,21 +102,26 @@ class Settings:
     rounds: int | None = _option(
         "problem", "T", whole(1), None,
         f"the horizon (default: the rows of the data, else {DEFAULT_ROUNDS})")
-    seed: int = _option("problem", "N", whole(0), 0, "seeds graphs, data, failures and probes")
+    seed: int = _option("problem", "N", whole(0), 0, "seeds all that is random")
 
     algorithm: str = _option(
         "algorithm", "NAME", text, "dopbc",
-        "dopbc, dopbc-rectified, dopbc-bandit, relay, yi2020, yi2020-bandit, yuan2022 or "
-        "sinha-vaze")
+        "a class of your own as file.py:Name or module:Name")
+    set: dict[str, Any] = _option(  # noqa: RUF009
+        "algorithm", "KEY=VALUE", key_values.read, {}, "a parameter of the algorithm; repeatable")
     step: str | None = _option(
         "algorithm", "RULE", _step_rule, None,
-        "constant (s T^-c), decaying (s t^-c) or adaptive (default: the algorithm's own)")
-    step_exponent: float = _option("algorithm", "C", _fraction, 0.5, "c")
+        "constant (s T^-c), decaying (s t^-c), adaptive (AdaGrad's), or distance (adaptive, for a "
+        "set that may be far too large) (default: the algorithm's own)")
+    step_exponent: float = _option(
+        "algorithm", "C", _fraction, 0.5, "the exponent c of a constant or decaying step")
     step_scale: float | str = _option(
         "algorithm", "S", either("auto", positive), "auto",
-        "s; 1 is Algorithm 1 as printed, and auto takes the units from round 1")
+        "the factor s of the step; 1 is Algorithm 1 as printed, and auto takes the units from "
+        "round 1")
     dual_max: float | str = _option(
-        "algorithm", "L", either("auto", _limit), "auto", "the dual box [0, L]; inf is allowed")
+        "algorithm", "L", either("auto", _limit), "auto",
+        "the bound that keeps each dual within [0, L]; inf is allowed")
     compress: str | None = _option(
         "algorithm", "HOW", or_none(_compression), None,
         "send float32, or topk:SHARE for the share of a belief that moved most (topk: 0.25)")
@@ -129,6 +136,18 @@ class Settings:
         "emulated links", "BITS", _bandwidth, None, "bits a second, in each direction of a link")
     link_failure: float = _option(
         "emulated links", "P", _probability, 0.0, "the chance that a link is down in a round")
+    delay: int | str = _option(
+        "emulated links", "K", read_delay, 0,
+        "the rounds by which a message is late: K, a uniform A:B, or links for the time that each "
+        "link's latency and bandwidth give")
+    loss: float | str = _option(
+        "emulated links", "P", either("links", _probability), 0.0,
+        "the chance that a message is lost, or links for each link's own")
+    asleep: float = _option(
+        "emulated links", "P", _probability, 0.0, "the chance that an agent misses a round")
+    outage: str | None = _option(
+        "emulated links", "PLACE@FIRST:LAST", or_none(read_outages), None,
+        "take out an agent, or a link A-B, for these rounds or times (3-4@2h:3h); repeatable")
 
     out: str | None = _option(
         "output", "DIR", text, None, "the run's folder (default: a new folder under runs/)")
@@ -177,6 +196,8 @@ class Settings:
 OPTIONS = {field.name: field for field in dataclasses.fields(Settings)}
 # The options that are written KEY=VALUE, and may be repeated.
 MAPPINGS = {name for name, field in OPTIONS.items() if field.default_factory is dict}
+# The options that may name a user's class.
+CODE_OPTIONS = ("problem", "algorithm")
 
 # These belong to one launch rather than to the run, so `--resume` may change them.
 # The first are inherited unless they are given again.

@@ -1,20 +1,31 @@
-"""What the round loop asks of an algorithm, and what it gives one."""
+"""What the engine asks of an algorithm: a `Method` before the run, and its `Learners` during it."""
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.arrays import Floats, State
+from mpi_dopbc.algorithms.state import Per, Stateful
+from mpi_dopbc.arrays import Flags, Floats, Ints, Saved, State
+from mpi_dopbc.errors import InputError, NotApplicableError, unknown
+from mpi_dopbc.exchange.conditions import Conditions
+from mpi_dopbc.exchange.links import Links, Neighbourhood
+from mpi_dopbc.exchange.messages import Form
 from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.request import Review
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.sharing.averaging import Averaging
-from mpi_dopbc.sharing.base import Sharing
-from mpi_dopbc.sharing.gossip import Gossip
-from mpi_dopbc.sharing.links import Neighbourhood
+
+OWN_STEP = "own"  # the step rule of a user's algorithm
 
 
 @dataclass(frozen=True)
@@ -27,60 +38,171 @@ class Tuning:
     primal_scale: float
     dual_scale: float
     dual_max: float
+    constants: dict[str, float] = field(default_factory=dict)  # any others that the rule has
 
 
-class Algorithm(ABC):
-    """The agents of one rank under one update rule.
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """The problem and the network of a run, as every rank knows them."""
 
-    Each round the loop calls `act` and only then `update`, which alone gets the round's feedback.
-    """
+    settings: Settings
+    horizon: int
+    model: Model
+    links: Links
+    conditions: Conditions
+    record_size: int  # the numbers that make one round's f_t and g_t
 
-    step_rules: ClassVar[tuple[str, ...]]  # the first is the default
-    needs_separable: ClassVar[bool] = False
-    averages_beliefs: ClassVar[bool] = False  # so --compress and --trigger apply
 
-    sharing: Sharing
-    beliefs: Floats | None = None  # each agent's copy of the joint action, if it shares one
+@dataclass(frozen=True)
+class Load:
+    """The most agents that a rank hosts, and the most ports that it has one way."""
 
-    def __init__(self, model: Model, hood: Neighbourhood, settings: Settings, tuning: Tuning):
-        self.model, self.hood, self.settings, self.tuning = model, hood, settings, tuning
-        self.own = model.blocks(hood.agents)
-        self.own_space = Product(*(model.sets[agent] for agent in hood.agents))
-        self.prepare()
+    agents: int
+    ports: int
+    remote_ports: int  # those that lead to other ranks
+    longest_delay: int  # rounds
 
-    @classmethod
-    @abstractmethod
-    def scale_steps(cls, settings: Settings, scales: Scales) -> tuple[float, float]:
-        """Return the primal and the dual step scale."""
 
-    @classmethod
-    def default_dual_max(cls, settings: Settings, scales: Scales) -> float | None:
+class Method(ABC):
+    """An algorithm as a choice of parts, with what it needs. It holds nothing that changes."""
+
+    step_rules: tuple[str, ...] = ()  # the first is the default
+    keys: tuple[str, ...] | None = ()  # those that --set takes; None if it takes any
+    needs_separable = False
+    averages_beliefs = False  # so --compress and --trigger apply
+    remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
+    source_file: Path | None = None  # of a user's class
+
+    def unknown_key(self, key: str) -> InputError:
+        """Return the error for a key of `--set` that is not among `keys`."""
+        return unknown("--set key", key, self.keys or ())
+
+    def tune(self, situation: Situation, scales: Scales) -> Tuning:
+        """Resolve the step options, or raise NotApplicableError if the method cannot take them."""
+        settings, name = situation.settings, situation.settings.algorithm
+        rule = settings.step or self.step_rules[0]
+        if rule not in self.step_rules:
+            own = self.step_rules[0]
+            raise NotApplicableError(f"{name} has its own {own} step, not --step {rule}")
+        settings = dataclasses.replace(settings, step=rule, rounds=situation.horizon)
+        dual_max = self.default_dual_max(settings, scales)
+        if not isinstance(settings.dual_max, str):
+            if dual_max is None and settings.dual_max < math.inf:
+                raise NotApplicableError(
+                    f"{name} has no bound on its dual, so it takes no --dual-max"
+                )
+            dual_max = settings.dual_max
+        steps = self.scale_steps(settings, scales)
+        return Tuning(rule, settings.step_exponent, situation.horizon, *steps, dual_max or math.inf)
+
+    def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
+        """Return the scales of the primal and the dual step."""
+        raise NotImplementedError
+
+    def default_dual_max(self, settings: Settings, scales: Scales) -> float | None:
         """Return the `auto` bound on the dual, or None if the rule takes no bound."""
         return None
 
     @abstractmethod
-    def prepare(self) -> None:
-        """Set up `sharing` and the state before round 1."""
+    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+        """Return about how many float64 numbers a rank holds, with the messages in flight."""
+
+    def warnings(self, situation: Situation) -> list[str]:
+        """Return what a user should know before the run, such as an assumption that is broken."""
+        return []
 
     @abstractmethod
-    def act(self, t: int) -> Floats:
-        """Exchange with the neighbours, and return the agents' actions, one after another."""
+    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+        """Return the agents of one rank as they are before round 1."""
+
+    def audit(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
+        """Measure some rounds as the environment. `review` gets the largest of each figure."""
+        return {}
+
+    def review(
+        self,
+        situation: Situation,
+        tuning: Tuning,
+        summary: Mapping[str, Any],
+        figures: Mapping[str, float],
+    ) -> Review:
+        """Judge a finished run, given the figures of `audit` and the sums of `Learners.tallies`."""
+        return Review()
+
+
+class Learners(Stateful, ABC):
+    """The agents of one rank, as the rows of arrays.
+
+    In each round the engine calls `send`, carries the messages, and calls `act`. Only then does it
+    call `update`, which alone gets the round's feedback.
+    """
+
+    form: Form = None  # of the messages
+
+    def __init__(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> None:
+        self.model, self.tuning, self.neighbourhood = situation.model, tuning, neighbourhood
+        self.own = self.model.blocks(neighbourhood.agents)
+        self.own_space = Product(*(self.model.sets[agent] for agent in neighbourhood.agents))
+        self._before_sleep: list[tuple[Stateful, str, Flags, Any]] = []
+
+    def send(self, t: int) -> Any:
+        """Return the messages of round t, as `exchange/messages.py` describes for each form."""
+
+    @abstractmethod
+    def act(self, t: int, inbox: Any) -> Floats:
+        """Take in the messages that came, and return the agents' actions, one after another."""
 
     @abstractmethod
     def update(self, t: int, record: Floats) -> None:
         """Learn from the feedback of round t."""
 
-    @abstractmethod
-    def multipliers(self, t: int) -> Floats:
+    def beliefs(self) -> Floats | None:
+        """Return each agent's copy of the joint action, if it has one, for the diagnostics."""
+        return None
+
+    def multipliers(self, t: int) -> Floats | None:
         """Return each agent's price on each constraint before round t, for the diagnostics."""
+        return None
 
-    def state(self) -> State:
+    def tallies(self) -> dict[str, float]:
+        """Return counts over the whole run for `Method.review`, which are added up over ranks."""
+        return {}
+
+    def fall_asleep(self, asleep: Flags) -> None:
+        """Begin a round that these agents miss. Here they play it, and `wake` undoes that."""
+        rows = {Per.AGENT: asleep, Per.COORDINATE: asleep[self.own.rows]}
+        self._before_sleep = [
+            (owner, name, rows[per], getattr(owner, name)[rows[per]])
+            for owner, name, per in self._declared
+            if per in rows
+        ]
+
+    def wake(self) -> None:
+        """End the round that `fall_asleep` began."""
+        for owner, name, rows, values in self._before_sleep:
+            getattr(owner, name)[rows] = values
+
+    def saved(self) -> State:
         """Return everything that changes from round to round."""
-        return self.sharing.state()
+        near = self.neighbourhood
+        ids: dict[Per, Ints] = {
+            Per.AGENT: near.agents,
+            Per.COORDINATE: self.own.columns,
+            Per.OUT_PORT: near.leaving,
+            Per.IN_PORT: near.entering,
+            Per.RUN: np.zeros(1, np.intp),
+        }
+        return {
+            name: Saved(ids[per], getattr(owner, name)[None if per is Per.RUN else ...])
+            for owner, name, per in self._declared
+        }
 
-    def averaging(self, first_row: Floats, space: Product) -> Sharing:
-        """Return the averaging that the options call for. A row begins with a point of `space`."""
-        compress, trigger = self.settings.compress, self.settings.trigger
-        if compress or trigger or self.hood.links.failure:
-            return Gossip(self.hood, first_row, space, compress, trigger)
-        return Averaging(self.hood, first_row)
+    def restore(self, values: Mapping[str, Any]) -> None:
+        """Take back the values of each piece that `saved` gave."""
+        for owner, name, _ in self._declared:
+            fresh = getattr(owner, name)
+            setattr(owner, name, np.asarray(values[name], fresh.dtype).reshape(fresh.shape))
+
+    @cached_property
+    def _declared(self) -> list[tuple[Stateful, str, Per]]:
+        return list(self.declared())

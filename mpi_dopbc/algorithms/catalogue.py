@@ -2,57 +2,71 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
+from collections.abc import Mapping
+from typing import Any
 
-from mpi_dopbc.algorithms.base import Algorithm, Tuning
-from mpi_dopbc.algorithms.dopbc import BanditDopbc, Dopbc, RectifiedDopbc, RelayedDopbc
-from mpi_dopbc.algorithms.scales import Scales
+from mpi_dopbc.algorithms.base import Method, Situation
+from mpi_dopbc.algorithms.dopbc import Dopbc, rectified
+from mpi_dopbc.algorithms.epochs.method import RelayEpochs
+from mpi_dopbc.algorithms.feedback import TwoPoint
 from mpi_dopbc.algorithms.sinha_vaze import SinhaVaze
-from mpi_dopbc.algorithms.yi import BanditYi, Yi
+from mpi_dopbc.algorithms.user.method import UserMethod
+from mpi_dopbc.algorithms.yi import Yi
 from mpi_dopbc.algorithms.yuan import Yuan
 from mpi_dopbc.errors import NotApplicableError, unknown
-from mpi_dopbc.problems.model import Model
-from mpi_dopbc.settings import Settings
+from mpi_dopbc.user_code import names_a_class
 
-ALGORITHMS: dict[str, type[Algorithm]] = {
-    "dopbc": Dopbc,
-    "dopbc-rectified": RectifiedDopbc,
-    "dopbc-bandit": BanditDopbc,
-    "relay": RelayedDopbc,
-    "yi2020": Yi,
-    "yi2020-bandit": BanditYi,
-    "yuan2022": Yuan,
-    "sinha-vaze": SinhaVaze,
+ALGORITHMS: dict[str, Method] = {
+    "dopbc": Dopbc(),
+    "dopbc-rectified": Dopbc(penalty=rectified, remedy="try --algorithm relay"),
+    "dopbc-bandit": Dopbc(feedback=TwoPoint),
+    "relay": Dopbc(
+        penalty=rectified,
+        averages_beliefs=False,
+        step_rules=("adaptive", "constant", "decaying", "distance"),
+        remedy="try a longer run, since its multiplier is still rising",
+    ),
+    "relay-epochs": RelayEpochs(),
+    "yi2020": Yi(),
+    "yi2020-bandit": Yi(feedback=TwoPoint),
+    "yuan2022": Yuan(),
+    "sinha-vaze": SinhaVaze(),
 }
 
 
-def find_algorithm(name: str) -> type[Algorithm]:
-    if name not in ALGORITHMS:
-        raise unknown("algorithm", name, ALGORITHMS)
-    return ALGORITHMS[name]
+def find_method(algorithm: Any, parameters: Mapping[str, Any] | None = None) -> Method:
+    """Return a built-in method by its name, or a user's by its class or `file.py:Name`.
+
+    Args:
+        algorithm: The value of `--algorithm`.
+        parameters: Those of `--set`. A key that is not among the method's `keys` is refused.
+    """
+    if not isinstance(algorithm, str) or names_a_class(algorithm):
+        method: Method = UserMethod(algorithm, parameters or {})
+    elif algorithm in ALGORITHMS:
+        method = ALGORITHMS[algorithm]
+    else:
+        raise unknown("algorithm", algorithm, ALGORITHMS)
+    for key in parameters or {}:
+        if method.keys is not None and key not in method.keys:
+            raise method.unknown_key(key)
+    return method
 
 
-def tune(settings: Settings, model: Model, scales: Scales, rounds: int) -> Tuning:
-    """Resolve the step options, or say why the algorithm cannot run with them."""
-    name, kind = settings.algorithm, find_algorithm(settings.algorithm)
-    rule = settings.step or kind.step_rules[0]
-    if kind.needs_separable and not model.separable:
+def check_applicable(method: Method, situation: Situation) -> None:
+    settings, conditions = situation.settings, situation.conditions
+    name = settings.algorithm
+    if method.needs_separable and not situation.model.separable:
         raise NotApplicableError(
             f"{name} needs separable costs and constraints, and those of {settings.problem} are "
             "not; try --problem tracking"
         )
-    if rule not in kind.step_rules:
-        raise NotApplicableError(f"{name} has its own {kind.step_rules[0]} step, not --step {rule}")
-    if (settings.compress or settings.trigger) and not kind.averages_beliefs:
+    if (settings.compress or settings.trigger) and not method.averages_beliefs:
         raise NotApplicableError(
-            f"--compress and --trigger are for methods that average beliefs, and {name} does not"
+            f"--compress and --trigger are for built-in methods that average beliefs, not {name}"
         )
-    settings = dataclasses.replace(settings, step=rule, rounds=rounds)
-    dual_max = kind.default_dual_max(settings, scales)
-    if not isinstance(settings.dual_max, str):
-        if dual_max is None and settings.dual_max < math.inf:
-            raise NotApplicableError(f"{name} has no bound on its dual, so it takes no --dual-max")
-        dual_max = settings.dual_max
-    primal, dual = kind.scale_steps(settings, scales)
-    return Tuning(rule, settings.step_exponent, rounds, primal, dual, dual_max or math.inf)
+    if str(settings.compress).startswith("topk") and not conditions.two_way(situation.links):
+        raise NotApplicableError(
+            "--compress topk needs both ends of a link to hold the same copies, which one-way, "
+            "late and lost messages and sleeping agents rule out; try --compress float32"
+        )

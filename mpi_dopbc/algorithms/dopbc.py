@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Algorithm
-from mpi_dopbc.algorithms.feedback import Gradients, TwoPoint, require_finite
-from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.algorithms.steps import Adaptive, Constant, Decaying
-from mpi_dopbc.arrays import Floats, State
+from mpi_dopbc.algorithms import assumptions
+from mpi_dopbc.algorithms.base import Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.feedback import Gradients, require_finite
+from mpi_dopbc.algorithms.scales import Scales, length_scale
+from mpi_dopbc.algorithms.sharing import choice
+from mpi_dopbc.algorithms.state import ByAgent
+from mpi_dopbc.algorithms.steps import STEPS
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.sharing.base import Sharing
-from mpi_dopbc.sharing.relay import Relay
 
 _ZERO = np.zeros(())  # NumPy takes longer over a Python float than over the arithmetic
 
 
-class Dopbc(Algorithm):
+class DopbcLearners(Learners):
     """Agent i holds a belief x_i of the joint action and a dual lambda_i. In round t:
 
         x_i, lambda_i <- sum_j W_ij (x_j, lambda_j)                          consensus
@@ -27,104 +32,110 @@ class Dopbc(Algorithm):
         [x_i]_i       <- P_Xi([x_i]_i - alpha_t d_i)                         primal update
         lambda_i      <- P_[0, L](lambda_i + alpha_t g_t(x_i))               dual update
 
-    with d_i and g_t taken at the mixed belief, and alpha_t = T^-c in the paper.
+    with d_i and g_t taken at the mixed belief, and alpha_t = T^-c in the paper. An agent's row is
+    its belief, its dual, and then any running sums that the step rule shares.
     """
 
-    step_rules: ClassVar[tuple[str, ...]] = ("constant", "decaying", "adaptive")
-    averages_beliefs = True
-    feedback_kind: ClassVar[type[Gradients]] = Gradients
-    beliefs: Floats
+    rows: ByAgent
 
-    def act(self, t: int) -> Floats:
-        self.sharing.mix(t)  # consensus
-        return self.beliefs[self.own.index]  # action
+    def send(self, t: int) -> Any:
+        return self.sharing.send(t, self.rows)
+
+    def act(self, t: int, inbox: Any) -> Floats:
+        self.rows = self.sharing.mix(self.rows, inbox)  # consensus
+        return self.rows[self.own.index]  # action
 
     def update(self, t: int, record: Floats) -> None:
-        x, duals, own, step = self.beliefs, self.duals, self.own, self.step
+        rows, own, step = self.rows, self.own, self.step
+        x, duals = rows[self._belief], rows[self._dual]
         gradient, g, jacobian = self.feedback.linearise(t, x, record)
-        step.observe(gradient, jacobian)
-        prices, ascent = self.penalty(step.multipliers(t, duals), g)
+        step.observe(rows, gradient, jacobian)
+        prices, ascent = self.penalty(step.multipliers(t, rows, duals), g)
         d = gradient + own.contract(jacobian, prices)  # pseudo-gradient
         require_finite(d, g, own)
         # The primal update, of the own block alone, and the dual update.
         x[own.index] = self.feedback.project(t + 1, x[own.index] - step.primal(t, d) * d)
         np.minimum(np.maximum(duals + step.dual(t) * ascent, _ZERO), step.dual_max, out=duals)
 
-    @staticmethod
-    def penalty(multipliers: Floats, g: Floats) -> tuple[Floats, Floats]:
-        """Return the weights of the constraints' gradients, and the dual's direction."""
-        return multipliers, g
-
-    def prepare(self) -> None:
-        model, adaptive = self.model, self.tuning.rule == "adaptive"
+    def __init__(self, method: Dopbc, situation: Situation, tuning: Tuning, near: Neighbourhood):
+        super().__init__(situation, tuning, near)
+        model, seed = situation.model, situation.settings.seed
         d, m = model.dimension, model.constraints
-        tail = np.zeros(m + adaptive * Adaptive.shared_sums(m))
-        self.sharing = self.share(np.r_[self.feedback_kind.start(model), tail])
-        self.beliefs, self.duals, sums = np.split(self.sharing.rows, [d, d + m], axis=1)
-        self.feedback = self.feedback_kind(
-            model, self.hood.agents, self.own, self.own_space, self.settings.seed
-        )
-        self.step = (
-            Adaptive(self.tuning, model, self.own, self.own_space, sums)
-            if adaptive
-            else {"constant": Constant, "decaying": Decaying}[self.tuning.rule](self.tuning)
-        )
+        self.penalty = method.penalty
+        self.feedback = method.feedback(model, self.own, near.agents, seed)
+        self.step = STEPS[tuning.rule](tuning, model, self.own, self.own_space)
+        first_row = np.r_[self.feedback.start, np.zeros(m + self.step.shared_sums(m))]
+        if method.averages_beliefs:
+            self.sharing = choice.averaging(situation, near, first_row, model.space)
+        else:
+            self.sharing = choice.relaying(situation, near, len(first_row))
+        self.form, self.rows = self.sharing.form, np.tile(first_row, (len(near.agents), 1))
+        self._belief, self._dual = np.s_[:, :d], np.s_[:, d : d + m]
 
-    def share(self, first_row: Floats) -> Sharing:
-        return self.averaging(first_row, self.model.space)
+    def beliefs(self) -> Floats:
+        return self.rows[self._belief]
 
     def multipliers(self, t: int) -> Floats:
-        return self.step.multipliers(t, self.duals)
+        return self.step.multipliers(t, self.rows, self.rows[self._dual])
 
-    def state(self) -> State:
-        return super().state() | self.step.state()
 
-    @classmethod
-    def scale_steps(cls, settings: Settings, scales: Scales) -> tuple[float, float]:
+def signed(multipliers: Floats, g: Floats) -> tuple[Floats, Floats]:
+    """Return the weights of the constraints' gradients and the dual's ascent, as in the paper."""
+    return multipliers, g
+
+
+def rectified(multipliers: Floats, g: Floats) -> tuple[Floats, Floats]:
+    """The same for [g]+ in place of g."""
+    return multipliers * (g > _ZERO), np.maximum(g, _ZERO)
+
+
+@dataclass
+class Dopbc(Method):
+    """Algorithm 1 by default. Any choice of the parts works with any other."""
+
+    penalty: Callable[[Floats, Floats], tuple[Floats, Floats]] = signed
+    feedback: type[Gradients] = Gradients
+    averages_beliefs: bool = True  # or else the blocks of the belief are relayed
+    step_rules: tuple[str, ...] = tuple(STEPS)
+    remedy: str = Method.remedy
+
+    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+        return DopbcLearners(self, situation, tuning, neighbourhood)
+
+    def tune(self, situation: Situation, scales: Scales) -> Tuning:
+        tuning = super().tune(situation, scales)
+        if tuning.rule != "distance":
+            return tuning
+        first_radius = length_scale(situation.model, scales.first_record)
+        return dataclasses.replace(tuning, constants={"first_radius": first_radius})
+
+    def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         given = None if isinstance(settings.step_scale, str) else settings.step_scale
-        if settings.step == "adaptive":
+        if STEPS[str(settings.step)].adapts:
             # News that is h rounds old calls for steps 1 / sqrt(h) as large, and for 1 / h where
             # each late round overshoots a constraint. Averaging damps the primal step by itself.
-            delay = scales.hops if scales.constraints else scales.hops**0.5
-            primal = 1.0 if cls.averages_beliefs else 1 / delay
-            return (given or 1.0) * primal, (given or 1.0) / scales.hops**0.5
+            delay = scales.news_age if scales.constraints else scales.news_age**0.5
+            primal = 1.0 if self.averages_beliefs else 1 / delay
+            return (given or 1.0) * primal, (given or 1.0) / scales.news_age**0.5
         if given:
             return given, given
-        # Averaging spreads an owner's move over N copies, so the step is N times larger, as far as
-        # one step still stays within the set.
-        gain = float(scales.agents if cls.averages_beliefs else 1)
+        # Only its owner moves a block, and averaging then divides that move among the N agents'
+        # copies. So the step is N times larger, as far as one step still stays within the set.
+        gain = float(scales.agents if self.averages_beliefs else 1)
         if settings.step == "constant" and settings.rounds:
             gain = min(gain, settings.rounds**settings.step_exponent)
         return gain * scales.primal / 2, scales.dual
 
-    @classmethod
-    def default_dual_max(cls, settings: Settings, scales: Scales) -> float | None:
-        return np.inf if settings.step == "adaptive" else 100 * scales.multiplier
+    def default_dual_max(self, settings: Settings, scales: Scales) -> float | None:
+        unbounded = self.penalty is rectified or STEPS[str(settings.step)].adapts
+        return np.inf if unbounded else 100 * scales.multiplier
 
+    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+        m = situation.model.constraints
+        width = situation.model.dimension + m + STEPS[tuning.rule].shared_sums(m)
+        rows = choice.rows_averaged if self.averages_beliefs else choice.rows_relayed
+        return width * (rows(situation, load) + self.feedback.copies * load.agents)
 
-class RectifiedDopbc(Dopbc):
-    """Algorithm 1 on [g]+ in place of g, with no bound on the dual. The messages are the same."""
-
-    @staticmethod
-    def penalty(multipliers: Floats, g: Floats) -> tuple[Floats, Floats]:
-        return multipliers * (g > 0), np.maximum(g, 0.0)
-
-    @classmethod
-    def default_dual_max(cls, settings: Settings, scales: Scales) -> float | None:
-        return np.inf
-
-
-class BanditDopbc(Dopbc):
-    """Algorithm 1 with each derivative estimated from two values."""
-
-    feedback_kind = TwoPoint
-
-
-class RelayedDopbc(RectifiedDopbc):
-    """The rectified dual and adaptive steps, on blocks that are relayed rather than averaged."""
-
-    step_rules = ("adaptive", "constant", "decaying")
-    averages_beliefs = False
-
-    def share(self, first_row: Floats) -> Sharing:
-        return Relay(self.hood, first_row, self.model.sizes)
+    def warnings(self, situation: Situation) -> list[str]:
+        # Relaying has no analysis to break, and is made to keep learning on any network.
+        return assumptions.of_averaging(situation) if self.averages_beliefs else []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -15,12 +16,16 @@ from mpi_dopbc.problems.sets import Product
 class Gradients:
     """Full information: exact derivatives, anywhere in the set."""
 
-    def __init__(self, model: Model, agents: Ints, own: Selection, space: Product, seed: int):
-        self._oracle, self._space = model.oracle(own), space
+    copies = 0  # of the agents' beliefs, which it needs to work on
 
-    @staticmethod
-    def start(model: Model) -> Floats:
-        return model.start
+    def __init__(self, model: Model, own: Selection, agents: Ints, seed: int) -> None:
+        self._model, self._oracle = model, model.oracle(own)
+        self._space = Product(*(model.sets[agent] for agent in agents))
+
+    @cached_property
+    def start(self) -> Floats:
+        """The joint action at which the agents begin."""
+        return self._model.start
 
     def project(self, t: int, own_values: Floats) -> Floats:
         """Project the agents' blocks on the set in which they may act in round t."""
@@ -39,15 +44,17 @@ class TwoPoint(Gradients):
     set's inradius over t + 1, so that every probe is inside.
     """
 
-    def __init__(self, model: Model, agents: Ints, own: Selection, space: Product, seed: int):
-        self._model, self._own, self._space, self._seed = model, own, space, seed
+    copies = 3
+
+    def __init__(self, model: Model, own: Selection, agents: Ints, seed: int) -> None:
         sets = [model.sets[agent] for agent in agents]
+        self._model, self._own, self._space, self._seed = model, own, Product(*sets), seed
         self._freedom = np.array([item.freedom for item in sets])[own.rows]
         self._radius = np.array([item.inradius if item.freedom else 1.0 for item in sets])[own.rows]
 
-    @staticmethod
-    def start(model: Model) -> Floats:
-        return _project_shrunk(model.space, 1, model.start)
+    @cached_property
+    def start(self) -> Floats:
+        return _project_shrunk(self._model.space, 1, self._model.start)
 
     def project(self, t: int, own_values: Floats) -> Floats:
         return _project_shrunk(self._space, t, own_values)

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Purpose, generator
+from mpi_dopbc.errors import rows_from
 from mpi_dopbc.problems.model import Model
 
-_PROBES = 4
+_TRIAL_POINTS = 4
+_SHORTEST_LENGTH = 2.0**-30  # as a share of the set's diameter
 
 
 @dataclass(frozen=True)
 class Scales:
     agents: int
     constraints: int
-    hops: float  # the mean distance between two agents, at least 1
+    news_age: float  # the mean rounds that news needs from one agent to another, at least 1
     diameter: float  # D
     cost_gradient: float  # G_f
     constraint_gradient: float  # G_g, of the steepest constraint
+    first_record: Floats
     blind: bool = False  # whether round 1 showed no gradient, so that 1 stands in for it
 
     @property
@@ -38,28 +42,69 @@ class Scales:
         return self.multiplier / (self.constraint_gradient * self.diameter)
 
 
-def measure(model: Model, first_record: Floats, hops: float) -> Scales:
+def measure(model: Model, first_record: Floats, news_age: float) -> Scales:
     """Take the largest gradients of f_1 and g_1 at the start and at a few points of the set.
 
     Round 1 alone is used. Its action is the start whatever the step, so no action depends on
     feedback from its own round or a later one.
     """
-    space, oracle = model.space, model.oracle(model.everything())
-    noise = generator(0, Purpose.PROBES).standard_normal((_PROBES, space.size))
+    space = model.space
+    noise = generator(0, Purpose.PROBES).standard_normal((_TRIAL_POINTS, space.size))
     far = space.project(space.centre + noise * (space.upper - space.lower))
-    norms = []
-    for point in (model.start, space.centre, *far):
-        gradient, _, jacobian = oracle(point[None], first_record)
-        norms.append(np.linalg.norm(space.tangent(np.vstack([gradient, jacobian.T])), axis=1))
+    points = [model.start, space.centre, *far]
+    norms = gradient_norms(model, points, [first_record] * len(points))
     largest = np.nan_to_num(norms, nan=0, posinf=0).max(axis=0)
     cost, constraint = float(largest[0]), float(largest[1:].max(initial=0))
     blind = space.diameter > 0 and (not cost or (model.constraints > 0 and not constraint))
     return Scales(
         len(model.sets),
         model.constraints,
-        hops,
+        news_age,
         space.diameter or 1,
         cost or 1,
         constraint or 1,
+        first_record,
         blind,
     )
+
+
+def gradient_norms(model: Model, points: Iterable[Floats], records: Iterable[Floats]) -> Floats:
+    """Return a row for each point, under its record: the norms of grad f and of each grad g_k.
+
+    The part of a gradient that leads out of the set's affine hull does not count.
+    """
+    oracle, norms = model.oracle(model.everything()), []
+    for row, (point, record) in enumerate(zip(points, records, strict=True)):
+        with rows_from(row):
+            gradient, _, jacobian = oracle(point[None], record)
+        norms.append(np.linalg.norm(model.space.tangent(np.vstack([gradient, jacobian.T])), axis=1))
+    return np.array(norms)
+
+
+def length_scale(model: Model, first_record: Floats) -> float:
+    """Return how far one can go downhill from the start before round 1's functions look different.
+
+    That is until the cost's slope has halved, a constraint has changed its sign, or the set ends.
+    So a set that is far too large does not change the answer.
+    """
+    space, oracle, start = model.space, model.oracle(model.everything()), model.start
+    gradient, (g,), jacobian = (part.copy() for part in oracle(start[None], first_record))
+    downhill = -space.tangent(gradient if gradient.any() else jacobian @ (g > 0))
+    reach = (space.diameter or 1) / (np.linalg.norm(downhill) or 1)
+    # A constraint on whose edge the start lies changes its sign at once, which says nothing.
+    telling = np.abs(g) > 1e-9 * np.linalg.norm(jacobian, axis=0) * np.linalg.norm(start)
+
+    def move(share: float) -> Floats:
+        return space.project(start + share * reach * downhill) - start
+
+    low, high = _SHORTEST_LENGTH, 1.0
+    while high > 1.01 * low:
+        step = move(middle := (low * high) ** 0.5)
+        new_gradient, (new_g,), _ = oracle((start + step)[None], first_record)
+        same_signs = ((new_g > 0) == (g > 0))[telling].all()
+        if same_signs and new_gradient @ step <= gradient @ step / 2:
+            low = middle
+        else:
+            high = middle
+    # If round 1 shows no way down, the length starts tiny and grows with the distance travelled.
+    return float(np.linalg.norm(move(high))) or 1e-6 * (space.diameter or 1)

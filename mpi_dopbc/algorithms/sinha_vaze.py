@@ -6,17 +6,19 @@ import math
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Algorithm
+from mpi_dopbc.algorithms import assumptions
+from mpi_dopbc.algorithms.base import Learners, Load, Method, Situation, Tuning
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.arrays import Floats, Rows, State
+from mpi_dopbc.algorithms.state import SameOnAllRanks
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.sharing.base import Sharing
 
-_LARGEST_EXPONENT = 200.0  # reached only if no action is feasible; squares must not overflow
+LARGEST_EXPONENT = 200.0  # reached only if no action is feasible; squares must not overflow
 
 
-class SinhaVaze(Algorithm):
+class SinhaVazeLearners(Learners):
     """With g the largest constraint, beta = 1 / (2 G D) and l = 1 / (2 sqrt T):
 
         Q += beta [g_t(x)]+
@@ -27,43 +29,57 @@ class SinhaVaze(Algorithm):
     4 G D sqrt(T) ln(2 + 4 T). Every rank runs the same learner, so nothing is sent.
     """
 
-    step_rules = ("adaptive",)
+    learner: SameOnAllRanks  # x, then Q, then the sum of |s|^2
 
-    def act(self, t: int) -> Floats:
-        return self.x[self.own.span]
+    def act(self, t: int, inbox: None) -> Floats:
+        return self.learner[self.own.span]
 
     def update(self, t: int, record: Floats) -> None:
+        x, queue, squares = self.learner[:-2], self.learner[-2:-1], self.learner[-1:]
         beta = self.tuning.dual_scale
-        gradient, g, jacobian = self.oracle(self.x[None], record)
+        gradient, g, jacobian = self.oracle(x[None], record)
         s = beta * gradient
         if g.max(initial=0.0) > 0:
-            self.queue += beta * g.max()
+            queue += beta * g.max()
             s += beta * self._price() * jacobian[:, g.argmax()]
         require_finite(s, g, self.whole)
-        self.squares += s @ s
-        if self.squares[0] > 0:
-            step = self.tuning.primal_scale / math.sqrt(2 * self.squares[0])
-            self.x[:] = self.model.space.project(self.x - step * s)
+        squares += s @ s
+        if squares[0] > 0:
+            step = self.tuning.primal_scale / math.sqrt(2 * squares[0])
+            x[:] = self.model.space.project(x - step * s)
 
     def _price(self) -> float:
         rate = 1 / (2 * math.sqrt(self.tuning.horizon))
-        return rate * math.exp(min(rate * self.queue[0], _LARGEST_EXPONENT))
+        return rate * math.exp(min(rate * self.learner[-2], LARGEST_EXPONENT))
 
-    def prepare(self) -> None:
-        self.sharing = Sharing(self.hood, np.zeros((len(self.hood.agents), 0)))
+    def __init__(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> None:
+        super().__init__(situation, tuning, neighbourhood)
         self.learner = np.r_[self.model.start, 0.0, 0.0]
-        self.x, self.queue, self.squares = np.split(self.learner, [-2, -1])
         self.whole = self.model.everything()
         self.oracle = self.model.oracle(self.whole)
 
     def multipliers(self, t: int) -> Floats:
-        return np.full((len(self.hood.agents), self.model.constraints), self._price())
+        return np.full((self.own.points, self.model.constraints), self._price())
 
-    def state(self) -> State:
-        return {"learner": Rows(np.zeros(1, np.intp), self.learner[None])}
 
-    @classmethod
-    def scale_steps(cls, settings: Settings, scales: Scales) -> tuple[float, float]:
+class SinhaVaze(Method):
+    step_rules = ("adaptive",)
+
+    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+        return SinhaVazeLearners(situation, tuning, neighbourhood)
+
+    def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         steepest = max(scales.cost_gradient, scales.constraint_gradient * (scales.constraints > 0))
         factor = 1.0 if isinstance(settings.step_scale, str) else settings.step_scale
         return factor * scales.diameter, 1 / (2 * steepest * scales.diameter)
+
+    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+        return situation.model.dimension * (4 + 2 * situation.model.constraints)
+
+    def warnings(self, situation: Situation) -> list[str]:
+        consequence = (
+            "Here the one learner goes on while an agent sleeps, but that agent's last action "
+            "stands, so the two bounds do not cover this run"
+        )
+        needs_no_links = "balance", "punctuality", "delivery", "constancy"
+        return assumptions.warning(situation, consequence, tolerated=needs_no_links)

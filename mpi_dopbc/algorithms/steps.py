@@ -1,34 +1,46 @@
-"""Step rules for the primal-dual methods."""
+"""Step rules for the primal-dual methods. `rows` are the agents', as `dopbc.py` has them."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from mpi_dopbc.algorithms.base import Tuning
-from mpi_dopbc.arrays import Floats, Rows, State
+from mpi_dopbc.algorithms.state import (
+    ByAgent,
+    ByCoordinate,
+    Stateful,
+)
+from mpi_dopbc.arrays import Floats, batches
 from mpi_dopbc.problems.model import Model, Selection
 from mpi_dopbc.problems.sets import Product
 
 _EPSILON = np.finfo(float).eps
 
 
-class Constant:
+class Constant(Stateful):
     """alpha = s T^-c. The dual is the multiplier.
 
     Numbers are kept as arrays without axes, which NumPy takes faster than floats.
     """
 
-    def __init__(self, tuning: Tuning) -> None:
+    adapts = False  # whether the rule finds the units of f and g as it goes
+
+    def __init__(self, tuning: Tuning, model: Model, own: Selection, space: Product) -> None:
         self._tuning = tuning
         decay = tuning.horizon**-tuning.exponent
         self._primal = np.array(tuning.primal_scale * decay)
         self._dual = np.array(tuning.dual_scale * decay)
         self.dual_max = np.array(tuning.dual_max)
 
-    def observe(self, gradient: Floats, jacobian: Floats) -> None:
-        """Take note of the round's derivatives."""
+    @staticmethod
+    def shared_sums(constraints: int) -> int:
+        """Return how many running sums follow the dual in a row, and are averaged with it."""
+        return 0
 
-    def multipliers(self, t: int, duals: Floats) -> Floats:
+    def observe(self, rows: Floats, gradient: Floats, jacobian: Floats) -> None:
+        """Take note of the round's beliefs and derivatives."""
+
+    def multipliers(self, t: int, rows: Floats, duals: Floats) -> Floats:
         return duals
 
     def primal(self, t: int, direction: Floats) -> float | Floats:
@@ -36,9 +48,6 @@ class Constant:
 
     def dual(self, t: int) -> float | Floats:
         return self._dual
-
-    def state(self) -> State:
-        return {}
 
 
 class Decaying(Constant):
@@ -51,12 +60,37 @@ class Decaying(Constant):
         return self._tuning.dual_scale * t**-self._tuning.exponent
 
 
+class AdaGrad(Stateful):
+    """The step `width / sqrt(2 sum |d|^2)`, for each interval, ball and simplex of a set apart."""
+
+    squares: ByCoordinate
+
+    def __init__(self, space: Product) -> None:
+        factors = np.array([item for piece in space.pieces for item in piece.factors()])
+        sizes, diameters = factors.reshape(-1, 2).T
+        self._space, self._all_intervals = space, bool((sizes == 1).all())
+        self._factor_of = np.repeat(np.arange(len(sizes)), sizes.astype(np.intp))
+        self.diameters = diameters[self._factor_of]  # by coordinate, of its factor
+        self.squares = np.zeros(space.size)
+
+    def by_factor(self, values: Floats) -> Floats:
+        """Return for each coordinate the sum of the values over its factor."""
+        if self._all_intervals:
+            return values
+        return np.bincount(self._factor_of, values).astype(float, copy=False)[self._factor_of]
+
+    def step(self, direction: Floats, widths: Floats) -> Floats:
+        """Count this direction in, and return the step for each coordinate."""
+        moving = self._space.tangent(direction)
+        self.squares += self.by_factor(moving * moving)
+        return widths / np.sqrt(np.where(self.squares, self.squares + self.squares, np.inf))
+
+
 class Adaptive(Constant):
     """Steps that need neither the horizon nor the units of f and g.
 
-    The primal step is AdaGrad's, D / sqrt(2 sum |d|^2), for each interval, ball and simplex.
-
-    The dual Q sums the constraint's own values, and the multiplier is
+    The primal step is AdaGrad's, with each factor's diameter as its width. The dual Q sums the
+    constraint's own values, and the multiplier is
 
         lambda = (G_f / G_g) (exp(kappa Q / (G_g D sqrt t)) - 1),
 
@@ -65,46 +99,88 @@ class Adaptive(Constant):
     along with the dual. As lambda is made afresh each round, poor early estimates leave no trace.
     """
 
+    adapts = True
     KAPPA = 6.0
 
-    def __init__(self, tuning: Tuning, model: Model, own: Selection, space: Product, sums: Floats):
-        super().__init__(tuning)
-        self.dual_max = np.array(np.inf)  # the bound is on the multiplier
-        self._own, self._space, self._sums = own, space, sums
-        self._reach = (model.space.diameter or 1) * len(model.sets) ** 0.5
-        factors = np.array([item for piece in space.pieces for item in piece.factors()])
-        sizes, diameters = factors.reshape(-1, 2).T
-        self._factor_of = np.repeat(np.arange(len(sizes)), sizes.astype(np.intp))
-        self._widths = tuning.primal_scale * diameters[self._factor_of] / 2**0.5
-        self._squares = np.zeros(space.size)
+    def __init__(self, tuning: Tuning, model: Model, own: Selection, space: Product) -> None:
+        super().__init__(tuning, model, own, space)
+        self.dual_max, self._dual = np.array(np.inf), np.ones(())  # the bound is on the multiplier
+        self._own, self._space, self.adagrad = own, space, AdaGrad(space)
+        self._sums = np.s_[:, model.dimension + model.constraints :]
+        self._derivatives = np.zeros((1 + model.constraints, space.size))
+        self._widths = tuning.primal_scale * self.adagrad.diameters
+        # The sums tend to t G^2 / N, so sqrt(N) times their root is G sqrt(t).
+        self._rate_by_length = self.KAPPA * tuning.dual_scale / len(model.sets) ** 0.5
+        self._rate = np.array(self._rate_by_length / (model.space.diameter or 1))
 
     @staticmethod
     def shared_sums(constraints: int) -> int:
-        """Return how many running sums go with each dual."""
         return constraints + 1 if constraints else 0
 
-    def observe(self, gradient: Floats, jacobian: Floats) -> None:
-        if self._sums.size:
-            derivatives = self._space.tangent(np.vstack([gradient, jacobian.T]))
-            self._sums += self._own.total(derivatives.T**2)
+    def observe(self, rows: Floats, gradient: Floats, jacobian: Floats) -> None:
+        if jacobian.size:
+            self._derivatives[0], self._derivatives[1:] = gradient, jacobian.T
+            moving, sums = self._space.tangent(self._derivatives), rows[self._sums]
+            sums += self._own.total((moving * moving).T)
 
-    def multipliers(self, t: int, duals: Floats) -> Floats:
-        # The sums tend to t G^2 / N, so `reach` times their root is G D sqrt(t).
-        roots = np.sqrt(self._sums)
-        cost, constraint = roots[:, :1], np.where(roots[:, 1:] > 0, roots[:, 1:], np.inf)
-        cost = np.where(cost > 0, cost, _EPSILON * roots[:, 1:])  # f may be flat
-        exponent = self.KAPPA * self._tuning.dual_scale * duals / (constraint * self._reach)
-        # At most t, or constraints that cannot be met would overflow it.
-        growth = np.expm1(np.minimum(exponent, np.log1p(t)))
-        return np.minimum(cost / constraint * growth, self._tuning.dual_max)
+    def multipliers(self, t: int, rows: Floats, duals: Floats) -> Floats:
+        roots = np.sqrt(rows[self._sums])
+        cost, constraint = roots[:, :1], roots[:, 1:]
+        if np.count_nonzero(roots) < roots.size:  # f or a constraint has been flat so far
+            cost = np.where(cost, cost, _EPSILON * constraint)
+            constraint = np.where(constraint, constraint, np.inf)
+        # The growth is at most t, or constraints that cannot be met would overflow it.
+        growth = np.minimum(np.expm1(self._rate * duals / constraint), t)
+        prices = cost / constraint * growth
+        bound = self._tuning.dual_max
+        return prices if bound == np.inf else np.minimum(prices, bound)
 
     def primal(self, t: int, direction: Floats) -> Floats:
-        squares = np.bincount(self._factor_of, self._space.tangent(direction) ** 2)
-        self._squares += squares[self._factor_of]
-        return self._widths / np.sqrt(np.where(self._squares > 0, self._squares, np.inf))
+        return self.adagrad.step(direction, self._widths)
 
-    def dual(self, t: int) -> float:
-        return 1.0
 
-    def state(self) -> State:
-        return {"squares": Rows(self._own.columns, self._squares)}
+class Distance(Adaptive):
+    """The adaptive steps, with distances that were travelled in place of the set's size.
+
+    After Ivgi, Hinder and Carmon's DoG, an agent keeps the farthest that its own block, and its
+    whole belief, have been from the start. The first sets the primal widths and the second the D
+    of the multiplier. Both begin at a length that round 1 shows, and neither exceeds the set's.
+    """
+
+    radii: ByAgent
+
+    def __init__(self, tuning: Tuning, model: Model, own: Selection, space: Product) -> None:
+        super().__init__(tuning, model, own, space)
+        self._start, self._own_start = model.start, model.start[own.columns]
+        self._diameter = model.space.diameter or 1
+        sizes = np.bincount(own.rows, minlength=own.points)
+        first = tuning.constants["first_radius"]
+        self.radii = first * np.c_[np.sqrt(sizes / model.dimension), np.ones(own.points)]
+        # A block's radius is shared among its factors by their sizes.
+        self._shares = np.sqrt(self.adagrad.by_factor(np.ones(space.size)) / sizes[own.rows])
+
+    def observe(self, rows: Floats, gradient: Floats, jacobian: Floats) -> None:
+        super().observe(rows, gradient, jacobian)
+        squares = np.empty_like(self.radii)
+        squares[:, 0] = self._own.total((rows[self._own.index] - self._own_start) ** 2)
+        for some in batches(len(rows), len(self._start)):
+            offsets = rows[some, : len(self._start)] - self._start
+            squares[some, 1] = np.einsum("ij,ij->i", offsets, offsets)
+        np.maximum(self.radii, np.sqrt(squares), out=self.radii)
+
+    def multipliers(self, t: int, rows: Floats, duals: Floats) -> Floats:
+        self._rate = self._rate_by_length / np.minimum(2 * self.radii[:, 1:], self._diameter)
+        return super().multipliers(t, rows, duals)
+
+    def primal(self, t: int, direction: Floats) -> Floats:
+        travelled = 2 * self.radii[self._own.rows, 0] * self._shares
+        widths = self._tuning.primal_scale * np.minimum(travelled, self.adagrad.diameters)
+        return self.adagrad.step(direction, widths)
+
+
+STEPS: dict[str, type[Constant]] = {
+    "constant": Constant,
+    "decaying": Decaying,
+    "adaptive": Adaptive,
+    "distance": Distance,
+}

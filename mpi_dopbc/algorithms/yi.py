@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Algorithm
-from mpi_dopbc.algorithms.feedback import Gradients, TwoPoint, require_finite
+from mpi_dopbc.algorithms import assumptions
+from mpi_dopbc.algorithms.base import Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.feedback import Gradients, require_finite
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.arrays import Floats, Rows, State
-from mpi_dopbc.problems.sets import Product
+from mpi_dopbc.algorithms.sharing import choice
+from mpi_dopbc.algorithms.state import ByAgent, ByCoordinate
+from mpi_dopbc.arrays import Floats, batches
+from mpi_dopbc.errors import rows_from
+from mpi_dopbc.exchange.links import Neighbourhood
+from mpi_dopbc.exchange.messages import RowInbox, Rows
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.sharing.base import Sharing
 
 
-class Yi(Algorithm):
+class YiLearners(Learners):
     """For f = sum f_i(x_i) and g = sum g_i(x_i). Only the duals q are sent. With J = grad g_i:
 
         q_i  <- sum_j W_ij q_j
@@ -26,55 +31,77 @@ class Yi(Algorithm):
     g_i(x_i) = g(x_i, z) - (1 - 1/N) g(z), which gives each agent an equal part of the constant.
     """
 
-    step_rules = ("decaying",)
-    needs_separable = True
-    feedback_kind: ClassVar[type[Gradients]] = Gradients
+    rows: ByAgent  # the duals
+    x: ByCoordinate
+    others: float  # 1 - 1/N
 
-    def act(self, t: int) -> Floats:
-        self.sharing.mix(t)
+    def send(self, t: int) -> Floats:
+        return self.rows
+
+    def act(self, t: int, inbox: RowInbox | None) -> Floats:
+        if inbox is not None:
+            self.rows = inbox.average()
         return self.x
 
     def update(self, t: int, record: Floats) -> None:
-        own, q, tuning = self.own, self.sharing.rows, self.tuning
-        self.points[own.index] = self.x
-        gradient, g, jacobian = self.feedback.linearise(t, self.points, record)
-        g = g - self.others * self.model.values_under(self.start[None], record)[1]
+        own, q, tuning, c = self.own, self.rows, self.tuning, self.tuning.exponent
+        gradient, g, jacobian = self._linearise(t, record)
+        g = g - self.others * self.model.values_under(self.feedback.start[None], record)[1]
         d = gradient + own.contract(jacobian, q)
         require_finite(d, g, own)
-        c = tuning.exponent
         moved = self.feedback.project(t + 1, self.x - tuning.primal_scale * t**-c * d)
         ahead = g + own.total(jacobian * (moved - self.x)[:, None])
-        q[:] = np.maximum(q + t ** (c - 1) * (tuning.dual_scale * ahead - t**-c * q), 0.0)
-        self.x[:] = moved
+        self.rows = np.maximum(q + t ** (c - 1) * (tuning.dual_scale * ahead - t**-c * q), 0.0)
+        self.x = moved
 
-    def prepare(self) -> None:
-        model, hood = self.model, self.hood
-        self.start = self.feedback_kind.start(model)
-        self.points = np.tile(self.start, (len(hood.agents), 1))
-        self.x = self.start[self.own.columns]
-        self.others = 1 - 1 / len(model.sets)
-        self.feedback = self.feedback_kind(
-            model, hood.agents, self.own, self.own_space, self.settings.seed
-        )
-        if model.constraints:
-            self.sharing = self.averaging(np.zeros(model.constraints), Product())
-        else:
-            self.sharing = Sharing(hood, np.zeros((len(hood.agents), 0)))
+    def __init__(self, method: Yi, situation: Situation, tuning: Tuning, near: Neighbourhood):
+        super().__init__(situation, tuning, near)
+        model, seed = situation.model, situation.settings.seed
+        self.form = Rows(model.constraints) if model.constraints else None
+        self.feedback = method.feedback(model, self.own, near.agents, seed)
+        self.rows = np.zeros((len(near.agents), model.constraints))
+        self.x, self.others = self.feedback.start[self.own.columns], 1 - 1 / len(model.sets)
+        # The points (x_i, z) are made for a batch of agents at a time, since each has d numbers.
+        self._batches: list[Any] = []
+        for some in batches(len(near.agents), model.dimension):
+            own = model.blocks(near.agents[some])
+            entries = slice(*np.searchsorted(self.own.rows, [some.start, some.stop]))
+            feedback = method.feedback(model, own, near.agents[some], seed)
+            self._batches.append((some.start, own, entries, feedback))
+        self._points = np.tile(self.feedback.start, (self._batches[0][1].points, 1))
 
     def multipliers(self, t: int) -> Floats:
-        return self.sharing.rows
+        return self.rows
 
-    def state(self) -> State:
-        return super().state() | {"x": Rows(self.own.columns, self.x)}
+    def _linearise(self, t: int, record: Floats) -> tuple[Floats, ...]:
+        """Return what `Gradients.linearise` does, with each agent at its point (x_i, z)."""
+        parts = []
+        for first, own, entries, feedback in self._batches:
+            points = self._points[: own.points]
+            points[own.index] = self.x[entries]
+            with rows_from(first):
+                parts.append(feedback.linearise(t, points, record))
+            points[own.index] = self.feedback.start[own.span]
+        return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
 
-    @classmethod
-    def scale_steps(cls, settings: Settings, scales: Scales) -> tuple[float, float]:
+
+@dataclass
+class Yi(Method):
+    feedback: type[Gradients] = Gradients
+    step_rules = ("decaying",)
+    needs_separable = True
+
+    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+        return YiLearners(self, situation, tuning, neighbourhood)
+
+    def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         if not isinstance(settings.step_scale, str):
             return settings.step_scale, settings.step_scale
         return scales.primal, scales.agents * scales.dual  # each agent adds 1 / N of g
 
+    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+        d, m = situation.model.dimension, situation.model.constraints
+        return m * choice.rows_averaged(situation, load) + d * (4 + 2 * m)
 
-class BanditYi(Yi):
-    """The same, with each derivative estimated from two values."""
-
-    feedback_kind = TwoPoint
+    def warnings(self, situation: Situation) -> list[str]:
+        return assumptions.of_averaging(situation)

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Algorithm
+from mpi_dopbc.algorithms import assumptions
+from mpi_dopbc.algorithms.base import Learners, Load, Method, Situation, Tuning
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.arrays import Floats, Rows, State
+from mpi_dopbc.algorithms.sharing import choice
+from mpi_dopbc.algorithms.state import ByAgent
+from mpi_dopbc.arrays import Floats, batches
+from mpi_dopbc.errors import rows_from
+from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.settings import Settings
 
 _A = 2  # the source asks for any a > 1
 
 
-class Yuan(Algorithm):
+class YuanLearners(Learners):
     """Agent i holds a copy x_i of the whole decision and a private loss l_i. No dual is sent.
 
         x_i      =  P(sum_j W_ij y_j)
@@ -24,44 +31,59 @@ class Yuan(Algorithm):
     agent executes its own block of its copy. The source's analysis has constraints that are fixed.
     """
 
-    step_rules = ("constant",)
-    needs_separable = True
-    averages_beliefs = True
-    beliefs: Floats
+    rows: ByAgent  # a row is y_i, and x_i once it is mixed
+    duals: ByAgent
 
-    def act(self, t: int) -> Floats:
-        self.sharing.mix(t)
-        self.beliefs[:] = self.model.space.project(self.beliefs)
-        return self.beliefs[self.own.index]
+    def send(self, t: int) -> Any:
+        return self.sharing.send(t, self.rows)
+
+    def act(self, t: int, inbox: Any) -> Floats:
+        self.rows = self.model.space.project(self.sharing.mix(self.rows, inbox))
+        return self.rows[self.own.index]
 
     def update(self, t: int, record: Floats) -> None:
-        x, tuning = self.beliefs, self.tuning
-        gradient, g, jacobian = self.oracle(x, record)
-        growth = tuning.horizon**tuning.exponent
-        self.duals[:] = tuning.dual_scale * growth * np.maximum(g, 0.0) * (t > 1)
-        d = gradient * self.private + self.whole.contract(jacobian, self.duals)
-        require_finite(d, g, self.whole)
-        x -= tuning.primal_scale / growth * d.reshape(x.shape)
+        tuning, growth = self.tuning, self.tuning.horizon**self.tuning.exponent
+        for some, own, whole, oracle in self._batches:
+            x = self.rows[some]
+            with rows_from(some.start):
+                gradient, g, jacobian = oracle(x, record)
+                self.duals[some] = tuning.dual_scale * growth * np.maximum(g, 0.0) * (t > 1)
+                d = whole.contract(jacobian, self.duals[some]).reshape(x.shape)
+                d[own.index] += gradient.reshape(x.shape)[own.index]
+                require_finite(d.ravel(), g, whole)
+            x -= tuning.primal_scale / growth * d
 
-    def prepare(self) -> None:
-        model, count = self.model, len(self.hood.agents)
-        self.sharing = self.averaging(model.start, model.space)
-        self.beliefs = self.sharing.rows
+    def __init__(self, situation: Situation, tuning: Tuning, near: Neighbourhood) -> None:
+        super().__init__(situation, tuning, near)
+        model, count = situation.model, len(near.agents)
+        self.sharing = choice.averaging(situation, near, model.start, model.space)
+        self.form, self.rows = self.sharing.form, np.tile(model.start, (count, 1))
         self.duals = np.zeros((count, model.constraints))
-        self.whole = model.everything(count)
-        self.oracle = model.oracle(self.whole)
-        private = np.zeros(self.beliefs.shape)
-        private[self.own.index] = 1
-        self.private = private.ravel()
+        # All the derivatives at a point can take d^2 numbers, so a batch of agents goes at a time.
+        groups = batches(count, model.dimension * max(model.dimension, model.constraints))
+        wholes = {size: model.everything(size) for size in {g.stop - g.start for g in groups}}
+        oracles = {size: (whole, model.oracle(whole)) for size, whole in wholes.items()}
+        self._batches = [
+            (some, model.blocks(near.agents[some]), *oracles[some.stop - some.start])
+            for some in groups
+        ]
+
+    def beliefs(self) -> Floats:
+        return self.rows
 
     def multipliers(self, t: int) -> Floats:
         return self.duals
 
-    def state(self) -> State:
-        return super().state() | {"duals": Rows(self.hood.agents, self.duals)}
 
-    @classmethod
-    def scale_steps(cls, settings: Settings, scales: Scales) -> tuple[float, float]:
+class Yuan(Method):
+    step_rules = ("constant",)
+    needs_separable = True
+    averages_beliefs = True
+
+    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+        return YuanLearners(situation, tuning, neighbourhood)
+
+    def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         am = _A * max(scales.constraints, 1)
         loss_gradient = scales.cost_gradient / scales.agents**0.5
         if not isinstance(settings.step_scale, str):
@@ -69,3 +91,10 @@ class Yuan(Algorithm):
             return settings.step_scale / (am * steepest**2), 1.0
         # The printed rule, in units in which D and the gradients of l_i and g are 1.
         return scales.diameter / (am * loss_gradient), scales.dual / scales.agents**0.5
+
+    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+        rows = choice.rows_averaged(situation, load) + 2 * load.agents  # for the projection
+        return situation.model.dimension * (rows + 2 * situation.model.constraints)
+
+    def warnings(self, situation: Situation) -> list[str]:
+        return assumptions.of_averaging(situation)

@@ -10,12 +10,12 @@ from functools import cached_property
 from typing import Literal
 
 from mpi_dopbc.bench.costs import Load
-from mpi_dopbc.engine.job import Job
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.exchange.links import Links
 from mpi_dopbc.problems.least_squares import BLOCK, CONSTRAINTS
 from mpi_dopbc.problems.request import check_memory
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.sharing.links import Links
+from mpi_dopbc.setup.job import Job
 
 SIZES = tuple(8 * 4**power for power in range(8))  # bytes, up to 128 KiB
 _DIMENSIONS = (32, 256, 1024, 2048)  # of the fitted rounds, as near as N allows
@@ -42,7 +42,7 @@ class Layout:
 
     @classmethod
     def of(cls, settings: Settings, agents: int | None, ranks: int) -> Layout:
-        from mpi_dopbc.engine.setup import set_up  # only rank 0 pays for NetworkX
+        from mpi_dopbc.setup.build import set_up  # only rank 0 pays for NetworkX
 
         smallest = dataclasses.replace(settings, agents=agents, param={"block": 1})
         setup = set_up(smallest, Job({}), ranks)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.sharing.links import Links
+from mpi_dopbc.exchange.links import Links
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,11 @@ from time import perf_counter
 
 import numpy as np
 
-from mpi_dopbc.sharing.averaging import Averaging
-from mpi_dopbc.sharing.links import Links, Neighbourhood
+from mpi_dopbc.exchange.base import Venue
+from mpi_dopbc.exchange.conditions import Conditions
+from mpi_dopbc.exchange.links import Links, Neighbourhood
+from mpi_dopbc.exchange.messages import Rows
+from mpi_dopbc.exchange.opening import open_exchange
 from mpi_dopbc.transport.world import World
 
 _WARM_UP = 10  # exchanges
@@ -22,7 +25,8 @@ def time_exchange(world: World, links: Links, width: int, seconds: float) -> flo
     The channel is the one that DOPBC's averaging opens. A batch of exchanges takes as long as its
     slowest rank, and the median batch counts, so that a burst of noise does not.
     """
-    channel = Averaging(Neighbourhood(links, world.rank, world.channel), np.ones(width)).channel
+    venue = Venue(world, Neighbourhood(links, world.rank), Conditions(), horizon=1)
+    channel = open_exchange(venue, Rows(width)).channel
 
     def batch(count: int) -> float:
         world.barrier()
@@ -38,7 +42,7 @@ def time_exchange(world: World, links: Links, width: int, seconds: float) -> flo
 
 
 def _slowest(world: World, seconds: float) -> float:
-    most = world.gather(np.array([seconds]), np.ones(world.size, np.intp)).max(initial=0)
+    most = world.gather(np.array([seconds]), [1] * world.size).max(initial=0)
     shared = np.array([most])
     world.broadcast(shared)
     return float(shared[0])

@@ -42,7 +42,7 @@ def bench(world: World, request: Request, seconds: float, repeats: int) -> Docum
     facts = {
         "topology": chosen.name,
         "agents": chosen.agents,
-        "edges": len(chosen.links.edges),
+        "edges": len(chosen.links) // 2,
         "ranks": world.size,
         "hosts": len(set(world.hosts)),
         "library": world.library,

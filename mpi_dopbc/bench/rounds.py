@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING
@@ -13,15 +12,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.engine.job import Job
+from mpi_dopbc.engine.diagnostics import Samples
 from mpi_dopbc.engine.loop import Loop, Order
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.settings import Settings
+from mpi_dopbc.setup.job import Job
 from mpi_dopbc.transport.world import World
 
 if TYPE_CHECKING:
-    from mpi_dopbc.engine.environment import Environment
+    from mpi_dopbc.environment.environment import Environment
 
 _ENDLESS = 10**9  # rounds; the timekeeper ends the run
 _STRETCH = 128  # rounds: the feedback is drawn for this many at a time, so fewer are no fair sample
@@ -33,8 +33,8 @@ def time_round(world: World, settings: Settings, seconds: float) -> float:
 
     def begin() -> Plan:
         nonlocal timekeeper
-        from mpi_dopbc.engine.environment import Environment  # only rank 0 pays for NetworkX
-        from mpi_dopbc.engine.setup import set_up
+        from mpi_dopbc.environment.environment import Environment  # only rank 0 pays for NetworkX
+        from mpi_dopbc.setup.build import set_up
 
         setup = set_up(dataclasses.replace(settings, rounds=_ENDLESS), Job({}), world.size)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -42,7 +42,11 @@ def time_round(world: World, settings: Settings, seconds: float) -> float:
         if settings.window == "auto":  # the nearest below that divides a stretch
             window = min(_STRETCH, 2 ** (plan.window.bit_length() - 1))
             plan = dataclasses.replace(plan, window=window)
-        timekeeper = _Timekeeper(Environment(setup, world.hosts, scratch), plan.window, seconds)
+        timekeeper = _Timekeeper(
+            Environment(dataclasses.replace(setup, plan=plan), world.hosts, scratch),
+            plan.window,
+            seconds,
+        )
         return plan
 
     with contextlib.ExitStack() as stack:
@@ -65,7 +69,7 @@ def _windows_a_stretch(window: int) -> int:
 
 
 class _Timekeeper:
-    """Stands in for the director: it saves nothing, and stops after the last whole stretch."""
+    """Stands in for the coordinator: it saves nothing, and stops after the last whole stretch."""
 
     def __init__(self, environment: Environment, window: int, seconds: float) -> None:
         self._environment, self._seconds = environment, seconds
@@ -76,12 +80,12 @@ class _Timekeeper:
         timed = self.marks[:: self._stretch]
         if timed and timed[-1] - timed[0] > self._seconds:
             return Order.STOP
-        self._environment.deal(records)
+        self._environment.draw(records)
         return Order.PLAY
 
-    def end_window(self, records: Floats, answers: Floats, samples: Floats | None) -> None:
-        self._environment.score(records, answers, samples)
+    def end_window(self, records: Floats, replies: Floats, samples: Samples | None) -> None:
+        self._environment.take(records, replies, samples)
         self.marks.append(perf_counter())
 
-    def save(self, parts: Iterable[object]) -> None:
+    def save(self, figures: object, parts: object) -> None:
         pass

@@ -24,9 +24,9 @@ from mpi_dopbc.cli import FAILED, STOPPED
 from mpi_dopbc.cli.output import columns, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comparison import AXES
-from mpi_dopbc.engine import job
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.errors import NotApplicableError, RunError
+from mpi_dopbc.runner import execute as runner
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.transport.world import World
 from mpi_dopbc.wording import counted, duration, figure, size
@@ -41,7 +41,7 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
-    logging.getLogger("mpi_dopbc.engine").setLevel(logging.ERROR)  # warnings go in the CSV
+    logging.getLogger("mpi_dopbc.runner").setLevel(logging.ERROR)  # warnings go in the CSV
     options = world.on_root(lambda: given_options(arguments, several=AXES))
     with Stopper(options.get("max_seconds")) as stopper, users_output(arguments):
         document = _run_grid(world, options, stopper)
@@ -61,7 +61,7 @@ def _run_grid(world: World, options: dict[str, Any], stopper: Stopper) -> dict[s
 
         grid = stack.enter_context(open_grid(options, world.size))
 
-    def record(outcome: job.Summary | NotApplicableError) -> str | None:
+    def record(outcome: runner.Summary | NotApplicableError) -> str | None:
         """Return the reason to stop, if there is one."""
         if isinstance(outcome, NotApplicableError):
             grid.record(outcome)
@@ -77,7 +77,7 @@ def _run_grid(world: World, options: dict[str, Any], stopper: Stopper) -> dict[s
             if reason:
                 return world.on_root(functools.partial(lambda why: grid.stopped(why), reason))
             try:
-                outcome: job.Summary | NotApplicableError = job.execute(world, task, stopper)
+                outcome: runner.Summary | NotApplicableError = runner.execute(world, task, stopper)
             except NotApplicableError as error:
                 outcome = error
             except RunError:  # in the rounds of several ranks it has ended the job instead

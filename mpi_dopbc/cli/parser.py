@@ -12,10 +12,10 @@ from typing import Any, NoReturn
 from mpi_dopbc.comparison import AXES
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.toml import read_toml
-from mpi_dopbc.settings import MAPPINGS, OPTIONS, flag, read_options
+from mpi_dopbc.settings import CODE_OPTIONS, MAPPINGS, OPTIONS, flag, read_options
 from mpi_dopbc.version import __version__
 
-_FILE_OPTIONS = ("topology", "weights", "data", "problem")
+_FILE_OPTIONS = ("topology", "weights", "data", *CODE_OPTIONS)
 _PLURALS = {
     "algorithm": ["--algorithms"],
     "topology": ["--topologies"],
@@ -63,7 +63,7 @@ class Parser(argparse.ArgumentParser):
             if name in several:
                 how |= {"action": "extend", "nargs": "+"}
                 flags += _PLURALS.get(name, [])
-            elif name in MAPPINGS:
+            elif name in MAPPINGS or name == "outage":
                 how["action"] = "append"
             groups[about["group"]].add_argument(*flags, default=None, help=meaning, **how)
 
@@ -76,12 +76,23 @@ class Parser(argparse.ArgumentParser):
             raise unknown("option", extra[0].partition("=")[0], self._option_string_actions)
         if extra:
             before = words[: words.index(extra[0])][-2:]
-            if len(before) == 2 and before[0] in self._option_string_actions:
+            option = self._option_string_actions.get(before[0]) if len(before) == 2 else None
+            if option is not None and option.nargs != 0:
                 listed = before[0] in {*map(flag, AXES), "-T"} and self._name == "run"
                 remedy = "`compare` takes several" if listed else "see --help"
                 raise InputError(f"{before[0]} takes one value, so not {extra[0]!r}; {remedy}")
             raise InputError(f"{extra[0]!r} belongs to no option; see --help")
         return arguments
+
+    def format_help(self) -> str:
+        """Name the built-in methods and problems only now, since their tables are slow to load."""
+        from mpi_dopbc.algorithms.catalogue import ALGORITHMS
+        from mpi_dopbc.problems.catalogue import PROBLEMS
+
+        for name, table in (("algorithm", ALGORITHMS), ("problem", PROBLEMS)):
+            if option := self._option_string_actions.get(flag(name)):
+                option.help = f"{', '.join(table)}, or {option.help}"
+        return super().format_help()
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see --help")

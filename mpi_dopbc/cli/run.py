@@ -18,9 +18,10 @@ from collections.abc import Iterator
 from mpi_dopbc.cli import STOPPED
 from mpi_dopbc.cli.output import columns, labelled, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
-from mpi_dopbc.engine import job
 from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.runner import execute as runner
 from mpi_dopbc.settings import OPTIONS
+from mpi_dopbc.setup.job import Job
 from mpi_dopbc.transport.world import World
 from mpi_dopbc.wording import counted, duration, figure, size
 
@@ -33,7 +34,7 @@ def configure(parser: Parser) -> None:
 def execute(arguments: argparse.Namespace, world: World) -> int:
     options = world.on_root(lambda: given_options(arguments))
     with Stopper(options.get("max_seconds")) as stopper, users_output(arguments):
-        summary = job.execute(world, job.Job(options), stopper)
+        summary = runner.execute(world, Job(options), stopper)
     if summary["status"] == "stopped":
         show(arguments, world, summary, _stopped_lines)
         return STOPPED
@@ -41,7 +42,11 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
     return 0
 
 
-def _stopped_lines(summary: job.Summary) -> Iterator[str]:
+def _stopped_lines(summary: runner.Summary) -> Iterator[str]:
+    if summary["round"] is None:
+        saved = f"To go on:\n  {summary['resume']}" if summary["resume"] else "Nothing was saved."
+        yield f"Stopped by {summary['reason']} during the set-up, before any round. {saved}"
+        return
     progress = f"after round {summary['round']:,} of {summary['rounds']:,}"
     yield f"Stopped by {summary['reason']} {progress}, and saved. To go on:"
     yield f"  {summary['resume']}"
@@ -49,7 +54,7 @@ def _stopped_lines(summary: job.Summary) -> Iterator[str]:
         yield "Only the hindsight solve is left, which --no-hindsight would skip."
 
 
-def _lines(s: job.Summary) -> Iterator[str]:
+def _lines(s: runner.Summary) -> Iterator[str]:
     graph = s["topology"]
     yield f"{s['algorithm']} on {s['problem']}: {counted(s['agents'], 'agent')} on " + (
         f"{counted(s['ranks'], 'rank')}, {counted(s['rounds'], 'round')}, "
@@ -69,8 +74,10 @@ def _lines(s: job.Summary) -> Iterator[str]:
     yield results_line(s["folder"])
 
 
-def _step(s: job.Summary) -> str:
+def _step(s: runner.Summary) -> str:
     step = s["step"]
+    if step["scale"] is None:
+        return "the algorithm's own"
     decay = {"constant": "T", "decaying": "t"}.get(step["rule"])
     factor = f" {decay}^-{step['exponent']:g}" if decay else ""
     text = f"{step['rule']}, primal {step['scale']:.4g}{factor}"
@@ -80,7 +87,7 @@ def _step(s: job.Summary) -> str:
     return text
 
 
-def _outcome(s: job.Summary) -> Iterator[str]:
+def _outcome(s: runner.Summary) -> Iterator[str]:
     yield labelled("cost", figure(s["cost"]))
     if s["regret"] is None:
         yield labelled("regret", f"none ({s['hindsight_status']})")
@@ -101,7 +108,7 @@ def _outcome(s: job.Summary) -> Iterator[str]:
         yield from (labelled("" if i else "average", line) for i, line in enumerate(table))
 
 
-def _overhead(s: job.Summary) -> Iterator[str]:
+def _overhead(s: runner.Summary) -> Iterator[str]:
     traffic, timing = s["communication"], s["timing"]
     yield labelled(
         "neighbours",

@@ -10,18 +10,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpi_dopbc.algorithms.catalogue import find_algorithm
+from mpi_dopbc.algorithms.catalogue import find_method
+from mpi_dopbc.checkpoint import provenance, resuming
 from mpi_dopbc.comparison import AXES
 from mpi_dopbc.comparison.table import COLUMNS, row_of, summarise
-from mpi_dopbc.engine import provenance
-from mpi_dopbc.engine.finish import try_report
-from mpi_dopbc.engine.job import Job, Summary
-from mpi_dopbc.engine.setup import default_agents, set_up
 from mpi_dopbc.errors import InputError, NotApplicableError, RunError
 from mpi_dopbc.files.atomic import plain, write_csv, write_json
 from mpi_dopbc.key_values import to_save
+from mpi_dopbc.report.attempt import try_report
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
+from mpi_dopbc.runner.execute import Summary
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag, read_options
+from mpi_dopbc.setup.build import default_agents, set_up
+from mpi_dopbc.setup.job import Job
+from mpi_dopbc.transport.launchers import launcher_words
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +50,7 @@ def open_grid(options: dict[str, Any], ranks: int) -> Iterator[Grid]:
                 f"{place} holds a different comparison. Go on with it by --resume alone, "
                 "or choose another --out"
             )
-        provenance.check_files(saved["files"])
+        resuming.check_files(saved["files"])
         with folder:
             yield Grid(folder, saved, launch, ranks)
         return
@@ -71,7 +73,7 @@ def _describe(asked: dict[str, Any], ranks: int) -> dict[str, Any]:
         for name, values in axes.items()
     ]
     for name in axes["algorithm"]:
-        find_algorithm(name)
+        find_method(name)
 
     files: dict[str, str] = {}
     resolved = {}
@@ -85,7 +87,7 @@ def _describe(asked: dict[str, Any], ranks: int) -> dict[str, Any]:
     fixed |= {name: getattr(setup.plan.settings, name) for name in setup.inputs.keys() - AXES}
     return {
         "format": FORMAT,
-        "command": " ".join([provenance.launcher_words(ranks), "compare", *filter(None, words)]),
+        "command": " ".join([launcher_words(ranks), "compare", *filter(None, words)]),
         "asked": to_save(asked),
         "axes": {name: axes[name] for name in AXES if name in axes},
         "fixed": to_save(fixed),
@@ -177,7 +179,7 @@ class Grid:
         return {"format": FORMAT, "status": status, "folder": str(self._folder.path)}
 
     def _resume(self) -> str:
-        launcher = provenance.launcher_words(self._ranks)
+        launcher = launcher_words(self._ranks)
         return f"{launcher} compare --resume {shlex.quote(str(self._folder.path))}"
 
     @contextlib.contextmanager

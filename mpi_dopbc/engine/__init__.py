@@ -1,1 +1,1 @@
-"""The round loop on every rank, and rank 0's other parts: environment, checkpoints, set-up."""
+"""The round loop, which every rank runs for the agents that it hosts."""

@@ -1,36 +1,84 @@
-"""The consensus error and the dual, as sums that reach rank 0's environment and no agent."""
+"""The consensus error and the dual, as summaries that reach rank 0's environment and no agent."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.base import Algorithm
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.algorithms.base import Learners
+from mpi_dopbc.arrays import Floats, batches
 
-
-def sample(algorithm: Algorithm, t: int) -> Floats:
-    """Return this rank's part of the sums, taken before round t's exchange."""
-    multipliers = algorithm.multipliers(t)
-    at_bound = np.count_nonzero(multipliers >= algorithm.tuning.dual_max)
-    parts = [[at_bound], multipliers.sum(axis=0)]
-    if algorithm.beliefs is not None:
-        offsets = algorithm.beliefs - algorithm.model.start  # smaller squares cancel less
-        parts += [[np.vdot(offsets, offsets)], offsets.sum(axis=0)]
-    return np.concatenate(parts)
+Samples = NDArray[Any]  # a record for each sampled round, with the fields that `Sampler` lists
 
 
-def read(totals: Floats, agents: int, constraints: int) -> tuple[Floats, Floats, Floats]:
-    """Return for each sample delta_t, the largest mean multiplier, and the duals at their bound.
+class Sampler:
+    """Summarises a rank's agents before a round's exchange.
 
-    delta_t^2 is the sum over agents of |x_i - mean x|^2. What does not apply is NaN.
+    The consensus error is the spread of the beliefs about their mean. Sums of squares would cancel
+    where the beliefs are large and close together, so each rank gives its own mean and the spread
+    about that, and `merge` joins those as Chan, Golub and LeVeque do.
     """
-    at_bound, multipliers, squares, offsets = np.split(
-        totals, [1, 1 + constraints, 2 + constraints], 1
-    )
-    delta = dual = np.full(len(totals), np.nan)
-    if constraints:
-        dual = multipliers.max(axis=1) / agents
-    if squares.size:
-        spread = squares[:, 0] - (offsets**2).sum(axis=1) / agents
-        delta = np.sqrt(np.where(spread > 1e-14 * squares[:, 0], spread, 0.0))
-    return delta, dual, at_bound[:, 0]
+
+    def __init__(self, learners: Learners) -> None:
+        model, self._learners = learners.model, learners
+        fields: list[Any] = [("agents", np.int32), ("duals_at_bound", np.int32)]
+        if learners.multipliers(1) is not None:
+            fields += [("multipliers", float, (model.constraints,))]  # summed over the agents
+        if learners.beliefs() is not None:
+            fields += [("spread", float), ("mean", float, (model.dimension,))]
+        self._record = np.dtype(fields)
+        self._taken: list[tuple[Any, ...]] = []
+
+    def take(self, t: int) -> None:
+        learners = self._learners
+        multipliers, beliefs = learners.multipliers(t), learners.beliefs()
+        sample: tuple[Any, ...] = (learners.own.points, 0)
+        if multipliers is not None:
+            at_bound = np.count_nonzero(multipliers >= learners.tuning.dual_max)
+            sample = (learners.own.points, at_bound, np.add.reduce(multipliers))
+        self._taken.append(sample if beliefs is None else sample + _spread_and_mean(beliefs))
+
+    def hand_over(self) -> Samples | None:
+        """Return the samples since the last call, if there are any."""
+        taken, self._taken = self._taken, []
+        return np.array(taken, self._record) if taken else None
+
+
+def merge(part: Samples, total: Samples) -> None:
+    """Make `total` the summary of its own agents and those of `part`."""
+    names, agents = total.dtype.names or (), int(total["agents"][0])
+    if "mean" in names and (added := int(part["agents"][0])):
+        gaps, share = part["mean"] - total["mean"], added / (added + agents)
+        total["spread"] += part["spread"] + agents * share * np.einsum("ij,ij->i", gaps, gaps)
+        total["mean"] += share * gaps
+    for name in ("agents", "duals_at_bound", "multipliers"):
+        if name in names:
+            total[name] += part[name]
+
+
+def read(samples: Samples) -> tuple[Floats, Floats]:
+    """Return for each sample delta_t and the largest mean multiplier, or NaN if there is none.
+
+    delta_t^2 is the sum over agents of |x_i - mean x|^2.
+    """
+    names, delta = samples.dtype.names or (), np.full(len(samples), np.nan)
+    dual = delta
+    if "multipliers" in names and samples["multipliers"].size:
+        dual = samples["multipliers"].max(axis=1) / samples["agents"]
+    if "spread" in names:
+        delta = np.sqrt(samples["spread"])
+    return delta, dual
+
+
+def _spread_and_mean(beliefs: Floats) -> tuple[float, Floats]:
+    if len(beliefs) <= 1:
+        return 0.0, np.add.reduce(beliefs)
+    # Offsets from one of the beliefs are small, and are exactly 0 where all agree.
+    squares, sums = 0.0, np.zeros(beliefs.shape[1])
+    for some in batches(len(beliefs), beliefs.shape[1], 2**16):
+        offsets = beliefs[some] - beliefs[0]
+        squares += np.vdot(offsets, offsets)
+        sums += np.add.reduce(offsets)
+    return max(0.0, squares - sums.dot(sums) / len(beliefs)), beliefs[0] + sums / len(beliefs)

@@ -1,24 +1,26 @@
-"""The one round loop, which every rank runs for the agents that it hosts."""
+"""The one loop over windows of rounds, in which every rank takes part."""
 
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Iterable, Mapping
-from time import perf_counter
-from typing import Protocol
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.catalogue import find_algorithm
-from mpi_dopbc.arrays import Floats, Ints, State
+from mpi_dopbc.arrays import Floats, Ints, Saved, State, batches
 from mpi_dopbc.engine import diagnostics
 from mpi_dopbc.engine.plan import Plan
+from mpi_dopbc.engine.player import Player
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.engine.stopwatch import Stopwatch
-from mpi_dopbc.errors import RowError, RunError, explain, listing
-from mpi_dopbc.results.measurements import RankReport
-from mpi_dopbc.sharing.links import Neighbourhood
+from mpi_dopbc.results.measurements import RankFigures
 from mpi_dopbc.transport.world import World
+
+SavedRows = Callable[[Mapping[str, Ints]], Mapping[str, NDArray[Any]]]
 
 
 class Order(enum.IntEnum):
@@ -29,112 +31,111 @@ class Order(enum.IntEnum):
     STOP = 2
 
 
-class Directing(Protocol):
+class Coordinating(Protocol):
     """What the loop asks of rank 0."""
 
     def begin_window(self, records: Floats) -> Order:
         """Fill in the next rounds' records."""
 
-    def end_window(self, records: Floats, answers: Floats, samples: Floats | None) -> None:
-        """Take in all ranks' answers, and the sums of their samples."""
+    def end_window(
+        self, records: Floats, replies: Floats, samples: diagnostics.Samples | None
+    ) -> None:
+        """Take in all ranks' replies, and their merged samples."""
 
-    def save(self, parts: Iterable[tuple[RankReport, State]]) -> None:
-        """Take each rank's part of a checkpoint."""
+    def save(self, figures: list[RankFigures], parts: Iterable[State]) -> None:
+        """Write a checkpoint from each rank's figures and all the parts of their state."""
 
 
 class Loop:
-    """`director` is rank 0's, and None on the other ranks."""
+    """`coordinator` is rank 0's, and None on the other ranks."""
 
-    def __init__(self, world: World, plan: Plan, director: Directing | None) -> None:
-        self._world, self._plan, self._director = world, plan, director
-        self._hood = Neighbourhood(plan.links, world.rank, world.channel)
-        kind = find_algorithm(plan.settings.algorithm)
-        self._algorithm = kind(plan.model, self._hood, plan.settings, plan.tuning)
-        self._stopwatch = Stopwatch(plan.rounds - plan.done)
-        self._widths = plan.report_widths(world.size)
+    def __init__(self, world: World, plan: Plan, coordinator: Coordinating | None) -> None:
+        self._world, self._plan, self._coordinator = world, plan, coordinator
+        self._player, self._stopwatch = Player(world, plan), Stopwatch(plan.horizon - plan.done)
         self._done = plan.done
 
-    def restore(self, read: Callable[[Mapping[str, Ints]], dict[str, Floats]]) -> None:
+    def restore(self, read: SavedRows) -> None:
         """Take the agents' state from a checkpoint, whose rows rank 0 can `read` by their ids."""
-        state = self._algorithm.state()
-        wanted = list(self._world.collect({name: rows.ids for name, rows in state.items()}))
-        saved = self._world.deal(lambda rank: read(wanted[rank]))
-        for name, rows in state.items():
-            rows.values[...] = saved[name].reshape(rows.values.shape)
+        world, state = self._world, self._player.saved(self._done)
+        parts = list(_parts(state))
+        counts = list(world.collect([len(parts)]))
+        parts += [{}] * (world.on_root(lambda: max(counts)) - len(parts))
+        for part in parts:
+            wanted = list(world.collect([{name: piece.ids for name, piece in part.items()}]))
+            for name, values in world.scatter(map(read, wanted)).items():
+                part[name].values[...] = values.reshape(part[name].values.shape)
+        self._player.restore(state)
 
     def play(self, stopper: Stopper) -> None:
         """Play until the horizon or an order to stop, and leave a checkpoint."""
-        world, plan, director = self._world, self._plan, self._director
-        inbox = np.zeros(1 + plan.window * plan.record_size)  # the order, then the records
-        outbox = np.zeros(1 + plan.window * self._widths[world.rank])  # any signal, then reports
+        world, plan, coordinator, player = self._world, self._plan, self._coordinator, self._player
+        buffers = functools.lru_cache(1)(self._buffers)
         world.barrier()
         self._stopwatch.start()
-        while count := min(plan.window, plan.rounds - self._done):
+        while count := min(plan.window, plan.horizon - self._done):
             world.round = self._done + 1
-            sizes = 1 + count * self._widths
-            feedback, answer = inbox[: 1 + count * plan.record_size], outbox[: sizes[world.rank]]
-            records = feedback[1:].reshape(count, plan.record_size)
-            if director:
-                feedback[0] = director.begin_window(records)
+            feedback, records, reply, rounds, sizes = buffers(count)
+            if coordinator:
+                feedback[0] = coordinator.begin_window(records)
             world.broadcast(feedback)
-            if feedback[0] == Order.STOP:
-                break
-            if feedback[0] == Order.SAVE:
+            if order := int(feedback[0]):
+                if order == Order.STOP:
+                    break
                 self._save()
 
-            samples = self._play_window(records, answer[1:].reshape(count, -1))
+            player.play(self._done + 1, records, rounds, self._stopwatch.laps)
 
-            answer[0] = stopper.signal
-            answers = world.gather(answer, sizes)
-            totals = world.add_up(np.array(samples)) if samples else None
-            if director:
-                director.end_window(records, answers, totals)
+            reply[0] = stopper.signal
+            replies = world.gather(reply, sizes)
+            if (samples := player.sampler.hand_over()) is not None:
+                samples = world.merge(samples, diagnostics.merge)
+            if coordinator:
+                coordinator.end_window(records, replies, samples)
             self._done += count
             self._stopwatch.end_window()
         world.round = None
         self._save()
 
     def close(self) -> None:
-        self._algorithm.sharing.channel.close()
+        self._player.exchange.channel.close()
 
-    def _play_window(self, records: Floats, reports: Floats) -> list[Floats]:
-        """Play a round for each record, fill in its report, and return the samples taken."""
-        world, plan, algorithm = self._world, self._plan, self._algorithm
-        sharing, channel, laps = algorithm.sharing, algorithm.sharing.channel, self._stopwatch.laps
-        own, emulated, samples = algorithm.own_space.size, plan.emulated, []
-        sampled = plan.sampled(self._done + 1, len(records)).tolist()
-        t = self._done
-        try:
-            for record, report, sample in zip(records, reports, sampled, strict=True):
-                world.round = t = t + 1
-                if sample:
-                    samples.append(diagnostics.sample(algorithm, t))
-                began = perf_counter()
-                report[:own] = algorithm.act(t)
-                algorithm.update(t, record)  # the first sight of round t's feedback
-                laps.append((perf_counter() - began, channel.posting, channel.waiting))
-                if emulated:
-                    report[own:] = sharing.last_bytes()
-        except Exception as error:
-            agents = self._hood.agents
-            who = listing("agent", agents[[error.row]] if isinstance(error, RowError) else agents)
-            raise RunError(f"rank {world.rank}, {who}, round {t}: {explain(error)}") from error
-        # Actions are averages of points of the set, so this removes no more than rounding.
-        reports[:, :own] = algorithm.own_space.project(reports[:, :own])
-        return samples
+    def _buffers(self, count: int) -> tuple[Floats, Floats, Floats, Floats, list[int]]:
+        """Return what rank 0 broadcasts and what a rank replies, each whole and as a row a round.
+
+        The first number of the one is the order, and that of the other any signal that the rank
+        got. Last come the sizes of all ranks' replies.
+        """
+        sizes = (1 + count * self._plan.reply_widths(self._world.size)).tolist()
+        feedback = np.zeros(1 + count * self._plan.record_size)
+        reply = np.zeros(sizes[self._world.rank])
+        return feedback, feedback[1:].reshape(count, -1), reply, reply[1:].reshape(count, -1), sizes
 
     def _save(self) -> None:
         with self._stopwatch.saving():
-            sharing, played = self._algorithm.sharing, self._done - self._plan.done
-            report = RankReport(
-                played,
+            world, player = self._world, self._player
+            own = RankFigures(
+                self._done - self._plan.done,
                 self._stopwatch.figures(),
-                sharing.messages(played),
-                sharing.message_bytes,
-                sharing.channel.bytes_sent(),
+                player.exchange.ledger.counts(),
+                player.exchange.channel.bytes_sent(),
+                player.learners.tallies(),
             )
-            parts = self._world.collect((report, self._algorithm.state()))
-            if self._director:
-                self._director.save(parts)
+            state = player.saved(self._done)
+            figures, parts = list(world.collect([own])), world.collect(_parts(state))
+            if self._coordinator:
+                self._coordinator.save(figures, parts)
             for _ in parts:  # the other ranks, or rank 0 after a failed write
                 pass
+
+
+def _parts(state: State) -> Iterator[State]:
+    """Yield views of the state in parts of some megabytes, so that it is never copied whole."""
+    pieces = (
+        [
+            (name, Saved(ids[some], values[some]))
+            for some in batches(len(ids), values[:1].size * (1024 if values.dtype == object else 1))
+        ]
+        for name, (ids, values) in state.items()
+    )
+    for part in itertools.zip_longest(*pieces):
+        yield dict(filter(None, part))

@@ -6,37 +6,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Tuning
-from mpi_dopbc.arrays import Flags, Ints
-from mpi_dopbc.problems.model import Model
-from mpi_dopbc.settings import Settings
-from mpi_dopbc.sharing.links import Links
+from mpi_dopbc.algorithms.base import Method, Situation, Tuning
+from mpi_dopbc.arrays import Ints
 
 
-@dataclass(frozen=True)
-class Plan:
-    settings: Settings
-    model: Model
-    links: Links
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan(Situation):
+    method: Method
     tuning: Tuning
-    rounds: int
-    window: int
-    record_size: int
+    window: int  # the rounds whose feedback goes out in one broadcast
     sample_every: int
     done: int = 0  # the rounds that earlier launches played
 
     @property
-    def emulated(self) -> bool:
-        """Whether a virtual clock runs, for which the ranks report what each link carried."""
-        return self.settings.latency is not None or self.settings.bandwidth is not None
+    def clocked(self) -> bool:
+        """Whether rounds wait for their messages on emulated links, by a virtual clock."""
+        settings = self.settings
+        emulated = settings.latency is not None or settings.bandwidth is not None
+        return emulated and settings.delay == 0 and settings.round_seconds is None
 
-    def report_widths(self, ranks: int) -> Ints:
-        """Return how many numbers each rank reports for a round: its actions, and its links."""
+    def reply_widths(self, ranks: int) -> Ints:
+        """Return how many numbers each rank sends rank 0 for a round.
+
+        They are its agents' actions and, for a virtual clock, the bytes on each of its out-ports.
+        """
         rank_of = self.links.rank_of
         widths = np.bincount(rank_of, self.model.sizes, ranks).astype(np.intp)
-        return widths + self.emulated * np.bincount(rank_of[self.links.senders], minlength=ranks)
+        return widths + self.clocked * np.bincount(rank_of[self.links.senders], minlength=ranks)
 
-    def sampled(self, first: int, count: int) -> Flags:
-        """Return which of these rounds take a sample of the diagnostics."""
-        rounds = np.arange(first, first + count)
-        return ((rounds - 1) % self.sample_every == 0) | (rounds == self.rounds)
+    def is_sampled(self, t: int) -> bool:
+        """Return whether the diagnostics are taken before round t."""
+        return (t - 1) % self.sample_every == 0 or t == self.horizon

@@ -10,6 +10,9 @@ import numpy as np
 
 from mpi_dopbc.results.measurements import PHASES, QUANTILES
 
+# A round's duration, and the channel's running totals of posting and waiting after it.
+Lap = tuple[float, float, float]
+
 _EDGES = np.geomspace(1e-8, 1e5, 3000)  # seconds; each bin is 1% wide
 _WARM_UP = 100  # rounds, or a tenth of a shorter launch
 _PENDING = 1024
@@ -18,12 +21,12 @@ _PENDING = 1024
 class Stopwatch:
     """Keeps a histogram of seconds a round for each phase.
 
-    The loop appends to `laps`, for each round, its duration and the channel's two running totals.
-    The rest of a window's time is the environment's, and is spread evenly over the window.
+    Each round is appended to `laps`. The rest of a window's time is the environment's, and is
+    spread evenly over the window.
     """
 
     def __init__(self, rounds: int) -> None:
-        self.laps: list[tuple[float, float, float]] = []
+        self.laps: list[Lap] = []
         self._windows: list[tuple[int, float]] = []  # where each ends in `laps`, and its duration
         self._to_skip = min(_WARM_UP, rounds // 10)
         self._counts = np.zeros((len(PHASES), len(_EDGES) + 1), np.int64)

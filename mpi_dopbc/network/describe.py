@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from mpi_dopbc.arrays import Ints
@@ -47,10 +46,3 @@ def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
 
 def _extent(degrees: Ints) -> dict[str, float]:
     return {"min": int(degrees.min()), "mean": float(degrees.mean()), "max": int(degrees.max())}
-
-
-def mean_hops(graph: nx.Graph) -> float:
-    """Return the mean distance between two agents of a connected graph, from at most 64 of them."""
-    sources = range(0, len(graph), (len(graph) + 63) // 64)
-    total = sum(sum(nx.single_source_shortest_path_length(graph, s).values()) for s in sources)
-    return total / (len(sources) * (len(graph) - 1)) if total else 1.0

@@ -32,8 +32,6 @@ class Weights:
 
     rule: str
     on_links: Floats  # W[receiver, sender], by row of `Topology.links`
-    edges: Ints  # of an undirected graph: E x 2, i < j, sorted
-    values: Floats  # on those edges
     sigma: float  # the second largest modulus of an eigenvalue
     smallest_eigenvalue: float | None  # None unless W is symmetric
     doubly_stochastic: bool
@@ -116,8 +114,7 @@ def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) ->
         failures.append(
             f"W is not positive semi-definite: its smallest eigenvalue is {smallest:.4g}"
         )
-    edges, values = topology.links[senders < receivers], on_links[senders < receivers]
-    return Weights(rule, on_links, edges, values, sigma, smallest, balanced, tuple(failures), path)
+    return Weights(rule, on_links, sigma, smallest, balanced, tuple(failures), path)
 
 
 def _apply_rule(topology: Topology, rule: str) -> tuple[str, Floats]:

@@ -20,7 +20,7 @@ _SUMMARY = {
     "warnings": [str],
     "notes": [str],
     "cost": Number,
-    "step": {"rule": str, "scale": Number, "dual_scale": Number, "dual_max": (Number, None)},
+    "step": {"rule": str, **dict.fromkeys(("scale", "dual_scale", "dual_max"), (Number, None))},
     "topology": {
         "name": str,
         "weights": str,

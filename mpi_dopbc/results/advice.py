@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from mpi_dopbc.algorithms.base import OWN_STEP, Method, Situation, Tuning
 from mpi_dopbc.algorithms.scales import Scales
+from mpi_dopbc.network.weights import Weights
 from mpi_dopbc.results.rounds import Series
+from mpi_dopbc.wording import figure
 
 SHORTEST = 200  # rounds; a shorter run is all transient
 _OFTEN = 0.05  # of the samples
@@ -25,18 +28,33 @@ def grows_linearly(series: Series, scales: Scales) -> bool:
     return series.rounds >= SHORTEST and steady and whole - half > explained
 
 
-def too_short_to_mix(sigma: float, rounds: int) -> list[str]:
-    """Warn where averaged beliefs take a good part of the run to cross the graph."""
-    if rounds < SHORTEST or sigma >= 1 or rounds * (1 - sigma) >= _MIXING_TIMES:
-        return []
-    return [
-        f"averaging takes about 1 / (1 - sigma) = {1 / (1 - sigma):,.0f} rounds to spread a move "
-        f"over this graph, so {rounds:,} rounds are mostly transient and the duals may overshoot; "
-        "try more --rounds, or --algorithm relay"
-    ]
+def before_the_run(
+    method: Method, situation: Situation, tuning: Tuning, scales: Scales, weights: Weights
+) -> list[str]:
+    found = []
+    # On other graphs each method says for itself which of its assumptions are broken.
+    if not (situation.links.directed or situation.conditions.calendar):
+        found += [f"W does not meet Assumption 2: {failure}" for failure in weights.failures]
+    from_round_1 = (
+        tuning.rule in ("constant", "decaying") and situation.settings.step_scale == "auto"
+    )
+    if scales.blind and from_round_1:
+        found.append(
+            "the cost or the constraints have no gradient in round 1, so --step-scale auto could "
+            "not find their units; give a scale, or use --step adaptive"
+        )
+    rounds, gap = situation.horizon, 1 - weights.sigma
+    if method.averages_beliefs and rounds >= SHORTEST and 0 < rounds * gap < _MIXING_TIMES:
+        found.append(
+            f"averaging takes about 1 / (1 - sigma) = {1 / gap:,.0f} rounds to spread a move over "
+            f"this graph, so {rounds:,} rounds are mostly transient and the duals may overshoot; "
+            "try more --rounds, or --algorithm relay"
+        )
+    return found
 
 
-def warnings(summary: Mapping[str, Any], share_at_bound: float) -> list[str]:
+def after_the_run(summary: Mapping[str, Any], method: Method, share_at_bound: float) -> list[str]:
+    """`share_at_bound` is that of the samples in which some dual sat on its bound."""
     found, status = [], summary["hindsight_status"]
     if status.startswith("failed"):
         found.append(
@@ -50,12 +68,8 @@ def warnings(summary: Mapping[str, Any], share_at_bound: float) -> list[str]:
             remedy = "no fixed action is feasible, so this may be unavoidable"
         elif share_at_bound >= _OFTEN:
             remedy = "the bound on the dual may be the cause"
-        elif summary["algorithm"] == "relay":
-            remedy = "try a longer run, since its multiplier is still rising"
-        elif summary["algorithm"] == "dopbc-rectified":
-            remedy = "try --algorithm relay"
         else:
-            remedy = "try --algorithm relay or dopbc-rectified"
+            remedy = method.remedy
         found.append(f"the violation keeps growing linearly; {remedy}")
     if share_at_bound >= _OFTEN:
         found.append(
@@ -63,4 +77,22 @@ def warnings(summary: Mapping[str, Any], share_at_bound: float) -> list[str]:
             "of the samples. A bound below the optimal multiplier makes even the net violation "
             "linear; raise --dual-max"
         )
-    return found
+    return found + _worse_than_the_start(summary, method)
+
+
+def _worse_than_the_start(summary: Mapping[str, Any], method: Method) -> list[str]:
+    cost, start, rule = summary["cost"], summary["start_cost"], summary["step"]["rule"]
+    if not summary["start_feasible"] or cost - start <= 1e-9 * abs(start):
+        return []
+    if rule == OWN_STEP:
+        remedy = "try a smaller step, or compare with --algorithm relay --step distance"
+    elif rule == "distance":
+        remedy = "try more --rounds, or a --step-scale below 1"
+    elif "distance" in method.step_rules:
+        remedy = "try --step distance, which does not depend on the size of the set"
+    else:
+        remedy = "try a smaller --step-scale, or --algorithm relay --step distance"
+    return [
+        f"the run cost {figure(cost)}, but never moving from the start, which is feasible, would "
+        f"have cost {figure(start)}. The steps may be too large; {remedy}"
+    ]

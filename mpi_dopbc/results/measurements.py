@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Ints
-from mpi_dopbc.sharing.links import Links
+from mpi_dopbc.arrays import Ints, batches
+from mpi_dopbc.exchange.conditions import Conditions
+from mpi_dopbc.exchange.ledger import RECEIVER_COUNTS, SENDER_COUNTS
+from mpi_dopbc.exchange.links import Links
+from mpi_dopbc.exchange.schedule import working
 from mpi_dopbc.transport.world import World
 
 PHASES = ("compute", "posting", "waiting", "environment")
@@ -17,14 +22,14 @@ QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
 
 
 @dataclass(frozen=True)
-class RankReport:
+class RankFigures:
     """One rank's figures since this launch began."""
 
     rounds: int
     timing: dict[str, float]
-    messages: Ints  # by out-port
-    message_bytes: Ints  # by out-port
+    counts: Mapping[str, Ints]  # the ledger's, by port
     sent: Mapping[int, int]  # bytes handed to MPI, by peer rank
+    tallies: Mapping[str, float]  # the algorithm's own, since round 1
 
 
 @dataclass(frozen=True)
@@ -35,38 +40,64 @@ class Measurements:
     checkpoint_seconds: float = 0.0
     mpi_bytes: int = 0
     host_bytes: int = 0
-    link_messages: list[int] = field(default_factory=list)
-    link_bytes: list[int] = field(default_factory=list)
+    links: dict[str, Ints] = field(default_factory=dict)  # each of the ledger's counts, by link
     ranks: list[dict[str, Any]] = field(default_factory=list)  # the rows of ranks.csv
     rank_of: list[int] = field(default_factory=list)
     crowding: float = 1.0
     launches: int = 0
+    tallies: dict[str, float] = field(default_factory=dict)
 
-    def plus(self, reports: Sequence[RankReport], links: Links, world: World) -> Measurements:
+    def plus(self, figures: Sequence[RankFigures], links: Links, world: World) -> Measurements:
         """Return these measurements of earlier launches, with this launch's so far."""
-        if not reports[0].rounds:
+        if not figures[0].rounds:
             return self
-        messages, sizes = np.zeros((2, len(links.senders)), np.int64)
+        counts = {}
+        for name in (*SENDER_COUNTS, *RECEIVER_COUNTS):
+            order = links.by_sending_rank if name in SENDER_COUNTS else links.by_receiving_rank
+            counts[name] = new = np.empty(len(links), np.intp)
+            new[order] = np.concatenate([one.counts[name] for one in figures])
+            (np.maximum if name == "max_age" else np.add)(new, self.links.get(name, 0), out=new)
         ranks: list[dict[str, Any]] = []
-        host_bytes = 0
-        for rank, (report, host) in enumerate(zip(reports, world.hosts, strict=True)):
-            ports = links.leaving(rank)
-            messages[ports], sizes[ports] = report.messages, report.message_bytes
-            host_bytes += sum(n for peer, n in report.sent.items() if world.hosts[peer] != host)
-            row = {"rank": rank, "host": host, "agents": len(links.agents_of(rank))}
-            ranks.append(row | {"mpi_bytes": int(sum(report.sent.values()))} | report.timing)
+        host_bytes, tallies = 0, Counter[str]()
+        agents = np.bincount(links.rank_of, minlength=world.size).tolist()
+        for rank, (one, host) in enumerate(zip(figures, world.hosts, strict=True)):
+            host_bytes += sum(n for peer, n in one.sent.items() if world.hosts[peer] != host)
+            row = {"rank": rank, "host": host, "agents": agents[rank]}
+            ranks.append(row | {"mpi_bytes": int(sum(one.sent.values()))} | one.timing)
+            tallies.update(one.tallies)
         return Measurements(
             self.loop_seconds + max(row["loop_seconds"] for row in ranks),
             self.checkpoint_seconds + ranks[0]["checkpoint_seconds"],
             self.mpi_bytes + sum(row["mpi_bytes"] for row in ranks),
             self.host_bytes + int(host_bytes),
-            (messages + (self.link_messages or 0)).tolist(),
-            (messages * sizes + (self.link_bytes or 0)).tolist(),
+            counts,
             ranks,
             links.rank_of.tolist(),
             world.crowding,
             self.launches + 1,
+            dict(tallies),
         )
+
+    def to_save(self) -> dict[str, Any]:
+        """Return the form that goes into a checkpoint's header."""
+        fields = (one.name for one in dataclasses.fields(self) if one.name != "links")
+        counts = {f"link_{name}": values.tolist() for name, values in self.links.items()}
+        return {name: getattr(self, name) for name in fields} | counts
+
+    @classmethod
+    def from_saved(
+        cls, saved: Mapping[str, Any], done: int, links: Links, conditions: Conditions
+    ) -> Measurements:
+        """Return what `to_save` gave after round `done`, in this or an earlier release."""
+        others = {key: value for key, value in saved.items() if not key.startswith("link_")}
+        counts = {key[5:]: np.array(saved[key], np.intp) for key in saved.keys() - others.keys()}
+        if "delivered" not in counts:  # the first release lost no message and delayed none
+            counts |= {name: np.zeros(len(links), np.intp) for name in RECEIVER_COUNTS}
+            counts["delivered"], every_link = counts["messages"], np.arange(len(links))
+            spans = (np.arange(some.start, some.stop) + 1 for some in batches(done, len(links)))
+            up = [working(conditions, links, every_link, rounds).sum(axis=0) for rounds in spans]
+            counts["rounds_up"] = np.sum(up, axis=0)
+        return cls(links=counts, **others)
 
     def timing(self) -> dict[str, Any]:
         """Return the summary's timing. Shares are of the timed seconds of ranks with agents."""

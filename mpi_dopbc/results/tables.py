@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.exchange.links import Links
 from mpi_dopbc.files.atomic import write_csv, write_json
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.measurements import Measurements
-from mpi_dopbc.sharing.links import Links
 
 _LINK_COLUMNS = (
     "source", "target", "source_label", "target_label", "source_rank", "target_rank", "scope",
-    "messages", "bytes", "weight", "latency",
+    "messages", "bytes", "weight", "latency", "delivered", "lost", "mean_age", "max_age",
 )  # fmt: skip
 
 
@@ -23,11 +24,11 @@ def write_ranks(path: Path, measured: Measurements) -> None:
 
 
 def write_links(
-    path: Path, measured: Measurements, links: Links, topology: Topology, latencies: Floats | None
+    path: Path, measured: Measurements, links: Links, topology: Topology, latencies: Floats
 ) -> None:
-    """Write a row for each directed link. Its latency is the emulated one, or else its own."""
-    rows = []
-    for link, ends in enumerate(zip(links.senders.tolist(), links.receivers.tolist(), strict=True)):
+    """Write a row for each directed link. A latency that is NaN is left empty."""
+    rows, counts = [], {name: values.tolist() for name, values in measured.links.items()}
+    for link, ends in enumerate(links.ends.tolist()):
         labels = [topology.graph.nodes[agent]["label"] for agent in ends]
         ranks = [measured.rank_of[agent] for agent in ends]
         hosts = {measured.ranks[rank]["host"] for rank in ranks}
@@ -38,10 +39,18 @@ def write_links(
             if len(hosts) == 1
             else "cross-host"
         )
-        traffic = measured.link_messages[link], measured.link_bytes[link]
-        own = topology.graph.edges[ends].get("latency")
-        latency = own if latencies is None else float(latencies[link // 2])
-        cells = (*ends, *labels, *ranks, scope, *traffic, float(links.weights[link // 2]), latency)
+        sent = counts["messages"][link], counts["bytes"][link]
+        own = (
+            float(links.weights[link]),
+            None if math.isnan(latencies[link]) else float(latencies[link]),
+        )
+        fates = delivered, _ = counts["delivered"][link], counts["lost"][link]
+        ages = (
+            (counts["total_age"][link] / delivered, counts["max_age"][link])
+            if delivered
+            else (None, None)
+        )
+        cells = (*ends, *labels, *ranks, scope, *sent, *own, *fates, *ages)
         rows.append(dict(zip(_LINK_COLUMNS, cells, strict=True)))
     write_csv(path, _LINK_COLUMNS, sorted(rows, key=lambda row: (row["source"], row["target"])))
 

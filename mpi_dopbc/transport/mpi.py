@@ -6,41 +6,41 @@ Every operation is non-blocking underneath and ends in `Watch.wait`, so none can
 from __future__ import annotations
 
 import contextlib
+import itertools
 import pickle
 import socket
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from time import perf_counter
 from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
 
-from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.arrays import Bytes, Ints
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
 from mpi_dopbc.transport.threads import usable_cores
 from mpi_dopbc.transport.watch import Watch
-from mpi_dopbc.transport.world import Buffers, Channel, T, World
+from mpi_dopbc.transport.world import Buffers, Channel, Records, T, World
 
 _NEIGHBOURS = 1  # the tag of their messages
 _PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in 32 bits
-_BATCH = 2**24  # the bytes that `collect` holds at a time, unless one item is larger
+_BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
 _BUSY = -1
+_ROOT = (0,)
+_NOTHING = np.empty(0, np.uint8)
 
 
 class MpiChannel(Channel):
     def __init__(self, comm: MPI.Intracomm, watch: Watch, send: Buffers, receive: Buffers) -> None:
         super().__init__()
-        self._comm, self._wait, self._send, self._receive = comm, watch.wait, send, receive
-        self._receives = {
-            peer: comm.Recv_init(receive[peer], peer, _NEIGHBOURS) for peer in receive
-        }
-        sends = [comm.Send_init(send[peer], peer, _NEIGHBOURS) for peer in send]
-        self._requests = [*self._receives.values(), *sends]
-        self._peers = [*receive, *send]
+        self._comm, self._watch, self._wait, self._send = comm, watch, watch.wait, send
+        self._requests = [comm.Recv_init(receive[peer], peer, _NEIGHBOURS) for peer in receive]
+        self._requests += [comm.Send_init(send[peer], peer, _NEIGHBOURS) for peer in send]
+        self._peers, self._status = [*receive, *send], MPI.Status()
         self._swaps = 0
-        self._part_bytes: Counter[int] = Counter()
+        self._other_bytes: Counter[int] = Counter()
 
     def swap(self) -> None:
         began = perf_counter()
@@ -51,28 +51,25 @@ class MpiChannel(Channel):
         self.posting += posted - began
         self._swaps += 1
 
-    def swap_parts(self, sizes: Mapping[int, int]) -> dict[int, int]:
-        began = perf_counter()
-        receives = [self._receives[peer] for peer in sizes]
-        MPI.Prequest.Startall(receives)
-        sends = [
-            self._comm.Isend(
-                self._send[peer][: size // self._send[peer].itemsize], peer, _NEIGHBOURS
-            )
-            for peer, size in sizes.items()
-        ]
-        statuses = [MPI.Status() for _ in sizes]
+    def swap_any(self, send: Mapping[int, Bytes | bytes], sources: Sequence[int]) -> list[Bytes]:
+        began, requests, received, status = perf_counter(), [], [], self._status
+        for peer, data in send.items():
+            _check_count(len(data), "a message to a neighbour")
+            requests.append(self._comm.Isend(data, peer, _NEIGHBOURS))
+            self._other_bytes[peer] += len(data)
         posted = perf_counter()
-        self._wait(receives, list(sizes), statuses)
-        self._wait(sends, list(sizes))
+        for peer in sources:
+            message = self._watch.probe(peer, _NEIGHBOURS, status)
+            received.append(np.empty(status.Get_count(), np.uint8))
+            requests.append(message.Irecv(received[-1]))
+        self._wait(requests, [*send, *sources])
         self.waiting += perf_counter() - posted
         self.posting += posted - began
-        self._part_bytes.update(sizes)
-        return {peer: s.Get_count(MPI.BYTE) for peer, s in zip(sizes, statuses, strict=True)}
+        return received
 
     def bytes_sent(self) -> Counter[int]:
-        whole = Counter({peer: self._swaps * self._send[peer].nbytes for peer in self._send})
-        return whole + self._part_bytes
+        fixed = Counter({peer: self._swaps * self._send[peer].nbytes for peer in self._send})
+        return fixed + self._other_bytes
 
     def close(self) -> None:
         for request in self._requests:
@@ -87,36 +84,49 @@ class MpiWorld(World):
         self._comm = comm.Dup()  # so that no message meets one of the caller's
         self._watch = Watch(self._comm, self)
         self._agreed: BaseException | None = None  # an error that every rank raises
+        self._mergers: dict[Any, tuple[Any, Any]] = {}  # a datatype and an operation
 
-        places = list(self.collect((socket.gethostname(), usable_cores())))
+        places = list(self.collect([(socket.gethostname(), usable_cores())]))
         self.hosts, crowding = self._share(_survey(places))
         self.crowding = max(crowding.values())
         self._watch.yielding = crowding[self.hosts[self.rank]] > 1
 
     def channel(self, send: Buffers, receive: Buffers) -> Channel:
         for peer, buffer in send.items():
-            self._check_count(buffer.size, f"the message from rank {self.rank} to rank {peer}")
+            _check_count(buffer.size, f"the message from rank {self.rank} to rank {peer}")
         return MpiChannel(self._comm, self._watch, send, receive)
 
     def barrier(self) -> None:
         self._watch.wait([self._comm.Ibarrier()])
 
     def broadcast(self, buffer: Any) -> None:
+        if len(buffer) <= _PIECE:
+            self._watch.wait([self._comm.Ibcast(buffer)], _ROOT)
+            return
         for first in range(0, len(buffer), _PIECE):
-            self._watch.wait([self._comm.Ibcast(buffer[first : first + _PIECE])], [0])
+            self.broadcast(buffer[first : first + _PIECE])
 
-    def gather(self, part: Any, sizes: Ints) -> Any:
+    def gather(self, part: Any, sizes: list[int]) -> Any:
         if self.rank:
-            self._watch.wait([self._comm.Igatherv(part, None)], [0])
+            self._watch.wait([self._comm.Igatherv(part, None)], _ROOT)
             return part[:0]
-        whole = np.empty(sizes.sum(), part.dtype)
-        self._check_count(whole.size, "the gather on rank 0")
-        self._watch.wait([self._comm.Igatherv(part, (whole, sizes.tolist()))])
+        whole = np.empty(sum(sizes), part.dtype)
+        _check_count(whole.size, "the gather on rank 0")
+        self._watch.wait([self._comm.Igatherv(part, (whole, sizes))])
         return whole
 
-    def add_up(self, part: Floats) -> Floats:
-        total = np.empty_like(part)
-        self._watch.wait([self._comm.Ireduce(part, None if self.rank else total)])
+    def merge(self, part: Records, add_to: Callable[[Records, Records], None]) -> Records:
+        if (key := (part.dtype, add_to)) not in self._mergers:
+
+            def operation(one: Any, total: Any, _: Any) -> None:
+                add_to(np.frombuffer(one, key[0]), np.frombuffer(total, key[0]))
+
+            # The order is fixed, since merging rounds, and a run must repeat to the last bit.
+            record = MPI.BYTE.Create_contiguous(part.itemsize).Commit()
+            self._mergers[key] = record, MPI.Op.Create(operation, commute=False)
+        (record, operator), total = self._mergers[key], np.empty_like(part)
+        source, target = ((array.view(np.uint8), len(part), record) for array in (part, total))
+        self._watch.wait([self._comm.Ireduce(source, None if self.rank else target, operator)])
         return total
 
     def on_root(self, work: Callable[[], T]) -> T:
@@ -132,37 +142,42 @@ class MpiWorld(World):
             raise self._agreed
         return cast(T, result)
 
-    def collect(self, item: T) -> Iterator[T]:
-        payload = _pack(item)
+    def collect(self, items: Iterable[T]) -> Iterator[T]:
         sizes = np.empty(self.size, np.int64)
-        self._watch.wait([self._comm.Iallgather(np.array([payload.size], np.int64), sizes)])
-        batches = (np.cumsum(sizes) - sizes) // _BATCH
-        for batch in np.unique(batches):
-            members = np.flatnonzero(batches == batch)
-            pieces = []
-            for first in range(0, sizes[members].max(), _PIECE):
-                counts = np.where(batches == batch, np.clip(sizes - first, 0, _PIECE), 0)
-                whole = self.gather(payload[first : first + counts[self.rank]], counts)
-                pieces.append(np.split(whole, np.cumsum(counts[members])[:-1]))
-            if self.rank == 0:
-                yield from (pickle.loads(b"".join(parts)) for parts in zip(*pieces, strict=True))
+        for payload in itertools.chain(map(_pack, items), itertools.repeat(_NOTHING)):
+            self._watch.wait([self._comm.Iallgather(np.array([payload.size], np.int64), sizes)])
+            if not sizes.any():
+                return
+            batches = (np.cumsum(sizes) - sizes) // _BATCH
+            for batch in np.unique(batches[sizes > 0]):
+                yield from self._collect_batch(payload, np.where(batches == batch, sizes, 0))
 
-    def deal(self, make: Callable[[int], T]) -> T:
-        for rank in range(1, self.size):
-            payload, size = np.empty(0, np.uint8), np.zeros(1, np.int64)
-            if self.rank == 0:
-                payload = _pack(make(rank))
-                size[0] = payload.size
-            self.broadcast(size)
-            if self.rank == rank:
-                mine = np.empty(size[0], np.uint8)
-            for first in range(0, size[0], _PIECE):
-                counts = [0] * self.size
-                counts[rank] = min(_PIECE, size[0] - first)
-                source = None if self.rank else (payload[first:], counts)
-                target = mine[first : first + _PIECE] if self.rank == rank else payload[:0]
-                self._watch.wait([self._comm.Iscatterv(source, target)], [0])
-        return pickle.loads(mine.data) if self.rank else make(0)
+    def scatter(self, items: Iterable[T]) -> T:
+        payloads, served = map(_pack, items), 0
+        while served < self.size:
+            batch: list[Bytes] = []
+            sizes, held = np.zeros(self.size, np.int64), 0
+            while self.rank == 0 and served + len(batch) < self.size and held < _BATCH:
+                batch.append(next(payloads))
+                sizes[served + len(batch) - 1], held = batch[-1].size, held + batch[-1].size
+            self.broadcast(sizes)
+            served += int(np.count_nonzero(sizes))
+            own = np.empty(sizes[self.rank], np.uint8)
+            for first, counts in _pieces(sizes):
+                parts = [payload[first : first + _PIECE] for payload in batch]
+                source = (np.concatenate(parts), counts) if batch else None
+                self._watch.wait([self._comm.Iscatterv(source, own[first : first + _PIECE])], _ROOT)
+            if own.size:
+                item = pickle.loads(own.data)
+        return item
+
+    def _collect_batch(self, payload: Bytes, sizes: Ints) -> Iterator[Any]:
+        members, pieces = np.flatnonzero(sizes), []
+        for first, counts in _pieces(sizes):
+            whole = self.gather(payload[first : first + counts[self.rank]], counts)
+            pieces.append(np.split(whole, np.cumsum(counts)[members[:-1]]))
+        if self.rank == 0:
+            yield from (pickle.loads(b"".join(parts)) for parts in zip(*pieces, strict=True))
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
@@ -177,6 +192,8 @@ class MpiWorld(World):
             self._watch.end(explain(error) if known else f"rank {self.rank}: {explain(error)}")
 
     def close(self) -> None:
+        for handle in itertools.chain(*self._mergers.values()):
+            handle.Free()
         self._comm.Free()
 
     def _share(self, item: T) -> T:
@@ -208,10 +225,16 @@ class MpiWorld(World):
             done.set()
             thread.join()
 
-    @staticmethod
-    def _check_count(count: int, what: str) -> None:
-        if count >= 2**31 and MPI.Get_version() < (4, 0):
-            raise RunError(f"{what} has {count} items, and this MPI library counts to 2^31 - 1")
+
+def _check_count(count: int, what: str) -> None:
+    if count >= 2**31 and MPI.Get_version() < (4, 0):
+        raise RunError(f"{what} has {count} items, and this MPI library counts to 2^31 - 1")
+
+
+def _pieces(sizes: Ints) -> Iterator[tuple[int, list[int]]]:
+    """Yield where each piece begins in the ranks' payloads, and its bytes in each."""
+    for first in range(0, sizes.max(), _PIECE):
+        yield first, np.clip(sizes - first, 0, _PIECE).tolist()
 
 
 def library() -> str:

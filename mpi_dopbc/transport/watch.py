@@ -9,10 +9,11 @@ the graph, and a run that goes well sends none.
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import NoReturn
 
@@ -21,7 +22,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from mpi_dopbc.errors import complaint, listing
-from mpi_dopbc.transport.world import World
+from mpi_dopbc.transport.world import T, World
 
 _ALARM, _ANSWER = 2, 3  # tags
 _BURST = range(32)  # tests between looks at the clock
@@ -39,18 +40,26 @@ class Watch:
         self.yielding = True  # whether ranks outnumber cores, so that spinning starves a peer
         self._unfinished: list[MPI.Request] = []
 
-    def wait(
-        self,
-        requests: Sequence[MPI.Request],
-        peers: Sequence[int] = (),
-        statuses: list[MPI.Status] | None = None,
-    ) -> None:
+    def wait(self, requests: Sequence[MPI.Request], peers: Sequence[int] = ()) -> None:
         """Wait for the requests. `peers` gives, where it is known, the rank that each needs."""
-        test, waited, looked = MPI.Request.Testall, 0.0, 0.0
+        if not MPI.Request.Testall(requests):
+            self._until(
+                functools.partial(MPI.Request.Testall, requests),
+                lambda: {
+                    peer for peer, one in zip(peers, requests, strict=False) if not one.Get_status()
+                },
+            )
+
+    def probe(self, peer: int, tag: int, status: MPI.Status) -> MPI.Message:
+        """Wait until a message from the peer can be received, and describe it in `status`."""
+        return self._until(functools.partial(self._comm.Improbe, peer, tag, status), lambda: {peer})
+
+    def _until(self, test: Callable[[], T | None], awaited: Callable[[], set[int]]) -> T:
+        waited, looked = 0.0, 0.0
         while True:
             for _ in _BURST:
-                if test(requests, statuses):
-                    return
+                if result := test():
+                    return result
                 if self.yielding:
                     os.sched_yield()
             now = perf_counter()
@@ -61,8 +70,7 @@ class Watch:
                 self._stand_by()
             patience = _PATIENT_SECONDS if self._world.round is None else 0
             if waited > max(self._world.stall_seconds, patience):
-                pending = zip(peers, requests, strict=False)
-                self._stall(waited, {peer for peer, one in pending if not one.Get_status()})
+                self._stall(waited, awaited())
             time.sleep(min(waited / 50, _LONGEST_SLEEP))
 
     def end(self, message: str, status: int = 1) -> NoReturn:

@@ -5,31 +5,32 @@ from __future__ import annotations
 import contextlib
 import socket
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
-from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.arrays import Bytes, Floats
 from mpi_dopbc.settings import STALL_SECONDS
 
 T = TypeVar("T")
 Buffers = Mapping[int, NDArray[Any]]  # by peer rank
+Records = NDArray[Any]
 
 
 class Channel:
-    """Point-to-point messages between fixed buffers: one each way for each peer rank."""
+    """Point-to-point messages between ranks: at most one each way for each peer in a round."""
 
     def __init__(self) -> None:
         self.posting = 0.0  # seconds spent starting sends and receives
         self.waiting = 0.0  # seconds spent waiting for them to end
 
     def swap(self) -> None:
-        """Send and receive every buffer whole."""
+        """Send and receive each of the fixed buffers that the channel was opened with."""
 
-    def swap_parts(self, sizes: Mapping[int, int]) -> dict[int, int]:
-        """Swap with these peers alone, sending so many bytes; return the bytes that each sent."""
-        return {}
+    def swap_any(self, send: Mapping[int, Bytes | bytes], sources: Sequence[int]) -> list[Bytes]:
+        """Send these messages, of any length, and return the message from each of the sources."""
+        return []
 
     def bytes_sent(self) -> Counter[int]:
         """Return the bytes sent so far to each peer."""
@@ -56,7 +57,7 @@ class World:
         self.crowding = 1.0  # the most ranks to a core on any host
 
     def channel(self, send: Buffers, receive: Buffers) -> Channel:
-        """Open a channel to the peers that are the keys of both mappings."""
+        """Open a channel whose `swap` sends and receives these buffers, by peer rank."""
         return Channel()
 
     def barrier(self) -> None:
@@ -65,12 +66,12 @@ class World:
     def broadcast(self, buffer: Floats) -> None:
         """Fill `buffer` with the root's."""
 
-    def gather(self, part: Floats, sizes: Ints) -> Floats:
+    def gather(self, part: Floats, sizes: list[int]) -> Floats:
         """Return on the root the ranks' parts, of these sizes, one after another."""
         return part
 
-    def add_up(self, part: Floats) -> Floats:
-        """Return on the root the sum of the ranks' parts."""
+    def merge(self, part: Records, add_to: Callable[[Records, Records], None]) -> Records:
+        """Return on the root the ranks' arrays as one. `add_to(a, b)` merges a into b."""
         return part
 
     def on_root(self, work: Callable[[], T]) -> T:
@@ -80,13 +81,16 @@ class World:
         """
         return work()
 
-    def collect(self, item: T) -> Iterator[T]:
-        """Yield on the root each rank's item, holding few at a time. Every rank must exhaust it."""
-        yield item
+    def collect(self, items: Iterable[T]) -> Iterator[T]:
+        """Yield on the root each rank's first item, then each rank's second, and so on.
 
-    def deal(self, make: Callable[[int], T]) -> T:
-        """Give each rank `make(rank)`, made on the root one at a time."""
-        return make(0)
+        Only a few are held at a time. Every rank must exhaust the result.
+        """
+        yield from items
+
+    def scatter(self, items: Iterable[T]) -> T:
+        """Give each rank its own of the root's items, of which only a few are held at a time."""
+        return next(iter(items))
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:

@@ -19,6 +19,7 @@ def test_no_action_depends_on_its_own_round_or_a_later_one(tmp_path, algorithm, 
         actions.append(mpi_dopbc.run(algorithm=algorithm, record_actions=True, **options).actions)
         arrays["c"][changed - 1] *= -3
         arrays["A"][changed - 1] *= 2
+    changed += algorithm == "relay-epochs"  # whose epochs are two rounds long on this ring
     assert np.array_equal(actions[0][:changed], actions[1][:changed])
     assert not np.allclose(actions[0][changed], actions[1][changed])
 

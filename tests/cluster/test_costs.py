@@ -1,5 +1,7 @@
 """The fit and the predictions of `bench`, against made-up machines whose costs are known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -7,9 +9,12 @@ from mpi_dopbc.bench.cases import Layout, Request, draw_up, targets
 from mpi_dopbc.bench.costs import Costs, Load, Timing
 from mpi_dopbc.bench.measure import conclude
 from mpi_dopbc.bench.rounds import seconds_a_round
+from mpi_dopbc.exchange.base import Venue
+from mpi_dopbc.exchange.conditions import Conditions
+from mpi_dopbc.exchange.links import Neighbourhood
+from mpi_dopbc.exchange.messages import Rows
+from mpi_dopbc.exchange.opening import open_exchange
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.sharing.averaging import Averaging
-from mpi_dopbc.sharing.links import Neighbourhood
 
 LATENCY, BANDWIDTH = 3e-6, 2e9
 
@@ -74,8 +79,9 @@ def test_times_that_fall_with_the_size_give_no_negative_cost():
 def test_the_load_is_what_the_averaging_hands_to_its_channel(topology):
     layout = Layout.of(Settings(topology=topology), 20, 3)
     boxes = []
+    world = SimpleNamespace(channel=lambda *both: boxes.extend(both))
     for rank in range(3):
-        Averaging(Neighbourhood(layout.links, rank, lambda *both: boxes.extend(both)), np.ones(1))
+        open_exchange(Venue(world, Neighbourhood(layout.links, rank), Conditions(), 1), Rows(1))
     assert layout.load.messages == max(map(len, boxes))
     assert layout.load.rows_moved == max(sum(map(len, box.values())) for box in boxes)
 

@@ -13,10 +13,9 @@ from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.network.weights import RULES, make_weights
 
 
-def dense(weights, size):
-    matrix = np.zeros((size, size))
-    matrix[tuple(weights.edges.T)] = weights.values
-    matrix += matrix.T
+def dense(topology, weights):
+    matrix = np.zeros((topology.size, topology.size))
+    matrix[tuple(topology.links.T[::-1])] = weights.on_links
     return matrix + np.diag(1 - matrix.sum(axis=1))
 
 
@@ -63,7 +62,7 @@ def test_lanczos_agrees_with_the_dense_solver(monkeypatch, spec):
 def test_fastest_meets_the_assumption_and_beats_the_default():
     topology = load_topology("geometric", agents=14)
     weights = make_weights(topology, "fastest")
-    matrix = dense(weights, 14)
+    matrix = dense(topology, weights)
     assert matrix.min() >= 0
     assert np.linalg.eigvalsh(matrix)[0] > -1e-14
     assert not weights.failures
@@ -93,7 +92,7 @@ def test_rules_that_cannot_be_used(rule, message):
 )
 def test_a_matrix_file_gives_its_entries(weights_from, text):
     weights = weights_from(text)
-    assert (weights.edges.tolist(), weights.values.tolist()) == ([[0, 1], [1, 2]], [0.25, 0.1])
+    assert weights.on_links.tolist() == [0.25, 0.25, 0.1, 0.1]
     assert not weights.failures
 
 

@@ -149,10 +149,10 @@ def test_objects_cross_in_pieces_and_batches(comm, monkeypatch):
     monkeypatch.setattr(mpi, "_PIECE", 64)
     monkeypatch.setattr(mpi, "_BATCH", 500)
     world, items = mpi.MpiWorld(comm), [list(range(70 * rank)) for rank in range(comm.size)]
-    collected = list(world.collect(items[comm.rank]))
-    dealt, shared = world.deal(items.__getitem__), world.on_root(lambda: items)
+    collected = list(world.collect([items[comm.rank]] * (comm.rank % 2 + 1)))
+    dealt, shared = world.scatter(items), world.on_root(lambda: items)
     world.close()
-    assert collected == ([] if comm.rank else items)
+    assert collected == ([] if comm.rank else items + items[1::2])
     assert (dealt, shared) == (items[comm.rank], items)
 
 

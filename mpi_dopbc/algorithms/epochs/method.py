@@ -1,0 +1,117 @@
+"""The constants of `relay-epochs`, and whether its theorem covered a run."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.algorithms import assumptions
+from mpi_dopbc.algorithms.base import Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.epochs.couriers import surest_routes
+from mpi_dopbc.algorithms.epochs.learners import EpochLearners
+from mpi_dopbc.algorithms.scales import Scales, gradient_norms
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.errors import NotApplicableError
+from mpi_dopbc.exchange.links import Neighbourhood
+from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.request import Review
+from mpi_dopbc.settings import Settings
+from mpi_dopbc.validators import positive, read_value, whole
+
+_GAIN, _STEP_SCALE = 128.0, 1 / 3  # K and s: any positive numbers will do, and these did well
+_ROUNDING = 1 + 1e-9
+
+
+class RelayEpochs(Method):
+    step_rules = ("adaptive",)
+    keys = ("epoch", "gain", "cost_gradient", "constraint_gradient")
+    remedy = "try a longer run or a larger --set gain, since its multiplier is still rising"
+
+    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+        return EpochLearners(situation, tuning, neighbourhood)
+
+    def tune(self, situation: Situation, scales: Scales) -> Tuning:
+        tuning, owners = super().tune(situation, scales), np.flatnonzero(situation.model.sizes)
+        least_epoch = max(1, int(surest_routes(situation).longest(owners)))
+        constants = {
+            "epoch": least_epoch,
+            "gain": _GAIN,
+            "cost_gradient": scales.cost_gradient,
+            "constraint_gradient": scales.constraint_gradient,
+        }
+        for key, value in situation.settings.set.items():
+            constants[key] = read_value(
+                f"--set {key}", value, whole(1) if key == "epoch" else positive
+            )
+        if constants["epoch"] < least_epoch:
+            raise NotApplicableError(
+                f"--set epoch is {constants['epoch']}, but a block needs {least_epoch} rounds to "
+                "reach every agent of this network"
+            )
+        tuning = dataclasses.replace(tuning, constants=constants)
+        rate = 1 / (2 * _regret_unit(tuning, scales.diameter) * constants["constraint_gradient"])
+        return dataclasses.replace(tuning, dual_scale=rate)
+
+    def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
+        return _STEP_SCALE if isinstance(settings.step_scale, str) else settings.step_scale, 0.0
+
+    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+        kept = min(tuning.constants["epoch"], situation.horizon)
+        rows = 4 * load.agents
+        if not situation.conditions.reliable:
+            rows += load.ports * (2 + load.longest_delay)
+        return situation.model.dimension * rows + kept * (situation.record_size + load.agents / 8)
+
+    def warnings(self, situation: Situation) -> list[str]:
+        consequence = (
+            "That is not so here, so blocks are sent again and may still be missing at an epoch's "
+            "end; a longer --set epoch gives them more time"
+        )
+        return assumptions.warning(situation, consequence, tolerated=("balance", "punctuality"))
+
+    def audit(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
+        norms = gradient_norms(model, actions, records).max(axis=0)
+        return {"cost_gradient": norms[0], "constraint_gradient": norms[1:].max(initial=0)}
+
+    def review(
+        self,
+        situation: Situation,
+        tuning: Tuning,
+        summary: Mapping[str, Any],
+        figures: Mapping[str, float],
+    ) -> Review:
+        given, horizon, status = tuning.constants, tuning.horizon, summary["hindsight_status"]
+        diameter, m = situation.model.space.diameter or 1, situation.model.constraints
+        feasible = True if summary["regret"] is not None or not m else None  # None is not known
+        held = {
+            "every_block_arrived": not figures["blocks_missed"],
+            "every_agent_awake": not situation.conditions.sleepy,
+            "constraint_gradients_within_bound": bool(
+                figures["constraint_gradient"] <= _ROUNDING * given["constraint_gradient"]
+            ),
+            "feasible_action_exists": False if status.startswith("infeasible") else feasible,
+        }
+        # A cost that was steeper than G_f does not void the theorem: it changes the constants.
+        slope = max(figures["cost_gradient"], -(summary["regret"] or 0) / (diameter * horizon))
+        excess, unit = max(1.0, slope / given["cost_gradient"]), _regret_unit(tuning, diameter)
+        growth = 3 + m + 2 * excess * (1 + diameter * horizon / unit) / given["gain"]
+        theorem = {
+            "applies": False if False in held.values() else feasible,
+            "assumptions": held,
+            "regret_bound": unit * given["cost_gradient"] * (excess + 0.39 * given["gain"] * m),
+            "violation_bound": 2 * unit * given["constraint_gradient"] * math.log(growth) * (m > 0),
+            "blocks_missed": int(figures["blocks_missed"]),
+            "largest_cost_gradient": figures["cost_gradient"],
+            "largest_constraint_gradient": figures["constraint_gradient"],
+        }
+        return Review({"theorem": theorem})
+
+
+def _regret_unit(tuning: Tuning, diameter: float) -> float:
+    """Return B = c D sqrt(L T), which bounds AdaGrad's regret on gradients of norm 1."""
+    s, rounds = tuning.primal_scale, tuning.constants["epoch"] * tuning.horizon
+    return (s + 1 / s) / math.sqrt(2) * diameter * math.sqrt(rounds)

@@ -1,0 +1,160 @@
+"""One of a user's agents as the engine calls it. Every fault names the user's own line."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpi_dopbc.algorithms.base import Situation
+from mpi_dopbc.algorithms.user import checks
+from mpi_dopbc.algorithms.user.agent import Agent, Me
+from mpi_dopbc.algorithms.user.feedback import Feedback
+from mpi_dopbc.algorithms.user.inbox import Inbox, Message
+from mpi_dopbc.algorithms.user.source import Source
+from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.errors import RowError
+from mpi_dopbc.files import packing
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What each rank needs to make the agents that it hosts."""
+
+    kind: type[Agent]
+    parameters: Mapping[str, Any]
+    source: Source
+
+
+class Host:
+    """Makes an agent, calls it, and checks what it returns. A fault is a RowError of its row.
+
+    Args:
+        row: The agent's place among those of its rank.
+        index: Its number.
+        entering: The links into it.
+        ports: Its out-ports by out-neighbour.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        situation: Situation,
+        row: int,
+        index: int,
+        entering: Ints,
+        ports: Mapping[int, int],
+    ) -> None:
+        self._recipe, self._row, self._ports = recipe, row, ports
+        self.me = me = _introduce(situation, index, entering, tuple(sorted(ports)))
+        self._weights = dict(me.weights)  # the agent could change its own
+        # Each agent gets its own lists and arrays, or those on one rank would share them.
+        given = {
+            key: copy.deepcopy(value) if isinstance(value, list | dict | np.ndarray) else value
+            for key, value in recipe.parameters.items()
+        }
+        self._known = {"me": me, "me.set": me.set, "me.joint_set": me.joint_set}
+        self._known |= {key: value for key, value in given.items() if callable(value)}
+        try:
+            self.agent = recipe.kind(me, **given)
+        except (Exception, SystemExit) as error:
+            raise self._fault("__init__", error) from error
+        self.inbox = Inbox(None, self._weights)
+
+    def send(self, t: int, outbox: list[NDArray[Any] | None]) -> None:
+        """Put the agent's messages in its out-ports' places, and begin its inbox."""
+        own = None
+        try:
+            returned = self.agent.send(t)
+            if isinstance(returned, dict):
+                for neighbour, message in returned.items():
+                    if neighbour not in self._ports:
+                        raise checks.not_a_neighbour(neighbour, self.me)
+                    if message is not None:
+                        outbox[self._ports[neighbour]] = checks.as_message(message)
+            elif returned is not None:
+                own = checks.as_message(returned)
+                for port in self._ports.values():
+                    outbox[port] = own
+        except (Exception, SystemExit) as error:
+            raise self._fault("send", error) from error
+        self.inbox = Inbox(own, self._weights)
+
+    def act(self, t: int) -> Floats:
+        self.inbox.sort()  # no two messages have the same sender and round
+        try:
+            return checks.as_action(self.agent.act(t, self.inbox), self.me)
+        except (Exception, SystemExit) as error:
+            raise self._fault("act", error) from error
+
+    def update(self, t: int, feedback: Feedback) -> None:
+        try:
+            self.agent.update(t, feedback)
+        except (Exception, SystemExit) as error:
+            raise self._fault("update", error) from error
+
+    def exposed(self, name: str, size: int) -> Floats:
+        """Return the attribute `belief` or `dual`, which must be so many numbers."""
+        try:
+            return np.asarray(getattr(self.agent, name), dtype=float).reshape(size)
+        except Exception as error:
+            raise self._attribute_fault(name, f"is not {size} numbers ({error})") from error
+
+    def saved(self) -> bytes:
+        """Return the agent's attributes, for a checkpoint."""
+        state: Any = object.__getstate__(self.agent) or {}  # a pair if it has __slots__ too
+        attributes = (state[0] or {}) | state[1] if isinstance(state, tuple) else state
+        try:
+            return packing.pack(attributes, self._known, [Message])
+        except packing.UnsavableError as error:
+            cause = (
+                f"cannot be saved in a checkpoint, since it holds {error}; keep numbers, text, "
+                "arrays, and lists or dictionaries of those, and make anything fixed a class "
+                "attribute"
+            )
+            raise self._attribute_fault(error.key, cause) from error
+
+    def restore(self, saved: bytes) -> None:
+        vars(self.agent).clear()
+        for name, value in packing.unpack(saved, self._known, [Message]).items():
+            object.__setattr__(self.agent, name, value)
+
+    def _fault(self, method: str, error: BaseException) -> RowError:
+        kind, source = self._recipe.kind, self._recipe.source
+        if isinstance(error, checks.ReturnError):
+            return RowError(self._row, f"{method} {error} ({source.of_return(kind, method)})")
+        return RowError(self._row, f"{method} {source.of_exception(kind, error)}")
+
+    def _attribute_fault(self, name: str, cause: str) -> RowError:
+        place = self._recipe.source.of_attribute(self._recipe.kind, name)
+        return RowError(self._row, f"the attribute `{name}` {cause} ({place})")
+
+
+def _introduce(
+    situation: Situation, index: int, entering: Ints, out_neighbours: tuple[int, ...]
+) -> Me:
+    model, links = situation.model, situation.links
+    weights = dict(
+        zip(links.senders[entering].tolist(), links.weights[entering].tolist(), strict=True)
+    )
+    weights = dict(sorted(weights.items()))  # so that sums do not depend on the ranks
+    first = int(model.starts[index])
+    return Me(
+        index,
+        len(model.sets),
+        situation.horizon,
+        model.dimension,
+        model.constraints,
+        slice(first, first + int(model.sizes[index])),
+        model.sets[index],
+        model.space,
+        tuple(weights),
+        out_neighbours,
+        weights | {index: 1 - sum(weights.values())},
+        model.start,
+        situation.settings.seed,
+    )

@@ -1,0 +1,1 @@
+"""One launch of one run, from its options to its results."""

@@ -1,0 +1,83 @@
+"""One launch of one run, from the options to the summary, as every rank sees it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpi_dopbc.engine.loop import Loop
+from mpi_dopbc.engine.plan import Plan
+from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.errors import RunError
+from mpi_dopbc.settings import STALL_SECONDS
+from mpi_dopbc.setup.job import Job
+from mpi_dopbc.transport.threads import blas_threads_chosen
+from mpi_dopbc.transport.world import World
+
+if TYPE_CHECKING:
+    from mpi_dopbc.runner.coordinator import Coordinator
+
+Summary = dict[str, Any]
+
+
+def execute(world: World, job: Job, stopper: Stopper) -> Summary:
+    """Run or resume the job inside the world's guard, and return its summary on every rank.
+
+    The summary's `status` is "finished", or "stopped" if the stopper asked for that.
+    """
+    coordinator: Coordinator | None = None
+
+    def begin() -> Plan | Summary:
+        nonlocal coordinator
+        from mpi_dopbc.runner.coordinator import open_run  # only rank 0 pays for NetworkX
+
+        opened = stack.enter_context(open_run(world, job, stopper))
+        if isinstance(opened, dict):
+            return opened
+        coordinator = opened
+        return coordinator.plan
+
+    with contextlib.ExitStack() as stack, world.guard(), _one_thread(world):
+        world.stall_seconds = world.on_root(lambda: job.options.get("stall_seconds", STALL_SECONDS))
+        plan = world.on_root(begin)
+        if not isinstance(plan, Plan):
+            return plan
+        world.stall_seconds = plan.settings.stall_seconds
+        # The loop reports values that are not finite itself, with the agent and the round.
+        with np.errstate(all="ignore"), _noting_failure(job.failure_note):
+            loop = Loop(world, plan, coordinator)
+            if plan.done:
+                saved = coordinator.checkpointer.restored if coordinator else None
+                loop.restore(lambda wanted: saved.rows(wanted) if saved else {})
+            loop.play(stopper)
+        loop.close()
+        return world.on_root(lambda: coordinator.finish() if coordinator else {})
+
+
+@contextlib.contextmanager
+def _noting_failure(note: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except RunError as error:
+        if note is None:
+            raise
+        # Several ranks may fail at once, and some may not see the folder.
+        with contextlib.suppress(OSError), note.open("x", encoding="utf-8") as file:
+            file.write(f"{error}\n")
+        raise RunError(f"{error}. `compare --resume` goes on without this run") from error
+
+
+@contextlib.contextmanager
+def _one_thread(world: World) -> Iterator[None]:
+    """Limit BLAS in a caller's program, where NumPy was loaded before we had a say."""
+    if world.size == 1 or blas_threads_chosen():
+        yield
+        return
+    import threadpoolctl
+
+    with threadpoolctl.threadpool_limits(1):
+        yield

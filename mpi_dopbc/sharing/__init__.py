@@ -1,1 +1,0 @@
-"""The ways in which agents share rows of numbers with their graph neighbours."""
