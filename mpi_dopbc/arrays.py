@@ -15,6 +15,7 @@ Bytes: TypeAlias = NDArray[np.uint8]
 
 SINGLE_ROUNDING = 1e-5  # of a long sum in float32, which JAX and PyTorch use by default
 BATCH_ENTRIES = 2**20  # numbers that are worked on at a time, where all would take too much memory
+_MILESTONES = 500  # even, so that round T / 2 is among them
 _DENSE_ENTRIES = 2**11
 
 
@@ -65,6 +66,11 @@ def batches(rows: int, width: int, entries: int = BATCH_ENTRIES) -> list[slice]:
     """Return slices that part rows of this width into batches. There is always at least one."""
     most = max(1, entries // max(width, 1))
     return [slice(first, min(first + most, rows)) for first in range(0, max(rows, 1), most)]
+
+
+def milestones(horizon: int) -> Ints:
+    """Return evenly spaced rounds from 1 to the horizon, at which running totals are kept."""
+    return np.unique([max(1, horizon * step // _MILESTONES) for step in range(_MILESTONES + 1)])
 
 
 def nearly_equal(one: Floats, other: Floats) -> bool:

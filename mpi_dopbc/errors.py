@@ -22,6 +22,18 @@ class RunError(RuntimeError):
     """A run that began and could not go on. The exit status is 1."""
 
 
+class RoundsError(RunError):
+    """A fault of the algorithm or the problem in the rounds. Every rank raises the same one.
+
+    One fault can cause others, so the earliest counts. `moment` is its round, or half a round less
+    if it came before that round's exchange.
+    """
+
+    def __init__(self, message: str, moment: float = 0.0) -> None:
+        super().__init__(message)
+        self.moment = moment
+
+
 class RowError(Exception):
     """A fault in one row of a batch. The caller knows which agent or round the row stands for."""
 

@@ -69,6 +69,7 @@ class Method(ABC):
     step_rules: tuple[str, ...] = ()  # the first is the default
     keys: tuple[str, ...] | None = ()  # those that --set takes; None if it takes any
     needs_separable = False
+    may_be_slow = False  # whether a round runs a user's code
     averages_beliefs = False  # so --compress and --trigger apply
     remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
     source_file: Path | None = None  # of a user's class

@@ -87,5 +87,8 @@ class _Timekeeper:
         self._environment.take(records, replies, samples)
         self.marks.append(perf_counter())
 
+    def settle(self) -> None:
+        pass
+
     def save(self, figures: object, parts: object) -> None:
         pass

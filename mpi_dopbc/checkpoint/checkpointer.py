@@ -61,13 +61,10 @@ class Checkpointer:
                 log.warning("%s; falling back on the one before", damage)
                 continue
             for name, total in self._environment.totals.items():
-                total[:] = saved.totals[name]
+                total[:] = saved.totals.get(name, total)  # an earlier release kept fewer
             self._last, self.saved_round = path, saved.header["round"]
             self._earlier = self.measurements = Measurements.from_saved(
-                saved.header["measurements"],
-                self.saved_round,
-                self._plan.links,
-                self._plan.conditions,
+                saved.header["measurements"], self.saved_round, self._plan
             )
             return
 
@@ -103,7 +100,6 @@ class Checkpointer:
     def save(self, figures: list[RankFigures], parts: Iterable[State], *, last: bool) -> None:
         """Write a checkpoint, and keep the one before it."""
         environment = self._environment
-        environment.score()
         self.measurements = self._earlier.plus(figures, self._plan.links, self._world)
         crcs = {name: journal.crc for name, journal in environment.journals.items()}
         facts = {"journals": crcs, "measurements": self.measurements.to_save()}

@@ -25,7 +25,7 @@ from mpi_dopbc.cli.output import columns, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comparison import AXES
 from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.errors import NotApplicableError, RunError
+from mpi_dopbc.errors import NotApplicableError, RoundsError
 from mpi_dopbc.runner import execute as runner
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.transport.world import World
@@ -80,10 +80,9 @@ def _run_grid(world: World, options: dict[str, Any], stopper: Stopper) -> dict[s
                 outcome: runner.Summary | NotApplicableError = runner.execute(world, task, stopper)
             except NotApplicableError as error:
                 outcome = error
-            except RunError:  # in the rounds of several ranks it has ended the job instead
-                if world.size == 1 and task.failure_note and task.failure_note.exists():
-                    continue
-                raise
+            except RoundsError as error:
+                world.on_root(functools.partial(lambda fault: grid.record_failure(fault), error))
+                continue
             reason = world.on_root(functools.partial(record, outcome))
         return world.on_root(lambda: grid.finish())
 

@@ -14,7 +14,7 @@ from mpi_dopbc.algorithms.catalogue import find_method
 from mpi_dopbc.checkpoint import provenance, resuming
 from mpi_dopbc.comparison import AXES
 from mpi_dopbc.comparison.table import COLUMNS, row_of, summarise
-from mpi_dopbc.errors import InputError, NotApplicableError, RunError
+from mpi_dopbc.errors import InputError, NotApplicableError, RoundsError, RunError
 from mpi_dopbc.files.atomic import plain, write_csv, write_json
 from mpi_dopbc.key_values import to_save
 from mpi_dopbc.report.attempt import try_report
@@ -129,8 +129,13 @@ class Grid:
                 options["resume"] = str(folder.path)
             else:
                 options |= read_options(self._saved["fixed"] | cell)
-            return Job(options, {}, self._saved["default_agents"], folder.failure.resolve())
+            return Job(options, {}, self._saved["default_agents"])
         return None
+
+    def record_failure(self, error: RoundsError) -> None:
+        """Note the fault in the run's folder, where `next_job` finds it, now and on resuming."""
+        with self._writing():
+            self._current()[0].failure.write_text(f"{error}\n", encoding="utf-8")
 
     def record(self, outcome: Summary | NotApplicableError) -> None:
         folder, cell = self._current()

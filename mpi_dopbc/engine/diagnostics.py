@@ -29,7 +29,7 @@ class Sampler:
         if learners.beliefs() is not None:
             fields += [("spread", float), ("mean", float, (model.dimension,))]
         self._record = np.dtype(fields)
-        self._taken: list[tuple[Any, ...]] = []
+        self._taken: list[Any] = []
 
     def take(self, t: int) -> None:
         learners = self._learners
@@ -39,6 +39,10 @@ class Sampler:
             at_bound = np.count_nonzero(multipliers >= learners.tuning.dual_max)
             sample = (learners.own.points, at_bound, np.add.reduce(multipliers))
         self._taken.append(sample if beliefs is None else sample + _spread_and_mean(beliefs))
+
+    def fill(self, count: int) -> None:
+        """After a fault, put so many empty samples in place of those that were due."""
+        self._taken = list(np.zeros(count, self._record))
 
     def hand_over(self) -> Samples | None:
         """Return the samples since the last call, if there are any."""

@@ -17,8 +17,11 @@ from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.player import Player
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.engine.stopwatch import Stopwatch
+from mpi_dopbc.errors import RoundsError
 from mpi_dopbc.results.measurements import RankFigures
 from mpi_dopbc.transport.world import World
+
+FAILED = 1000  # in place of a signal, and above any: the rank met a fault in the window
 
 SavedRows = Callable[[Mapping[str, Ints]], Mapping[str, NDArray[Any]]]
 
@@ -42,17 +45,29 @@ class Coordinating(Protocol):
     ) -> None:
         """Take in all ranks' replies, and their merged samples."""
 
+    def settle(self) -> None:
+        """Finish any work on the rounds played that was put off."""
+
     def save(self, figures: list[RankFigures], parts: Iterable[State]) -> None:
         """Write a checkpoint from each rank's figures and all the parts of their state."""
 
 
 class Loop:
-    """`coordinator` is rank 0's, and None on the other ranks."""
+    """`coordinator` is rank 0's, and None on the other ranks.
+
+    A fault of the algorithm or the problem ends the loop after that window, and is then raised on
+    every rank as a RoundsError. The last checkpoint stays as it was.
+    """
 
     def __init__(self, world: World, plan: Plan, coordinator: Coordinating | None) -> None:
         self._world, self._plan, self._coordinator = world, plan, coordinator
-        self._player, self._stopwatch = Player(world, plan), Stopwatch(plan.horizon - plan.done)
-        self._done = plan.done
+        self._stopwatch, self._done = Stopwatch(plan.horizon - plan.done), plan.done
+        self._faults: list[RoundsError] = []
+        try:
+            self._player = Player(world, plan)
+        except RoundsError as fault:
+            self._faults.append(fault)
+        self._raise_any_fault()
 
     def restore(self, read: SavedRows) -> None:
         """Take the agents' state from a checkpoint, whose rows rank 0 can `read` by their ids."""
@@ -76,23 +91,33 @@ class Loop:
             world.round = self._done + 1
             feedback, records, reply, rounds, sizes = buffers(count)
             if coordinator:
-                feedback[0] = coordinator.begin_window(records)
+                try:
+                    feedback[0] = Order.STOP if self._faults else coordinator.begin_window(records)
+                except RoundsError as fault:
+                    self._faults, feedback[0] = [fault], Order.STOP
             world.broadcast(feedback)
             if order := int(feedback[0]):
                 if order == Order.STOP:
                     break
                 self._save()
 
-            player.play(self._done + 1, records, rounds, self._stopwatch.laps)
+            try:
+                player.play(self._done + 1, records, rounds, self._stopwatch.laps)
+                reply[0] = stopper.signal
+            except RoundsError as fault:
+                self._faults, reply[0] = [fault], FAILED
 
-            reply[0] = stopper.signal
             replies = world.gather(reply, sizes)
             if (samples := player.sampler.hand_over()) is not None:
                 samples = world.merge(samples, diagnostics.merge)
             if coordinator:
-                coordinator.end_window(records, replies, samples)
+                try:
+                    coordinator.end_window(records, replies, samples)
+                except RoundsError as fault:
+                    self._faults.append(fault)
             self._done += count
-            self._stopwatch.end_window()
+            if not self._faults:
+                self._stopwatch.end_window()
         world.round = None
         self._save()
 
@@ -113,6 +138,13 @@ class Loop:
     def _save(self) -> None:
         with self._stopwatch.saving():
             world, player = self._world, self._player
+            try:
+                if self._coordinator and not self._faults:
+                    self._coordinator.settle()
+                state = {} if self._faults else player.saved(self._done)
+            except RoundsError as fault:
+                self._faults.append(fault)
+            self._raise_any_fault()
             own = RankFigures(
                 self._done - self._plan.done,
                 self._stopwatch.figures(),
@@ -120,12 +152,21 @@ class Loop:
                 player.exchange.channel.bytes_sent(),
                 player.learners.tallies(),
             )
-            state = player.saved(self._done)
             figures, parts = list(world.collect([own])), world.collect(_parts(state))
             if self._coordinator:
                 self._coordinator.save(figures, parts)
             for _ in parts:  # the other ranks, or rank 0 after a failed write
                 pass
+
+    def _raise_any_fault(self) -> None:
+        """Raise on every rank the earliest of all ranks' faults."""
+        faults = list(self._world.collect(self._faults))
+
+        def raise_earliest() -> None:
+            if faults:
+                raise min(faults, key=lambda fault: fault.moment)
+
+        self._world.on_root(raise_earliest)
 
 
 def _parts(state: State) -> Iterator[State]:

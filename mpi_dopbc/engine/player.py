@@ -6,16 +6,18 @@ from time import perf_counter
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Saved, State
+from mpi_dopbc.arrays import Flags, Floats, Saved, State
 from mpi_dopbc.engine.diagnostics import Sampler
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.stopwatch import Lap
-from mpi_dopbc.errors import RowError, RunError, explain, listing
+from mpi_dopbc.errors import RoundsError, RowError, explain, listing
 from mpi_dopbc.exchange import in_flight
 from mpi_dopbc.exchange.base import Venue
 from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.exchange.opening import open_exchange
 from mpi_dopbc.transport.world import World
+
+_SWAPPING = 0  # in place of the round of the next exchange, while one is under way
 
 
 class Player:
@@ -26,18 +28,21 @@ class Player:
             self.learners = learners = plan.method.start(plan, plan.tuning, near)
             self.sampler = Sampler(learners)
         except RowError as error:
-            raise self._fault(error, "before round 1") from error
-        self.exchange = open_exchange(
-            Venue(world, near, plan.conditions, plan.horizon), learners.form
-        )
+            raise self._fault(error, "before round 1", 0) from error
+        venue = Venue(world, near, plan.conditions, plan.horizon)
+        self.exchange = open_exchange(venue, learners.form)
         self._sleepy, self._clocked = plan.conditions.sleepy, plan.clocked
         self._last_actions = plan.model.start[learners.own.columns]  # which stand during sleep
 
     def play(self, first: int, records: Floats, replies: Floats, laps: list[Lap]) -> None:
-        """Play a round for each record, fill in its reply to rank 0, and time it."""
+        """Play a round for each record, fill in its reply to rank 0, and time it.
+
+        A RoundsError is raised only after the last of these rounds' exchanges, so that no
+        neighbour is left waiting.
+        """
         world, learners, exchange = self._world, self.learners, self.exchange
         channel, is_sampled, own = exchange.channel, self._plan.is_sampled, len(self._last_actions)
-        t = first
+        t = next_swap = first
         try:
             for t, record in enumerate(records, first):
                 world.round = t
@@ -48,28 +53,38 @@ class Player:
                 if asleep is not None:
                     learners.fall_asleep(asleep)
 
-                inbox = exchange.swap(t, learners.send(t))
+                outbox, next_swap = learners.send(t), _SWAPPING
+                inbox, next_swap = exchange.swap(t, outbox), t + 1
                 replies[t - first, :own] = learners.act(t, inbox)
                 learners.update(t, record)  # the first sight of round t's feedback
 
                 if self._sleepy:
-                    actions = replies[t - first, :own]
-                    if asleep is not None:
-                        learners.wake()
-                        np.copyto(actions, self._last_actions, where=asleep[learners.own.rows])
-                    self._last_actions[:] = actions
+                    self._wake(asleep, replies[t - first, :own])
                 laps.append((perf_counter() - began, channel.posting, channel.waiting))
                 if self._clocked:
                     replies[t - first, own:] = exchange.ledger.latest.awaited_bytes()
         except Exception as error:
-            raise self._fault(error, f"round {t}") from error
+            if next_swap == _SWAPPING:  # the exchange itself is broken, so the job must end at once
+                raise
+            rounds = range(first, first + len(records))
+            for later in range(next_swap, rounds.stop):
+                exchange.swap(later, exchange.filler())
+            self.sampler.fill(sum(map(is_sampled, rounds)))
+            raise self._fault(error, f"round {t}", t - (next_swap == t) / 2) from error
+
+    def _wake(self, asleep: Flags | None, actions: Floats) -> None:
+        """End a round in which agents may have slept. Their last actions stand."""
+        if asleep is not None:
+            self.learners.wake()
+            np.copyto(actions, self._last_actions, where=asleep[self.learners.own.rows])
+        self._last_actions[:] = actions
 
     def saved(self, done: int) -> State:
         """Return all that this rank must save after round `done`."""
         try:
             state = self.learners.saved()
         except RowError as error:
-            raise self._fault(error, f"after round {done}") from error
+            raise self._fault(error, f"after round {done}", done) from error
         if self._sleepy:
             state["last_actions"] = Saved(self.learners.own.columns, self._last_actions)
         if self._plan.conditions.late:
@@ -82,7 +97,7 @@ class Player:
         if "in_flight" in state:
             in_flight.restore(self.exchange, state["in_flight"])
 
-    def _fault(self, error: Exception, when: str) -> RunError:
+    def _fault(self, error: Exception, when: str, moment: float) -> RoundsError:
         agents = self._near.agents
         who = listing("agent", agents[[error.row]] if isinstance(error, RowError) else agents)
-        return RunError(f"rank {self._world.rank}, {who}, {when}: {explain(error)}")
+        return RoundsError(f"rank {self._world.rank}, {who}, {when}: {explain(error)}", moment)

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, nearly_equal
+from mpi_dopbc.arrays import Floats, milestones, nearly_equal
 from mpi_dopbc.engine import diagnostics
+from mpi_dopbc.engine.loop import FAILED
 from mpi_dopbc.environment.journal import Journal, batch_rows
 from mpi_dopbc.environment.replies import Replies
 from mpi_dopbc.environment.virtual_clock import VirtualClock
-from mpi_dopbc.errors import InputError, RowError, RunError
+from mpi_dopbc.errors import InputError, RoundsError, RowError
 from mpi_dopbc.results.rounds import LOGGED
 from mpi_dopbc.setup.build import Setup
 
@@ -26,13 +27,16 @@ class Environment:
     def __init__(self, setup: Setup, hosts: Sequence[str], folder: Path) -> None:
         self._plan = plan = setup.plan
         self._model, self._stream = model, stream = plan.model, setup.instance.stream
-        self._clock = VirtualClock(plan.links, setup.latencies, plan.settings.bandwidth)
+        self._clock = VirtualClock(
+            plan.links, setup.latencies, plan.settings.bandwidth, plan.horizon
+        )
         self._replies = Replies(plan, hosts)
         # Everything that a checkpoint must hold. The arrays are changed in place.
         self.totals = {
             "violation": np.zeros(model.constraints),
             "signed_violation": np.zeros(model.constraints),
             "clocks": self._clock.clocks,
+            "clock_readings": self._clock.readings,
             "samples": np.zeros(2),  # all of them, and those with a dual at its bound
             "bytes": np.zeros(2),  # between ranks, and the part of that between hosts
         }
@@ -74,11 +78,16 @@ class Environment:
             raise _fault(self.done + 1, error) from error
 
     def take(self, records: Floats, replies: Floats, samples: diagnostics.Samples | None) -> int:
-        """Take in the ranks' replies to a window, and return any signal that one of them got."""
+        """Take in the ranks' replies to a window, and return any signal that one of them got.
+
+        If that is `FAILED`, the window is left out.
+        """
         done = self.done
         rows = slice(first := done % len(self._rows), first + len(records))
         self._records[rows] = records
         signal = self._replies.unpack(replies, self._rows[rows])
+        if signal == FAILED:
+            return signal
         if self._stream.reacts:
             try:
                 self._stream.observe(done + 1, self._actions(rows)[0])
@@ -124,12 +133,22 @@ class Environment:
             log[sampled, 3:] = np.column_stack(diagnostics.read(samples))
             totals["samples"] += [len(samples), int(np.count_nonzero(samples["duals_at_bound"]))]
         if plan.clocked:
-            self._clock.advance(self._rows[rows, self._model.dimension :])
+            self._clock.advance(first, self._rows[rows, self._model.dimension :])
         totals["bytes"] += self._replies.traffic(self._windows, count, sample_bytes)
         for name, values in (("rounds", log), ("actions", actions), ("records", records)):
             if name in self.journals:
                 self.journals[name].append(values)
         self._unscored, self._windows, self._samples = 0, 0, []
+
+    def emulated_seconds(self) -> Floats | None:
+        """Return the time on the emulated network at each milestone, if the run has such a time."""
+        rounds, readings = milestones(self._plan.horizon), self._clock.readings
+        if not self._plan.clocked:
+            seconds = self._plan.settings.round_seconds
+            return None if seconds is None else rounds.astype(float) * seconds
+        readings[-1] = self._clock.clocks.max()
+        known = ~np.isnan(readings)  # a checkpoint of the first release has no readings
+        return np.interp(rounds, np.r_[0, rounds[known]], np.r_[0, readings[known]])
 
     def history(self) -> Iterator[Floats]:
         """Yield the records of all the rounds played, in batches."""
@@ -181,6 +200,7 @@ def _require_finite(rows: Floats, what: str) -> None:
         raise RowError(int(finite.all(axis=1).argmin()), f"{what} is not finite, or too large")
 
 
-def _fault(first: int, error: RowError) -> RunError:
+def _fault(first: int, error: RowError) -> RoundsError:
     """Name the round of a fault in a batch of rounds that begins with `first`."""
-    return RunError(f"rank 0, agent 0 as the environment, round {first + error.row}: {error}")
+    t = first + error.row
+    return RoundsError(f"rank 0, agent 0 as the environment, round {t}: {error}", t)

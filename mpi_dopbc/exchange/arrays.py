@@ -33,7 +33,8 @@ class ArrayExchange(Exchange):
             [(peer, range(ports.start, ports.stop)) for peer, ports in side.items()]
             for side in (near.to_peer, near.from_peer)
         )
-        self._first_inner = len(near.leaving) - near.inner_links
+        self._out_ports = len(near.leaving)
+        self._first_inner = self._out_ports - near.inner_links
         self._remote_ports = len(near.entering) - near.inner_links
         self._mailbox: defaultdict[int, list[Arrival]] = defaultdict(list)  # by the round when due
 
@@ -48,11 +49,14 @@ class ArrayExchange(Exchange):
         if self.schedule.size_matters:
             fates = self.schedule.fates(t, np.maximum(_sizes(received), 0))
         came = [value is not None for value in received]
-        self.ledger.note(Entry(now.working, now.out_open, _sizes(outbox), came, fates))
+        self.ledger.note(t, Entry(now.working, now.out_open, _sizes(outbox), came, fates))
         for port, (value, delay) in enumerate(zip(received, fates.tolist(), strict=True)):
             if value is not None and delay >= 0:
                 self._mailbox[t + delay].append(Arrival(port, t, value))
         return self._mailbox.pop(t, [])
+
+    def filler(self) -> Slots:
+        return [None] * self._out_ports
 
     def in_flight(self, t: int) -> Iterator[InFlight]:
         for due, arrivals in self._mailbox.items():

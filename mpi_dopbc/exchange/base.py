@@ -39,14 +39,17 @@ class Exchange:
     def __init__(self, venue: Venue) -> None:
         near = venue.neighbourhood
         self.schedule = Schedule(venue.conditions, near, venue.horizon)
-        self.ledger = Ledger(near)
+        self.ledger = Ledger(near, venue.horizon)
         self.channel = Channel()
         self._unused = np.full(len(near.leaving), UNUSED), np.zeros(len(near.entering), bool)
 
     def swap(self, t: int, outbox: Any) -> Any:
         """Send the messages of round t, and return the inbox of those that arrive in it."""
         now = self.schedule.at(t)
-        self.ledger.note(Entry(now.working, now.out_open, *self._unused, now.fates))
+        self.ledger.note(t, Entry(now.working, now.out_open, *self._unused, now.fates))
+
+    def filler(self) -> Any:
+        """Return an outbox of no meaning, with which a rank that has failed sees a window out."""
 
     def in_flight(self, t: int) -> Iterable[InFlight]:
         """Return the messages that are due after round t, for a checkpoint."""

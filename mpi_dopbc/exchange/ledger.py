@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpi_dopbc.arrays import Flags, Ints
+from mpi_dopbc.arrays import Flags, Ints, milestones
 from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.exchange.schedule import LOST, UNSENT
 
@@ -40,25 +40,31 @@ class Entry(NamedTuple):
 class Ledger:
     """Counts for this launch. A message's fate is counted in the round in which it is sent."""
 
-    def __init__(self, neighbourhood: Neighbourhood) -> None:
+    def __init__(self, neighbourhood: Neighbourhood, horizon: int) -> None:
         out_ports, in_ports = len(neighbourhood.leaving), len(neighbourhood.entering)
         self._counts = {name: np.zeros(out_ports, np.intp) for name in SENDER_COUNTS}
         self._counts |= {name: np.zeros(in_ports, np.intp) for name in RECEIVER_COUNTS}
         self._batch = min(_PENDING_ROUNDS, 1 + _PENDING_ENTRIES // (1 + out_ports + in_ports))
         self._pending: list[Entry] = []
+        self._round, self._milestones = 0, milestones(horizon)
+        self._counts["bytes_by_milestone"] = np.zeros(len(self._milestones), np.intp)
 
-    def note(self, entry: Entry) -> None:
-        """Count a round. The entry's arrays must not change afterwards."""
+    def note(self, t: int, entry: Entry) -> None:
+        """Count round t. The entry's arrays must not change afterwards."""
         if len(self._pending) >= self._batch:
             self._add_up()
         self._pending.append(entry)
+        self._round = t
 
     @property
     def latest(self) -> Entry:
         return self._pending[-1]
 
     def counts(self) -> dict[str, Ints]:
-        """Return the `SENDER_COUNTS` by out-port, and the `RECEIVER_COUNTS` by in-port."""
+        """Return the `SENDER_COUNTS` by out-port, and the `RECEIVER_COUNTS` by in-port.
+
+        `bytes_by_milestone` has the bytes sent up to each of the `milestones`, since the last.
+        """
         self._add_up()
         return self._counts
 
@@ -76,6 +82,10 @@ class Ledger:
         ages, counts = np.maximum(fates, 0), self._counts
         counts["messages"] += rounds @ sent
         counts["bytes"] += rounds @ (sent * sizes)
+        stretches = np.searchsorted(self._milestones, np.arange(-rounds.sum(), 0) + self._round + 1)
+        np.add.at(
+            counts["bytes_by_milestone"], stretches, (sent * sizes).sum(axis=1).repeat(rounds)
+        )
         counts["rounds_up"] += rounds @ working
         counts["delivered"] += rounds @ (fates >= 0)
         counts["lost"] += rounds @ (fates == LOST)

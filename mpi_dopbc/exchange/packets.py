@@ -52,7 +52,7 @@ class PacketExchange(Exchange):
             self._swap_bundles(now, speaking, came)
             sizes = np.where(speaking, sizes, SILENT)
         fates = self.schedule.fates(t, self._in_bytes) if self.schedule.size_matters else now.fates
-        self.ledger.note(Entry(now.working, now.out_open, sizes, came, fates))
+        self.ledger.note(t, Entry(now.working, now.out_open, sizes, came, fates))
 
         inbox.out_open, inbox.in_open = now.out_open, now.in_open
         if self._mailbox is None:
@@ -62,6 +62,9 @@ class PacketExchange(Exchange):
             inbox.items, inbox.sent = self._mailbox.take(t)
             inbox.heard = inbox.sent > 0
         return inbox
+
+    def filler(self) -> Packets:
+        return self._form
 
     def in_flight(self, t: int) -> Iterator[InFlight]:
         return self._mailbox.in_flight(t) if self._mailbox else iter(())

@@ -26,6 +26,7 @@ class IdealRowExchange(Exchange):
     def __init__(self, venue: Venue, form: Rows) -> None:
         super().__init__(venue)
         near, width = venue.neighbourhood, form.width
+        self._shape = len(near.agents), width
         count, senders = len(near.agents), near.links.senders[near.entering]
         sources = np.searchsorted(near.agents, senders)  # each in-port's row of the table
         remote_rows, height = {}, count
@@ -66,7 +67,7 @@ class IdealRowExchange(Exchange):
         for rows, buffer in self._packing:
             outbox.take(rows, axis=0, out=buffer, mode="clip")
         self.channel.swap()
-        self.ledger.note(self._entry)
+        self.ledger.note(t, self._entry)
         return self
 
     def average(self) -> Floats:
@@ -81,11 +82,15 @@ class IdealRowExchange(Exchange):
             strip[...] = self._w.dot(table)[:, :width]
         return rows
 
+    def filler(self) -> Floats:
+        return np.zeros(self._shape)
+
 
 class RowExchange(Exchange):
     """Sends a copy of the row on each link, as a packet that the schedule may stop or delay."""
 
     def __init__(self, venue: Venue, form: Rows) -> None:
+        self._shape = len(venue.neighbourhood.agents), form.width
         self._out_rows = venue.neighbourhood.out_rows
         self._form = Packets(venue.neighbourhood, np.dtype((np.float64, (form.width,))))
         self._packets = inner = PacketExchange(venue, self._form)
@@ -99,6 +104,9 @@ class RowExchange(Exchange):
     def average(self) -> Floats:
         self._rows += self._inbox.pull(self._rows, self._inbox.items)
         return self._rows
+
+    def filler(self) -> Floats:
+        return np.zeros(self._shape)
 
     def in_flight(self, t: int) -> Iterable[InFlight]:
         return self._packets.in_flight(t)

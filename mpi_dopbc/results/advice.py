@@ -63,6 +63,8 @@ def after_the_run(summary: Mapping[str, Any], method: Method, share_at_bound: fl
         )
     elif status.startswith("inaccurate"):
         found.append(f"the hindsight optimum is {status}")
+    if (dynamic := summary.get("dynamic_status", "optimal")) != "optimal":
+        found.append(f"the dynamic regret's solve is {dynamic}")
     if summary["violation_grows_linearly"]:
         if status.startswith("infeasible"):
             remedy = "no fixed action is feasible, so this may be unavoidable"

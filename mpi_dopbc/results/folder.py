@@ -116,6 +116,7 @@ class RunFolder(Folder):
         self.rounds = path / "rounds.csv"
         self.ranks = path / "ranks.csv"
         self.links = path / "links.csv"
+        self.traffic = path / "traffic.csv"
         self.actions = path / "actions.npy"
         self.hindsight_action = path / "hindsight_action.npy"
         self.failure = path / "failure.txt"

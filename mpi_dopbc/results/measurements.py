@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Ints, batches
-from mpi_dopbc.exchange.conditions import Conditions
+from mpi_dopbc.algorithms.base import Situation
+from mpi_dopbc.arrays import Ints, batches, milestones
 from mpi_dopbc.exchange.ledger import RECEIVER_COUNTS, SENDER_COUNTS
 from mpi_dopbc.exchange.links import Links
 from mpi_dopbc.exchange.schedule import working
@@ -46,6 +46,7 @@ class Measurements:
     crowding: float = 1.0
     launches: int = 0
     tallies: dict[str, float] = field(default_factory=dict)
+    bytes_by_milestone: list[int] = field(default_factory=list)  # as in the ledger
 
     def plus(self, figures: Sequence[RankFigures], links: Links, world: World) -> Measurements:
         """Return these measurements of earlier launches, with this launch's so far."""
@@ -65,6 +66,7 @@ class Measurements:
             row = {"rank": rank, "host": host, "agents": agents[rank]}
             ranks.append(row | {"mpi_bytes": int(sum(one.sent.values()))} | one.timing)
             tallies.update(one.tallies)
+        by_milestone = [one.counts["bytes_by_milestone"] for one in figures]
         return Measurements(
             self.loop_seconds + max(row["loop_seconds"] for row in ranks),
             self.checkpoint_seconds + ranks[0]["checkpoint_seconds"],
@@ -76,6 +78,7 @@ class Measurements:
             world.crowding,
             self.launches + 1,
             dict(tallies),
+            (np.sum(by_milestone, axis=0) + (self.bytes_by_milestone or 0)).tolist(),
         )
 
     def to_save(self) -> dict[str, Any]:
@@ -85,13 +88,15 @@ class Measurements:
         return {name: getattr(self, name) for name in fields} | counts
 
     @classmethod
-    def from_saved(
-        cls, saved: Mapping[str, Any], done: int, links: Links, conditions: Conditions
-    ) -> Measurements:
+    def from_saved(cls, saved: Mapping[str, Any], done: int, situation: Situation) -> Measurements:
         """Return what `to_save` gave after round `done`, in this or an earlier release."""
         others = {key: value for key, value in saved.items() if not key.startswith("link_")}
         counts = {key[5:]: np.array(saved[key], np.intp) for key in saved.keys() - others.keys()}
         if "delivered" not in counts:  # the first release lost no message and delayed none
+            links, conditions = situation.links, situation.conditions
+            shares = np.minimum(milestones(situation.horizon), done) / done  # as if sent evenly
+            sent = np.rint(counts["bytes"].sum() * shares).astype(np.intp)
+            others["bytes_by_milestone"] = np.diff(sent, prepend=0).tolist()
             counts |= {name: np.zeros(len(links), np.intp) for name in RECEIVER_COUNTS}
             counts["delivered"], every_link = counts["messages"], np.arange(len(links))
             spans = (np.arange(some.start, some.stop) + 1 for some in batches(done, len(links)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -45,26 +46,36 @@ class Series:
 
 
 def write_rounds(
-    path: Path, logged: Iterable[Floats], hindsight_costs: Iterator[Floats] | None, rounds: int
+    path: Path,
+    logged: Iterable[Floats],
+    hindsight_costs: Iterator[Floats] | None,
+    rounds: int,
+    least_costs: Iterator[Floats] | None = None,
 ) -> Series:
+    """Write the table from batches of rounds, which may differ in length between the sources.
+
+    `least_costs` are those of each round's own optimum, and add the column `dynamic_regret`.
+    """
     series, marks = Series(rounds), {max(1, rounds // divisor) for divisor in (100, 10, 4, 2, 1)}
-    done, cost, best, spare = 0, np.zeros(1), np.zeros(1), np.empty(0)
+    done, cost, best, least = 0, np.zeros(1), np.zeros(1), np.zeros(1)
+    fixed, moving = map(_one_by_one, (hindsight_costs, least_costs))
+    columns = COLUMNS if least_costs is None else (*COLUMNS, "dynamic_regret")
     deltas = np.zeros(3)  # their number, their sum, and the last
     with replacing(path) as file:
-        file.write(",".join(COLUMNS) + "\n")
+        file.write(",".join(columns) + "\n")
         for log in logged:
             count = len(log)
-            while len(spare) < count:  # the two sources come in batches of different lengths
-                more = np.full(count, np.nan) if hindsight_costs is None else next(hindsight_costs)
-                spare = np.append(spare, more)
-            hindsight, spare = spare[:count], spare[count:]
+            hindsight = np.fromiter(fixed, float, count)
             cost, best = cost[-1] + np.cumsum(log[:, 0]), best[-1] + np.cumsum(hindsight)
             table = np.c_[
                 done + 1 + np.arange(count), log[:, 0], hindsight, cost - best, log[:, 1:]
             ]
+            if least_costs is not None:
+                least = least[-1] + np.cumsum(np.fromiter(moving, float, count))
+                table = np.c_[table, cost - least]
             file.write(_lines(table))
             for t in marks.intersection(range(done + 1, done + count + 1)):
-                series.marks[t] = dict(zip(COLUMNS, table[t - done - 1].tolist(), strict=True))
+                series.marks[t] = dict(zip(columns, table[t - done - 1].tolist(), strict=True))
             errors = log[:, LOGGED.index("consensus_error")]
             if len(sampled := errors[~np.isnan(errors)]):
                 deltas[:] = deltas[0] + len(sampled), deltas[1] + sampled.sum(), sampled[-1]
@@ -75,6 +86,12 @@ def write_rounds(
     if deltas[0]:
         series.consensus_error = {"mean": deltas[1] / deltas[0], "final": deltas[2]}
     return series
+
+
+def _one_by_one(batches: Iterable[Floats] | None) -> Iterator[float]:
+    if batches is None:
+        return itertools.repeat(np.nan)
+    return itertools.chain.from_iterable(batch.ravel().tolist() for batch in batches)
 
 
 def read_rounds(path: Path) -> dict[str, Floats]:

@@ -1,11 +1,12 @@
-"""`ranks.csv`, `links.csv` and `network.json`."""
+"""`ranks.csv`, `links.csv`, `traffic.csv` and `network.json`."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from pathlib import Path
 
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.exchange.links import Links
 from mpi_dopbc.files.atomic import write_csv, write_json
 from mpi_dopbc.network.topology import Topology
@@ -53,6 +54,22 @@ def write_links(
         cells = (*ends, *labels, *ranks, scope, *sent, *own, *fates, *ages)
         rows.append(dict(zip(_LINK_COLUMNS, cells, strict=True)))
     write_csv(path, _LINK_COLUMNS, sorted(rows, key=lambda row: (row["source"], row["target"])))
+
+
+def write_traffic(
+    path: Path, measured: Measurements, horizon: int, emulated_seconds: Floats | None
+) -> None:
+    """Write the bytes sent and the emulated time up to each milestone."""
+    rounds = milestones(horizon).tolist()
+    columns = {
+        "round": rounds,
+        "bytes": itertools.accumulate(measured.bytes_by_milestone),
+        "emulated_seconds": [None] * len(rounds)
+        if emulated_seconds is None
+        else emulated_seconds.tolist(),
+    }
+    rows = zip(*columns.values(), strict=True)
+    write_csv(path, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
 
 
 def write_network(path: Path, topology: Topology, measured: Measurements) -> None:

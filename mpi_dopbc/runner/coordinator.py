@@ -16,7 +16,7 @@ from mpi_dopbc.arrays import Floats, State
 from mpi_dopbc.checkpoint import provenance, resuming
 from mpi_dopbc.checkpoint.checkpointer import Checkpointer
 from mpi_dopbc.engine.diagnostics import Samples
-from mpi_dopbc.engine.loop import Order
+from mpi_dopbc.engine.loop import FAILED, Order
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.environment.environment import Environment
 from mpi_dopbc.errors import InputError, RunError
@@ -119,20 +119,26 @@ class Coordinator:
 
     def begin_window(self, records: Floats) -> Order:
         """Fill in the next records, unless the order is to stop. A launch plays at least once."""
-        if self._has_played:
+        if self._has_played and not self._stopped_by:
             fault = self.checkpointer.fault
             self._stopped_by = "a failed write" if fault else self._stopper.reason()
-            if self._stopped_by:
-                return Order.STOP
+        if self._stopped_by:
+            return Order.STOP
         self._environment.draw(records)
         return Order.SAVE if self.checkpointer.due() else Order.PLAY
 
     def end_window(self, records: Floats, replies: Floats, samples: Samples | None) -> None:
-        if signal := self._environment.take(records, replies, samples):
+        signal = self._environment.take(records, replies, samples)
+        if signal == FAILED:
+            self._stopped_by = "a fault"
+        elif signal:
             self._stopper.signal = signal
         self.checkpointer.flush()
         self._progress.update(self._environment.done)
         self._has_played = True
+
+    def settle(self) -> None:
+        self._environment.score()
 
     def save(self, figures: list[RankFigures], parts: Iterable[State]) -> None:
         last = bool(self._stopped_by) or self._environment.done == self.plan.horizon

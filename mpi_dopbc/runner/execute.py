@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from mpi_dopbc.engine.loop import Loop
 from mpi_dopbc.engine.plan import Plan
 from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.errors import RunError
 from mpi_dopbc.settings import STALL_SECONDS
 from mpi_dopbc.setup.job import Job
 from mpi_dopbc.transport.threads import blas_threads_chosen
@@ -27,7 +25,8 @@ Summary = dict[str, Any]
 def execute(world: World, job: Job, stopper: Stopper) -> Summary:
     """Run or resume the job inside the world's guard, and return its summary on every rank.
 
-    The summary's `status` is "finished", or "stopped" if the stopper asked for that.
+    The summary's `status` is "finished", or "stopped" if the stopper asked for that. An
+    InputError or a RoundsError is raised on every rank, and leaves the world fit for another job.
     """
     coordinator: Coordinator | None = None
 
@@ -48,27 +47,12 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
             return plan
         world.stall_seconds = plan.settings.stall_seconds
         # The loop reports values that are not finite itself, with the agent and the round.
-        with np.errstate(all="ignore"), _noting_failure(job.failure_note):
-            loop = Loop(world, plan, coordinator)
+        with np.errstate(all="ignore"), contextlib.closing(Loop(world, plan, coordinator)) as loop:
             if plan.done:
                 saved = coordinator.checkpointer.restored if coordinator else None
                 loop.restore(lambda wanted: saved.rows(wanted) if saved else {})
             loop.play(stopper)
-        loop.close()
         return world.on_root(lambda: coordinator.finish() if coordinator else {})
-
-
-@contextlib.contextmanager
-def _noting_failure(note: Path | None) -> Iterator[None]:
-    try:
-        yield
-    except RunError as error:
-        if note is None:
-            raise
-        # Several ranks may fail at once, and some may not see the folder.
-        with contextlib.suppress(OSError), note.open("x", encoding="utf-8") as file:
-            file.write(f"{error}\n")
-        raise RunError(f"{error}. `compare --resume` goes on without this run") from error
 
 
 @contextlib.contextmanager

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
+import functools
 import logging
-from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats
 from mpi_dopbc.environment.environment import Environment
+from mpi_dopbc.environment.journal import Journal
 from mpi_dopbc.errors import RowError
 from mpi_dopbc.files.atomic import plain, replacing, write_json
+from mpi_dopbc.hindsight.dynamic import per_round_optima
 from mpi_dopbc.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.model import Hindsight, History, Model
-from mpi_dopbc.progress import Progress
 from mpi_dopbc.report.attempt import try_report
 from mpi_dopbc.results import advice, tables
 from mpi_dopbc.results.folder import RunFolder
@@ -42,6 +41,7 @@ def write_results(
     latencies = setup.latencies if emulated else topology.link_values("latency")
     tables.write_ranks(folder.ranks, measured)
     tables.write_links(folder.links, measured, plan.links, topology, latencies)
+    tables.write_traffic(folder.traffic, measured, plan.horizon, environment.emulated_seconds())
     tables.write_network(folder.network, topology, measured)
     if plan.settings.record_actions:
         write_actions(folder.actions, journals["actions"].batches(), plan.horizon, model.dimension)
@@ -49,19 +49,30 @@ def write_results(
     began = monotonic()
     best = Hindsight("skipped: --no-hindsight was given")
     if plan.settings.hindsight:
-        best = best_fixed_action(model, _watched(history))
+        best = best_fixed_action(model, history)
     costs = None
     if best.action is not None:
         costs = (model.values_at(best.action, batch)[0] for batch in history())
         with replacing(folder.hindsight_action, binary=True) as file:
             np.save(file, best.action)
+    dynamic, own_costs = None, Journal(folder.checkpoints / "dynamic.f64", 1)
+    if plan.settings.dynamic_regret:
+        dynamic = per_round_optima(model, history, functools.partial(_log_cost, own_costs))
     seconds = {"setup_seconds": setup_seconds, "hindsight_seconds": monotonic() - began}
-    series = write_rounds(folder.rounds, journals["rounds"].batches(), costs, plan.horizon)
+    least_costs = own_costs.batches() if dynamic and dynamic.cost is not None else None
+    logged = journals["rounds"].batches()
+    series = write_rounds(folder.rounds, logged, costs, plan.horizon, least_costs)
 
     summary = summarise(setup, environment, measured, series)
     summary["timing"] |= seconds
     summary |= {"hindsight_status": best.status, "hindsight_solver": best.solver}
     summary |= _score_start(model, history)
+    if dynamic:
+        summary |= {
+            "dynamic_regret": None if dynamic.cost is None else series.cost - dynamic.cost,
+            "path_length": dynamic.path_length,
+            "dynamic_status": dynamic.status,
+        }
     samples, at_bound = environment.totals["samples"]
     warnings = advice.after_the_run(summary, plan.method, at_bound / samples)
     figures = environment.audited | measured.tallies
@@ -96,12 +107,7 @@ def _score_start(model: Model, history: History) -> dict[str, Any]:
     return {"start_cost": cost if known else None, "start_feasible": known and feasible}
 
 
-def _watched(history: History) -> History:
-    """Show progress, and heed a stop, at each pass that the solve makes over the rounds."""
-    progress, passes = Progress("solving for the best fixed action: pass"), itertools.count()
-
-    def one_pass() -> Iterator[Floats]:
-        progress.update(next(passes), "--no-hindsight would skip that")
-        return history()
-
-    return one_pass
+def _log_cost(journal: Journal, cost: float) -> None:
+    journal.append(np.array([cost]))
+    if journal.due:
+        journal.flush()

@@ -24,6 +24,7 @@ def summarise(
 ) -> dict[str, Any]:
     plan, totals = setup.plan, environment.totals
     model, settings = plan.model, plan.settings
+    seconds = environment.emulated_seconds()
     return {
         "format": FORMAT,
         "status": "finished",
@@ -48,7 +49,7 @@ def summarise(
         "topology": describe(setup.instance.topology, setup.weights),
         "conditions": _conditions(plan),
         "communication": _communication(plan, environment, measured),
-        "timing": measured.timing() | {"virtual_seconds": _virtual_seconds(plan, environment)},
+        "timing": measured.timing() | {"virtual_seconds": None if seconds is None else seconds[-1]},
         "notes": setup.notes,
     }
 
@@ -90,9 +91,3 @@ def _communication(plan: Plan, environment: Environment, measured: Measurements)
         "environment_host_bytes": int(environment.totals["bytes"][1]),
         "decision_sharing_bytes": 8 * int(decisions @ measured.links["rounds_up"]),
     }
-
-
-def _virtual_seconds(plan: Plan, environment: Environment) -> float | None:
-    if plan.clocked:
-        return float(environment.totals["clocks"].max())
-    return plan.settings.round_seconds and plan.settings.round_seconds * plan.horizon

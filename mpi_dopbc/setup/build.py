@@ -121,7 +121,7 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
         **vars(situation) | {"settings": _resolved(settings, inputs, topology.size, rounds)},
         method=method,
         tuning=tuning,
-        window=_window(settings, instance.stream, max(len(first_record), model.dimension), rounds),
+        window=_window(situation, method, instance.stream),
         sample_every=settings.sample_every or max(1, rounds // _SAMPLES),
     )
     return Setup(plan, instance, weights, scales, latencies, memory, inputs, notes, warnings)
@@ -180,11 +180,14 @@ def _horizon(settings: Settings, stream: Stream) -> int:
     return rounds
 
 
-def _window(settings: Settings, stream: Stream, width: int, rounds: int) -> int:
+def _window(situation: Situation, method: Method, stream: Stream) -> int:
+    settings, rounds = situation.settings, situation.horizon
+    width = max(situation.record_size, situation.model.dimension)
     if not isinstance(settings.window, str):
         if stream.reacts and settings.window > 1:
             raise InputError("this problem reacts to each round's action, so --window must be 1")
         check_memory(min(settings.window, rounds), width)
         return min(settings.window, rounds)
-    most = 1 if stream.reacts else _WINDOW_IN_PYTHON if stream.sequential else _WINDOW
+    in_python = stream.sequential or method.may_be_slow
+    most = 1 if stream.reacts else _WINDOW_IN_PYTHON if in_python else _WINDOW
     return max(1, min(most, rounds, _WINDOW_BYTES // (8 * max(width, 1))))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 
@@ -16,5 +15,3 @@ class Job:
     objects: dict[str, Any] = field(default_factory=dict)
     # A comparison fixes this for all its runs, and lets the ranks beyond a run's agents idle.
     default_agents: int | None = None
-    # Where a comparison wants a fault in the rounds noted, so that it can go on without this run.
-    failure_note: Path | None = None

@@ -97,9 +97,9 @@ class Guarded(Shapes):
 @pytest.mark.parametrize(
     "options", [{"algorithm": "dopbc-bandit"}, {"compress": "topk", "trigger": 0.1}], ids=str
 )
-def test_beliefs_and_probes_stay_inside_the_sets(options, monkeypatch):
-    monkeypatch.setattr("mpi_dopbc.hindsight.gradient.solve", lambda *_: ("skipped", None))
-    assert mpi_dopbc.run(problem=Guarded, rounds=80, **options).summary["status"] == "finished"
+def test_beliefs_and_probes_stay_inside_the_sets(options):
+    result = mpi_dopbc.run(problem=Guarded, rounds=80, hindsight=False, **options)
+    assert result.summary["status"] == "finished"
 
 
 @pytest.mark.parametrize(("curved", "budgets"), [(False, [2]), (True, [3, 1]), (True, [1])])

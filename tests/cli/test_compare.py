@@ -83,9 +83,6 @@ def test_a_grid_goes_on_without_a_run_that_diverges(tmp_path, ranks):
     words = ["compare", "--problem", "logs.py:Logs", "--algorithm", "relay", "--no-hindsight"]
     words += ["--step", "constant", "--step-scale", 0.01, 100, 0.02, "-T", 20, "--out", "grid"]
     done = command(*words, ranks=ranks, cwd=tmp_path)
-    if ranks > 1:
-        assert "compare --resume` goes on without this run" in complaint(done, done.returncode)
-        done = command("compare", "--resume", "grid", ranks=ranks, cwd=tmp_path)
     assert done.returncode == 1
     rows = read_csv(tmp_path / "grid/compare.csv")
     assert [row["status"] for row in rows] == ["finished", "failed", "finished"]

@@ -27,6 +27,7 @@ _STEP_OPTIONS = ("step", "step_exponent", "step_scale", "dual_max")
 class UserMethod(Method):
     """`given` is the class, or its name as `file.py:Name` or `module:Name`."""
 
+    may_be_slow = True
     remedy = (
         "compare it with --algorithm relay, whose multiplier rises while a constraint is broken"
     )
