@@ -17,13 +17,17 @@ HOUR, DAY = 3600, 86400
 _NO_TIME = math.nan, math.nan, math.nan, 0.0
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
+_END_OF_INTERVAL = re.compile(
+    r" - .*|(?<=^\d\d:\d\d)-\d\d:\d\d$"
+)  # an interval counts by its start
 _TIMESTAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     rf"(?:(?P<date>\d{{4}}[-/.]\d\d?[-/.]\d\d?|(?:19|20)\d{{6}}"
     rf"|(?:\d\d?|{_MONTH})(?:[-/.]|\.? )(?:\d\d?|{_MONTH})(?:[-/.]|[.,]? )(?:\d{{4}}|\d\d))"
     r"(?:$|,? +|[t_:-]|(?<=\d{8})))?"
     # Only after a date may the time of day do without colons, as in 20040301-0010.
-    r"(?:(?P<hour>\d\d?)(?:(?(date)[-:.h]?|:)(?P<minute>\d\d)|(?= ?[ap]m)|(?(date)$|(?!)))"
+    r"(?:(?P<hour>(?(date)\d\d?|\d{1,5}))"
+    r"(?:(?(date)[-:.h]?|:)(?P<minute>\d\d)|(?= ?[ap]m)|(?(date)$|(?!)))"
     r"(?:[-:.]?(?P<second>\d\d(?:[.,]\d+)?)(?!:))? ?(?P<half>[ap]m)?"
     r" ?(?:z|utc|gmt|[a-z]{1,2}[sde]t)?(?: ?(?P<sign>[-+])(?P<zone>0\d|1[0-4]):?(?P<part>\d\d)?)?)?"
 )
@@ -58,13 +62,13 @@ def seconds_per_epoch_unit(values: Floats) -> float | None:
 @functools.lru_cache(maxsize=2**16)
 def _parse(cell: str) -> tuple[float, float, float, float]:
     """Return the midnight if days come first and if months do, the time of day and the offset."""
-    start = cell[:80].lower().partition(" - ")[0]  # an interval counts by its start
+    start = _END_OF_INTERVAL.sub("", cell[:80].lower())
     if not (found := _TIMESTAMP.fullmatch(start)):
         return _NO_TIME
     time_of_day = math.nan
     if found["hour"]:
         hour, minute = int(found["hour"]), int(found["minute"] or 0)
-        if hour > 24 or minute > 59:
+        if (hour > 24 and found["date"]) or minute > 59:
             return _NO_TIME
         if found["half"]:
             hour = hour % 12 + 12 * (found["half"] == "pm")

@@ -153,6 +153,13 @@ def test_values_and_their_units(saved_as, text, columns, values):
         ("id,x,y\n1,3,4\n2,4,1", {}, "places of nodes"),
         ("1 0 1\n2 1 2\n3 2 0\n4 2 3\n5 3 1\n6 3 0", {}, "column 3: this column names nodes too"),
         ("0 1 2\n0 2 3\n1 1 2\n1 3 1\n2 2 3\n3 3 1", {}, "column 3: this column names nodes too"),
+        (
+            "1600000020 1 2\ninf 2 3\n1600000040 3 1\n1600000060 1 2",
+            {},
+            "'inf' is not a finite number",
+        ),
+        ("1,600,000,020\t1\t2\n1,600,000,040\t2\t3", {}, "thousands separator"),
+        ("1600000020 1\n1600000040 2", {}, "times rather than nodes"),
         ("name: ring\nsize: 4", {}, "settings rather than nodes"),
         ("a,b", {"latncy": 3}, "unknown --topology-columns role 'latncy'; did you mean latency"),
         ("a,b,1", {"latency": "3:km"}, "unknown --topology-columns unit for latency 'km'"),

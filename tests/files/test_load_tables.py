@@ -52,6 +52,10 @@ CLOCKS = [
     ("date,time", "{t:%Y%m%d},{t:%H%M}"),
     ("date", "{t:%Y-%m-%d}"),
     ("time", "{t:%H:%M}"),
+    ("Date/Time", "{t:%m/%d  %H:%M:%S}"),
+    ("time", "{t:%a %b %d %Hh%M %Y} Europe/Berlin"),
+    ("time", "{t:%H:%M}-{end:%H:%M}"),
+    ("day,hour", "{t.day},{hours}"),
     ("timestamp", "{epoch}"),
     ("ts", "{epoch}000"),
     ("time", "{serial:.5f}"),
@@ -227,6 +231,12 @@ COUNTED = wide(
     ("text", "message"),
     [
         (COUNTED, "--data-columns time=1:UNIT"),
+        (
+            wide(readings(60)[:24]).replace("0.2", "", 1),
+            "line 2, column 2 (price): the cell is empty",
+        ),
+        (wide(((n % 12 + 1, 1, 2) for n in range(48)), "month,price,a,b"), "'1' is no time of day"),
+        (wide((f"{2000 + n}-01", 1, 2) for n in range(48)), "'2000-01' is no time of day"),
         (wide(readings(120)), "a row every 2 h"),
         (wide(readings(45)), "a row every 45 min"),
         (

@@ -146,6 +146,18 @@ def test_samples_have_their_rounds(samples, name, rounds, bonn_to_ulm):
     assert volumes[0][pairs.index((topology.agent("Bonn"), topology.agent("Ulm")))] == bonn_to_ulm
 
 
+@pytest.mark.parametrize(
+    ("header", "first", "second"),
+    [("day,hour", "1,5", "2,5"), ("time", "am", "pm"), ("week,hour", "1,5", "2,5")],
+)
+def test_steps_stay_apart_whatever_names_them(saved_as, header, first, second):
+    assert read(saved_as(f"{header},from,to,value\n{first},0,1,3\n{second},0,1,4"))[1] == [[3], [4]]
+
+
+def test_the_bounds_of_a_period_are_no_nodes(saved_as):
+    assert read(saved_as("from,to,0>1\n10:00,10:05,3"))[:2] == ([(0, 1)], [[3]])
+
+
 def test_demands_are_converted_to_the_unit_of_the_capacities(saved_as):
     links = load_topology(saved_as("from,to,capacity (Mbit/s)\na,b,100", "links.csv"))
     path = saved_as("a>b\n2500")

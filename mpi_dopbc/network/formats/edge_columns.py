@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpi_dopbc.files.cells import is_fraction, is_number, read_number
-from mpi_dopbc.files.clock import Clock, clock_columns, read_clock
+from mpi_dopbc.files.cells import GROUPED, is_fraction, is_number, read_number
+from mpi_dopbc.files.clock import Clock, read_clock
+from mpi_dopbc.files.clock_columns import clock_columns
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.timestamps import is_timestamp, seconds_per_epoch_unit
@@ -59,7 +60,7 @@ def begins_with_times(table: Table) -> bool:
     if any(map(is_fraction, {*first, *second})) or _shared(times, first) > 0.1:
         return False
     if _are_calendar_times(times):
-        return True
+        return not _are_calendar_times(first)  # or both are nodes with long numbers
     if len(table) < _FEWEST_ROWS or not (_ascend(times) and _recur(first, second)):
         return False
     # Few nodes need be in both columns if contacts last from one time to the next, as real ones do.
@@ -84,6 +85,8 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
             cause = "name the links' two ends source and target"
         elif fractions and fractions.isdisjoint(partner):
             cause = "this column holds measurements rather than nodes, so the rows are no links"
+        elif _are_calendar_times(cells) and not _are_calendar_times(partner):
+            cause = "this column holds times rather than nodes"
         elif any(re.search(r"^\w+=\w|:$", cell) for cell in cells[:_FEWEST_ROWS]):
             cause = "this column holds settings rather than nodes, so the rows are no links"
         elif rest and names and all(_names_place(names[c]) for c in (second, rest[0])):
@@ -125,7 +128,7 @@ def _contact_clock(
         is_time = others[0] < min(ends) and begins_with_times(table)
         if is_time or (_ascend(cells) and _are_calendar_times(cells)):
             parts.setdefault(others[0], "time")
-    if not parts or not all(all(table.cells(column)) for column in parts):
+    if not parts or (min(parts) > min(ends) and not all(_is_all_times(table, c) for c in parts)):
         return None
     if min(parts) > min(ends) and table.header:
         has_values = any(is_link_attribute(table.header[column]) for column in others)
@@ -133,6 +136,10 @@ def _contact_clock(
         if has_values or not (_recur(*pairs) or _are_calendar_times(table.cells(min(parts)))):
             return None
     return read_clock(table, parts, roles)
+
+
+def _is_all_times(table: Table, column: int) -> bool:
+    return all(is_number(cell) or is_timestamp(cell) for cell in set(table.cells(column)))
 
 
 def _names_place(name: str) -> bool:
@@ -162,10 +169,15 @@ def _ascend(cells: list[str]) -> bool:
 
 
 def _are_calendar_times(cells: list[str]) -> bool:
-    """Whether cells are dates or times since 1970. Round numbers of that size are bit rates."""
-    if not all(map(is_number, distinct := set(cells))):
-        return all(map(is_timestamp, distinct))
-    values = np.array([read_number(cell) for cell in distinct])
+    """Whether most cells are dates or times since 1970. Round numbers of that size are bit rates.
+
+    The other cells, and thousands separators, are faults that reading the clock will report.
+    """
+    distinct = {re.sub(r"\D", "", cell) if GROUPED.fullmatch(cell) else cell for cell in set(cells)}
+    values = np.array([read_number(cell) for cell in distinct if is_number(cell)])
+    values = values[np.isfinite(values)]
+    if 2 * len(values) <= len(distinct):
+        return 2 * sum(map(is_timestamp, distinct)) > len(distinct)
     unit = seconds_per_epoch_unit(values)
     return (
         unit is not None and values.max() < 1.5 * values.min() and bool((values * unit % 1e4).any())

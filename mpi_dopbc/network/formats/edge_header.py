@@ -22,7 +22,6 @@ _END_NAMES = [
     ("init", "term"),
     ("tail", "head"),
     ("sender", "receiver"),
-    ("tx", "rx"),
     ("hv", "lv"),  # a transformer's two sides
 ]
 _SHORT_END_NAMES = ["uv", "ij", "ab", "ft", "od", "01", "12"]  # which nodes may have too

@@ -7,13 +7,42 @@ import re
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.files.clock import Clock
+from mpi_dopbc.files.clock import Clock, read_clock
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import Table
-from mpi_dopbc.files.timestamps import DAY, HOUR
+from mpi_dopbc.files.text import quoted
+from mpi_dopbc.files.timestamps import DAY, HOUR, read_timestamps
 
-_STEPS_A_DAY = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 72, 96, 144, 288, 1440])
+_STEPS_A_DAY = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 96, 144, 288, 1440])
 _SPREADSHEET_DAYS = (20_000, 80_000)  # since 1900: the years 1954 to 2119
+_TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?)[:h](\d\d(:\d\d)?( ?[ap]m)?)", re.I)
+
+
+def find_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | None:
+    """Return the table's clock. Rows without one count as hours, so none may go unnoticed."""
+    if clock := read_clock(table, parts, roles):
+        return clock
+    suspects = roles.columns(table, "time") or [
+        c for c in roles.unclaimed(table) if c in parts or not table.is_numeric(c)
+    ]
+    for column in suspects:  # a date in a strange spelling may still show the time of day
+        found = [_TIME_OF_DAY.search(cell) for cell in table.cells(column)]
+        if len(set(times := [f"{time[1]}:{time[2]}" for time in found if time])) > 1:
+            readings = read_timestamps(times)[1]
+            if len(times) == len(table) and not np.isnan(readings).any():
+                return Clock(column, None, readings)
+    for column in suspects:
+        is_time = "time" in roles.chosen or parts.get(column, "index") != "index"
+        if is_time and len(set(cells := table.cells(column, 12))) > 2:
+            cause = f"{quoted(cells[0])} is no time of day, or is in a spelling that is not read"
+            raise roles.doubt(
+                table,
+                f"{cause}; without it a row is an hour",
+                f"ignore={column + 1}",
+                row=0,
+                column=column,
+            )
+    return None
 
 
 def seconds_of(clock: Clock | None, rows: Ints, table: Table, roles: Roles) -> Floats:

@@ -6,9 +6,11 @@ import re
 from typing import NamedTuple
 
 from mpi_dopbc.files.cells import is_fraction
-from mpi_dopbc.files.clock import TIME_UNITS, Clock, clock_columns, read_clock
+from mpi_dopbc.files.clock import TIME_UNITS, Clock
+from mpi_dopbc.files.clock_columns import clock_columns
 from mpi_dopbc.files.roles import Roles, named, words
 from mpi_dopbc.files.table import Table
+from mpi_dopbc.problems.series.load_clock import find_clock
 
 _KINDS = {  # of a reading, by its unit
     **dict.fromkeys(["energy", "wh", "kwh", "mwh", "gwh"], "energy"),
@@ -22,15 +24,17 @@ _PRICE = re.compile(
 )
 _LOAD = re.compile(r"\b(load|consumption|usage|demand|energy|power|reading|value|[kmg]?wh?)\b")
 _HOME = re.compile(r"\b(home|house|household|meter|customer|building)\b")
+_PLACE = re.compile("site|client|consumer|user|dwelling|node|bus|name")
 _METER = re.compile(
     r"(meter|household|customer|mpan|mprn)( (id|no|number|name))?|(lcl|data|.+ )id|id"
 )
-_TOTAL = re.compile(r"((grand )?total( ?(load|consumption))?|sum|mean|average)( [kmg]?wh?)?")
+_TOTAL = re.compile(r"(grand )?(total|sum|mean|average|aggregate)(\b|load)")
 _OTHER_QUANTITY = re.compile(
     r"^(is|has) |\b(temp|temperature|humidity|pressure|irradiance|radiation|wind|rain|cloud"
     r"|precipitation|dew ?point|weather|solar|pv|generation|export|forecast|capacity|voltage"
     r"|current|intensity|reactive|kvarh?|frequency|co 2|carbon|emissions?|costs?|rate|holiday"
-    r"|weekend|workday|season|flag|status|quality|occupancy|daylight|dst|latitude|longitude)\b"
+    r"|weekend|workday|season|flag|status|quality|occupancy|daylight|dst|latitude|longitude"
+    r"|outdoor|indoor|ambient|t (out|in|amb))\b"
 )
 
 
@@ -39,6 +43,11 @@ class Layout(NamedTuple):
     price: int | None
     meter: int | None  # in a long table, which has a row for each home and time
     loads: list[int]  # one in a long table, and else one for each home
+
+    @property
+    def values(self) -> list[int]:
+        """The columns of numbers: the loads, and then the price."""
+        return self.loads if self.price is None else [*self.loads, self.price]
 
 
 def find_layout(table: Table, roles: Roles) -> Layout:
@@ -50,7 +59,7 @@ def find_layout(table: Table, roles: Roles) -> Layout:
     parts = clock_columns(table, [column for column in free if column not in price_like])
     if 0 in parts or not table.is_numeric(0):
         table.check_last_row_is_timed()
-    clock = read_clock(table, parts, roles)
+    clock = find_clock(table, parts, roles)
     others = [c for c in free if c not in price_like and parts.get(c, "index") == "index"]
     ids = [column for column in others if _names_meters(table, column, clock)]
     meter = roles.column(table, "meter", named(table, ids, _METER.fullmatch) or ids)
@@ -89,7 +98,9 @@ def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
     if len(ids) == 1 or clock is None:
         return is_named and (name != "meter" or table.width > 3 or not table.is_numeric(column))
     if clock.midnights is None or clock.readings is None:  # times repeat from day to day anyway
-        return (is_named or bool(_HOME.fullmatch(name))) and 24 * len(ids) <= len(cells)
+        return (is_named or bool(_HOME.fullmatch(name) or _PLACE.fullmatch(name))) and 24 * len(
+            ids
+        ) <= len(cells)
     times = clock.instants().tolist()
     tells_apart = len(set(zip(cells, times, strict=True))) > 0.9 * len(cells) > len(set(times))
     if table.is_numeric(column):  # a load in whole numbers might tell rows apart by chance
@@ -99,11 +110,11 @@ def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
 
 def _refuse_other_quantities(table: Table, columns: list[int], roles: Roles) -> None:
     """Homes may have any names, so the doubt is about what is plainly something else."""
-    doubtful = []
+    doubtful, totals = [], named(table, columns, _TOTAL.match)
     has_fractions = any(is_fraction(cell) for c in columns for cell in table.cells(c, 24))
     for column in columns:
         name = words(table.name(column))
-        if _TOTAL.fullmatch(name) and len(columns) > 1:
+        if column in totals and len(totals) < len(columns):
             cause = "this column sums up others, and would count as a home"
             raise roles.doubt(table, cause, f"ignore={column + 1}", column=column)
         is_flag = (

@@ -38,6 +38,8 @@ def read_load_table(
     origin = first_midnight(series) if is_dated else min(r.times.min() for r in series)
     grids = [readings.by_day(origin) for readings in series]
     days = functools.reduce(np.intersect1d, (days for days, _ in grids))
+    if not len(days):
+        table.numbers(layout.values)  # names an empty cell, if that is the cause
     _account_for_days(series, days, origin, is_dated)
 
     loads, prices = [], []
@@ -66,8 +68,8 @@ def _split(
     table: Table, layout: Layout, kinds: list[str], is_dated: bool, roles: Roles
 ) -> tuple[list[str], list[Readings]]:
     """Return the homes' names, and the readings of all homes together or of each meter."""
-    clock, price, meter, loads = layout
-    values = table.numbers(loads if price is None else [*loads, price], gaps=is_dated)
+    clock, _, meter, loads = layout
+    values = table.numbers(layout.values, gaps=is_dated)
     groups: dict[str, list[int]] = defaultdict(list)
     for row, name in enumerate([""] * len(table) if meter is None else table.cells(meter)):
         if meter is not None and not name:
@@ -82,7 +84,7 @@ def _split(
             raise table.error(
                 "the cell is empty, as are all others of this home or price",
                 members[0],
-                [*loads, price][column],
+                layout.values[column],
             )
         rows, times = rows[has_value], times[has_value]
         readings = Readings(
