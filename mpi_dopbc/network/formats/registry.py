@@ -42,7 +42,7 @@ _UNSUPPORTED = {
     "DIMACS": r"(c\b.*\n|\s)*+p [a-z]+ \d+ \d+\s+[acen]\s",
     "NetworkX's adjacency list; use write_edgelist": r"#.*\n# GMT ",
     "Slurm's topology.conf": r"(#.*|\s)*+(Switch|Block)Name=",
-    "the output of Mininet's `net` command": r"\s*(.*\n){0,4}?(\S+) (lo: +)?\2-eth\d+:",
+    "the output of Mininet's `net` command": r"\s*+(.*+\n){0,4}?(\S++) (lo: +)?\2-eth\d+:",
     "a traffic matrix; give it as --data": repetita.DEMANDS_OPENING,
     "TOTEM's traffic matrix; give it as --data": totem.DEMANDS_OPENING,
 }
