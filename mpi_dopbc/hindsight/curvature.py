@@ -14,13 +14,17 @@ class Curvature:
     """The BFGS estimate H of the cost's Hessian, with Powell's damping to keep it positive."""
 
     def __init__(self, size: int, first: float) -> None:
-        self._hessian, self._is_guess = first * np.eye(size), True
+        self._first, self._hessian, self._is_guess = first, first * np.eye(size), True
 
     def scaling(self) -> Floats:
         """Return J such that J J' is the inverse of H."""
         identity = np.eye(len(self._hessian))
         least = 1e-10 * self._hessian.diagonal().max()
-        factor = scipy.linalg.cholesky(self._hessian + least * identity, check_finite=False)
+        try:
+            factor = scipy.linalg.cholesky(self._hessian + least * identity)
+        except (ValueError, scipy.linalg.LinAlgError):
+            # A kink across a tiny step can swamp the estimate, so begin again.
+            self._hessian, factor = self._first * identity, self._first**0.5 * identity
         return scipy.linalg.solve_triangular(factor, identity, check_finite=False)
 
     def scale(self, factor: float) -> None:

@@ -120,7 +120,7 @@ class Cuts:
 def _linearisation(model: Model) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
     """Return the function of x and a record that gives g and its Jacobian (d x m)."""
     if isinstance(model, CustomModel):  # whose oracle would work out the cost's gradient too
-        slopes = model.slopes("constraint", range(model.dimension))
+        slopes = model.subgradient("constraint")
         return lambda x, record: (model.value("constraint", x, record), slopes(0, x, record))
     oracle = model.oracle(model.everything())
 

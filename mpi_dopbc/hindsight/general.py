@@ -79,7 +79,7 @@ def _mean_cost(
     model: CustomModel, history: History, stride: int, unit: float, timer: Timer
 ) -> Cost:
     """Return the mean cost of every `stride`-th round. A record that repeats is evaluated once."""
-    gradient = model.slopes("cost", range(model.dimension))
+    gradient = model.subgradient("cost")
 
     @functools.lru_cache(1)  # each stage starts from the point at which the last one ended
     def evaluate(key: bytes) -> Floats:

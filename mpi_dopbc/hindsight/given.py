@@ -46,7 +46,7 @@ def verified(model: CustomModel, history: History, own: Hindsight) -> Hindsight:
 
 def _broken_constraint(model: CustomModel, history: History, x: Floats) -> str | None:
     """Describe the first constraint that x breaks by more than a solver's tolerance, if any."""
-    slopes, done = model.slopes("constraint", range(model.dimension)), 0
+    slopes, done = model.subgradient("constraint"), 0
     widths = model.space.upper - model.space.lower
     sizes = np.abs(x) + np.minimum(widths, 1.0) / 10
     for records in history() if model.constraints else ():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.calls import Shape, as_array, defines, invoke, is_sparse
-from mpi_dopbc.problems.differences import differentiate
+from mpi_dopbc.problems.differences import Differences
 from mpi_dopbc.problems.model import Hindsight, History, Model, Oracle, Selection
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.user_code import Portable
@@ -87,7 +86,7 @@ class CustomModel(Model):
         for own in map(slice, ends, ends[1:]):
             first = int(selection.columns[own.start]) if own.stop > own.start else 0
             columns = range(first, first + own.stop - own.start)
-            plans.append((own, self.slopes("cost", columns), self.slopes("constraint", columns)))
+            plans.append((own, self._slopes("cost", columns), self._slopes("constraint", columns)))
 
         def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
             gradient, g = np.empty((entries, 1)), np.empty((len(points), m))
@@ -103,7 +102,7 @@ class CustomModel(Model):
 
         return linearise
 
-    def slopes(self, name: str, columns: range) -> Slopes:
+    def _slopes(self, name: str, columns: range) -> Slopes:
         """Return the cheapest way that the problem offers to these derivatives of a function."""
         if not columns:
             return lambda row, x, record: np.empty((0, 1))
@@ -111,7 +110,13 @@ class CustomModel(Model):
             return self._from_blocks(name, columns)
         if name in self._whole:
             return self._from_whole(name, columns)
-        return self._from_differences(name, columns)
+        return self._from_differences(name, columns, Differences.gradient)
+
+    def subgradient(self, name: str) -> Slopes:
+        """Return a function's whole derivative, with the care at kinks that error bounds need."""
+        if name in self.differenced:
+            return self._from_differences(name, range(self.dimension), Differences.subgradient)
+        return self._slopes(name, range(self.dimension))
 
     def value(self, name: str, x: Floats, record: Floats, row: int = 0) -> Floats:
         """Return "cost" or "constraint" alone, as a vector."""
@@ -168,12 +173,13 @@ class CustomModel(Model):
 
         return slopes
 
-    def _from_differences(self, name: str, columns: range) -> Slopes:
-        def slopes(row: int, x: Floats, record: Floats) -> Floats:
-            function = functools.partial(self.value, name, record=record, row=row)
-            return np.array(differentiate(function, x, columns, self.space, self.rounding(name)))
-
-        return slopes
+    def _from_differences(self, name: str, columns: range, method: Callable[..., Floats]) -> Slopes:
+        differences = Differences(
+            self.space, slice(columns.start, columns.stop), self.rounding(name)
+        )
+        return lambda row, x, record: method(
+            differences, lambda y: self.value(name, y, record, row), np.asarray(x, dtype=float)
+        )
 
     def _invoke(self, name: str, row: int, x: Floats, record: Floats, *more: int) -> Any:
         # Copies, so that code which works in place harms no belief.

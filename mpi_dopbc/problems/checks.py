@@ -86,9 +86,11 @@ def computed_in_float32(model: Model, record: Floats) -> frozenset[str]:
 
 
 def _wrong_derivatives(model: CustomModel, record: Floats, x: Floats, towards: Floats) -> list[str]:
-    """Return the methods that fail both a short step and one that is long enough for float32."""
-    trials = []
-    for share, rounding in ((1e-5, 1e-13), (1e-2, 1e-6)):
+    """Return the methods that fail over steps of every length that is tried."""
+    trials, lengths = [], [(1e-5, 1e-13), (1e-2, 1e-6)]
+    if model.in_float32:  # the short step is lost in rounding, and the long one may cross a kink
+        lengths.append((1e-3, 1e-6))
+    for share, rounding in lengths:
         step = share * (towards - x)
         trials.append((step, rounding, *_values(model, record, np.array([x - step, x + step]))))
     found = []

@@ -8,6 +8,7 @@ import mpi_dopbc
 from mpi_dopbc import Box, InputError, Problem, RunError, Simplex
 
 from instances import GOLDEN, GOLDEN_OPTIONS, Faulty, Shapes, Tolls, golden_answers
+from support import document
 
 
 class Golden(Problem):
@@ -260,3 +261,22 @@ def test_a_faulty_file_is_refused_before_the_run(tmp_path, source, options, caus
     with pytest.raises(InputError, match=cause):
         mpi_dopbc.run(problem=f"{tmp_path}/mine.py:Mine", out=tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
+
+
+OWN_SET = """
+import numpy as np
+from mpi_dopbc import ConvexSet, Problem
+class Mine(Problem):
+    sets = [ConvexSet(lambda x: x / max(1, np.linalg.norm(x)), 2)] * 4
+    def cost(self, x, record):
+        return np.float32(np.sum((x - 1) ** 2))
+"""
+
+
+@pytest.mark.launches
+def test_a_set_of_ones_own_goes_to_the_other_ranks(tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_SET)
+    on_two = document("--problem", "mine.py:Mine", "-T", 30, "--no-report", ranks=2, cwd=tmp_path)
+    alone = mpi_dopbc.run(problem=f"{tmp_path}/mine.py:Mine", rounds=30)
+    assert on_two["cost"] == pytest.approx(alone.cost, rel=1e-6)
+    assert on_two["hindsight_cost"] == pytest.approx(30 * 4 * (2**0.5 - 1) ** 2, rel=1e-5)
