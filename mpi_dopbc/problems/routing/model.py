@@ -17,7 +17,9 @@ from mpi_dopbc.problems.routing.paths import Paths
 from mpi_dopbc.problems.sets import Product, Simplex
 from mpi_dopbc.progress import Progress
 
-_CONIC_HOPS = 50_000  # in all paths together: up to here Clarabel needs only seconds
+# Clarabel needs only seconds up to so many links in all the paths together, and so many entries in
+# its matrices, which have those links once for each independent pattern in the demands.
+_CONIC_HOPS, _CONIC_ENTRIES = 50_000, 250_000
 _OPTIMAL_GAP = 1e-7  # a duality gap, as a share of the cost
 
 
@@ -90,9 +92,10 @@ class Routing(ConicModel):
 
     def own_optimum(self, history: History) -> Hindsight | None:
         """Solve a large problem in the paths' shares, unless the limit binds at the result."""
-        if len(self.paths.links) <= _CONIC_HOPS:
+        objective, hops = self.objective(history), len(self.paths.links)
+        if hops <= _CONIC_HOPS and hops * len(objective.volumes) <= _CONIC_ENTRIES:
             return None
-        assignment = Assignment(self.objective(history), self.paths, self.start)
+        assignment = Assignment(objective, self.paths, self.start)
         gap = assignment.converge(_OPTIMAL_GAP, Progress("solving for the best fixed action: step"))
         action = self.space.project(assignment.shares)
         if any((self.values_at(action, records)[1] > 0).any() for records in history()):

@@ -13,6 +13,8 @@ from mpi_dopbc.problems.routing.costs import LinkCost
 from mpi_dopbc.problems.routing.paths import Paths
 
 _STIFFNESS = 5.0  # a link that is over its limit by a fifth costs as much again as a typical trip
+# The stiffness doubles, up to so many times, whenever an overload that is not slight fails to halve.
+_MOST_DOUBLINGS, _SLIGHT = 10, 1e-6
 
 
 class Objective:
@@ -38,6 +40,7 @@ class Objective:
         self.volumes = first if self.steady else cost.condense(history())
         self._costed = len(self.volumes)
         self._multipliers, self._stiffness = np.empty((0, len(capacity))), np.ones(len(capacity))
+        self._overload, self._doublings = np.inf, 0
 
     def incidence(self, paths: Paths) -> Any:
         """Return the utilisation that a unit of traffic adds, a row a path and a column a link."""
@@ -84,7 +87,11 @@ class Objective:
             if not (self.volumes[self._costed :] == record).all(axis=1).any():
                 self.volumes = np.vstack([self.volumes, record])
                 self._multipliers = np.vstack([self._multipliers, np.zeros(len(self.capacity))])
-        return float(highest.max() / self._limit - 1)
+        overload = float(highest.max() / self._limit - 1)
+        if overload > max(self._overload / 2, _SLIGHT) and self._doublings < _MOST_DOUBLINGS:
+            self._stiffness, self._doublings = 2 * self._stiffness, self._doublings + 1
+        self._overload = overload
+        return overload
 
     def _tolls(self, u: Floats) -> Floats:
         """Return the penalty's slope in each peak."""
