@@ -95,7 +95,11 @@ def _read_traffic(
     roads: list[tuple[int, ...]],
     notes: list[str],
 ) -> Stream:
-    """Take the volumes for counts on the roads, or for trips if some have no road of their own."""
+    """Return the traffic on each road.
+
+    If a road joins every pair with traffic, the volumes are counts on those roads. Otherwise they
+    are trips, and each adds to all the roads of its shortest path.
+    """
     numbers = {ends: number for number, ends in enumerate(roads)}
     pairs, volumes, _ = read_demands(path, topology, columns, notes)
     used = np.flatnonzero(volumes.any(axis=0))

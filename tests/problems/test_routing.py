@@ -183,8 +183,20 @@ def test_the_solver_for_large_problems_agrees_with_clarabel(tmp_path, monkeypatc
     records, expected = instance.stream.records(1, 30), solve(instance, 30)[0]
     monkeypatch.setattr(model, "_CONIC_HOPS", 0)
     best = best_fixed_action(instance.model, lambda: iter(np.split(records, [7])))
-    assert (best.status, best.solver) == ("optimal", "Clarabel" if limited else "projected Newton")
-    assert instance.model.values_at(best.action, records)[0].sum() == pytest.approx(expected, 1e-7)
+    assert (best.status, best.solver) == ("optimal", "projected Newton")
+    f, g = instance.model.values_at(best.action, records)
+    assert f.sum() == pytest.approx(expected, 1e-7)
+    assert g.max() <= 1e-9
+    assert_allclose(instance.model.space.project(best.action), best.action, atol=1e-12)
+
+
+def test_the_solver_for_large_problems_proves_infeasibility(drive, monkeypatch):
+    """The two roads together hold 20 trips at a utilisation of 20 / 1010 = 0.0198."""
+    monkeypatch.setattr(model, "_CONIC_HOPS", 0)
+    roomy, tight = (drive(PARALLEL, max_utilisation=limit).summary for limit in (0.02, 0.0197))
+    assert roomy["hindsight_cost"] == pytest.approx(0.2 + 0.2**2 / 20 + 198 + 19.8**2 / 200)
+    assert tight["hindsight_status"].startswith("infeasible")
+    assert roomy["hindsight_solver"] == tight["hindsight_solver"] == "projected Newton"
 
 
 def test_there_is_no_gap_without_a_hindsight_cost():

@@ -18,15 +18,13 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.problems.routing.objective import Objective
 from mpi_dopbc.problems.routing.paths import Paths
-from mpi_dopbc.progress import Progress
 
-_CHEAP_STEPS, _MOST_STEPS = 50, 2000
 _CG_STEPS, _CG_TOLERANCE = 20, 1e-2
 _REFITS, _BISECTIONS = 6, 8
 # Shares of a path's price: a saving that is only rounding, and the least curvature to damp by.
 _TIE, _FLAT = 1e-12, 1e-4
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e6
-_COUPLED_ROWS = 16  # of the volumes; the others enter the Hessian by its diagonal alone
+_COUPLED_ROWS = 8  # the later, weaker rows of condensed volumes add only to the Hessian's diagonal
 
 
 class Assignment:
@@ -72,19 +70,6 @@ class Assignment:
                 return
             self._step()
 
-    def converge(self, wanted: float, progress: Progress) -> float:
-        """Solve to the `wanted` duality gap, as a share of the cost, and return the gap reached.
-
-        A much smaller one is sought for as long as it comes cheaply.
-        """
-        for step in range(_MOST_STEPS + 1):
-            gap = self.gap(self.least_prices()) / (self.objective.cost(self.u) or 1.0)
-            if gap <= (wanted / 1000 if step < _CHEAP_STEPS else wanted) or step == _MOST_STEPS:
-                break
-            progress.update(step, f"the duality gap is {gap:.1e} of the cost")
-            self._step()
-        return gap
-
     def _step(self) -> None:
         direction = self._direction()
         length = self._step_length(direction)
@@ -126,7 +111,8 @@ class Assignment:
         volumes = self.objective.volumes.T[self.paths.demands[free]]
         curvature = self.objective.curvature(self.u).T
         by_row = (detours.multiply(detours) @ curvature) * volumes**2
-        coupled = np.argsort(-by_row.sum(axis=0))[:_COUPLED_ROWS]
+        coupled = by_row.any(axis=0)
+        coupled[_COUPLED_ROWS : self.objective.costed] = False
         diagonal = by_row.sum(axis=1)
         # Where the cost is straight, the damping alone keeps the step finite.
         floor = np.abs(excess) + _FLAT * np.abs(self.gradient[free])

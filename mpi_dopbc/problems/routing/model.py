@@ -13,14 +13,13 @@ from mpi_dopbc.problems.model import ConicModel, Hindsight, History, Oracle, Sel
 from mpi_dopbc.problems.routing.assignment import Assignment
 from mpi_dopbc.problems.routing.costs import LinkCost
 from mpi_dopbc.problems.routing.objective import Objective
+from mpi_dopbc.problems.routing.optimum import best_split
 from mpi_dopbc.problems.routing.paths import Paths
 from mpi_dopbc.problems.sets import Product, Simplex
-from mpi_dopbc.progress import Progress
 
 # Clarabel needs only seconds up to so many links in all the paths together, and so many entries in
 # its matrices, which have those links once for each independent pattern in the demands.
 _CONIC_HOPS, _CONIC_ENTRIES = 50_000, 250_000
-_OPTIMAL_GAP = 1e-7  # a duality gap, as a share of the cost
 
 
 class Routing(ConicModel):
@@ -91,14 +90,9 @@ class Routing(ConicModel):
         return Objective(self._cost, self.capacity, self._limit, history)
 
     def own_optimum(self, history: History) -> Hindsight | None:
-        """Solve a large problem in the paths' shares, unless the limit binds at the result."""
+        """Solve a large problem in the paths' shares, which is far quicker than Clarabel."""
         objective, hops = self.objective(history), len(self.paths.links)
-        if hops <= _CONIC_HOPS and hops * len(objective.volumes) <= _CONIC_ENTRIES:
+        is_small = hops <= _CONIC_HOPS and hops * objective.costed <= _CONIC_ENTRIES
+        if is_small or (self.constraints and not self._limit):
             return None
-        assignment = Assignment(objective, self.paths, self.start)
-        gap = assignment.converge(_OPTIMAL_GAP, Progress("solving for the best fixed action: step"))
-        action = self.space.project(assignment.shares)
-        if any((self.values_at(action, records)[1] > 0).any() for records in history()):
-            return None
-        doubt = f"inaccurate: the cost may be above the least by {gap:.1e} of itself"
-        return Hindsight("optimal" if gap <= _OPTIMAL_GAP else doubt, "projected Newton", action)
+        return best_split(Assignment(objective, self.paths, self.start))

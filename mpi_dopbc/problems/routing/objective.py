@@ -13,7 +13,7 @@ from mpi_dopbc.problems.routing.costs import LinkCost
 from mpi_dopbc.problems.routing.paths import Paths
 
 _STIFFNESS = 5.0  # a link that is over its limit by a fifth costs as much again as a typical trip
-# The stiffness doubles, up to so many times, whenever an overload that is not slight fails to halve.
+# The stiffness doubles, up to so many times, when an overload that is not slight fails to halve.
 _MOST_DOUBLINGS, _SLIGHT = 10, 1e-6
 
 
@@ -26,19 +26,20 @@ class Objective:
     multipliers are, the least value is a lower bound on the cost of any routing within the limit.
 
     Attributes:
+        costed: How many rows bear the links' cost.
         steady: Whether the demands are the same in every round.
     """
 
     def __init__(
         self, cost: LinkCost, capacity: Floats, limit: float | None, history: History
     ) -> None:
-        self.capacity, self._cost, self._limit, self._history = capacity, cost, limit, history
+        self.capacity, self._cost, self.limit, self._history = capacity, cost, limit, history
         first = next(history())[:1]
         self.steady = all((records == first).all() for records in history())
         if self.steady:
             self._history = lambda: iter([first])
         self.volumes = first if self.steady else cost.condense(history())
-        self._costed = len(self.volumes)
+        self.costed = len(self.volumes)
         self._multipliers, self._stiffness = np.empty((0, len(capacity))), np.ones(len(capacity))
         self._overload, self._doublings = np.inf, 0
 
@@ -54,46 +55,46 @@ class Objective:
         return scipy.sparse.csr_array(entries, shape=(len(paths), len(self.capacity)))
 
     def cost(self, u: Floats) -> float:
-        return float(self._cost.value(u[: self._costed]).sum())
+        return float(self._cost.value(u[: self.costed]).sum())
 
     def penalty(self, u: Floats) -> float:
-        return float(((self._tolls(u) ** 2 - self._multipliers**2) / self._stiffness).sum() / 2)
+        return float(((self.tolls(u) ** 2 - self._multipliers**2) / self._stiffness).sum() / 2)
 
     def slope(self, u: Floats) -> Floats:
-        return np.vstack([self._cost.slope(u[: self._costed]), self._tolls(u)])
+        return np.vstack([self._cost.slope(u[: self.costed]), self.tolls(u)])
 
     def curvature(self, u: Floats) -> Floats:
-        pressed = self._tolls(u) > 0
-        return np.vstack([self._cost.curvature(u[: self._costed]), self._stiffness * pressed])
+        pressed = self.tolls(u) > 0
+        return np.vstack([self._cost.curvature(u[: self.costed]), self._stiffness * pressed])
 
     def enforce_limit(self, utilisation: Callable[[Floats], Floats]) -> float:
         """Update the multipliers and add new peaks, for the routing that has this utilisation.
 
         Return the share of the limit by which the worst link exceeds it in its worst round.
         """
-        if not self._limit:  # no traffic at all fits within a limit of 0
+        if not self.limit:  # there is none; or it is 0, which no penalty can meet
             return 0.0
         u = utilisation(self.volumes)
-        self._multipliers = self._tolls(u)
-        highest, records = np.full(len(self.capacity), self._limit), {}
+        self._multipliers = self.tolls(u)
+        highest, records = np.full(len(self.capacity), float(self.limit)), {}
         for batch in self._history():
             loads = utilisation(batch)
             for link in np.flatnonzero(loads.max(axis=0) > highest):
                 highest[link], records[link] = loads[:, link].max(), batch[loads[:, link].argmax()]
         if records and not len(self._multipliers):
             trip = (self.slope(u) * u).sum() / np.linalg.norm(self.volumes, axis=0).sum()
-            self._stiffness = _STIFFNESS * (trip or 1.0) * self.capacity / self._limit
+            self._stiffness = _STIFFNESS * (trip or 1.0) * self.capacity / self.limit
         for record in records.values():
-            if not (self.volumes[self._costed :] == record).all(axis=1).any():
+            if not (self.volumes[self.costed :] == record).all(axis=1).any():
                 self.volumes = np.vstack([self.volumes, record])
                 self._multipliers = np.vstack([self._multipliers, np.zeros(len(self.capacity))])
-        overload = float(highest.max() / self._limit - 1)
+        overload = float(highest.max() / self.limit - 1)
         if overload > max(self._overload / 2, _SLIGHT) and self._doublings < _MOST_DOUBLINGS:
             self._stiffness, self._doublings = 2 * self._stiffness, self._doublings + 1
         self._overload = overload
         return overload
 
-    def _tolls(self, u: Floats) -> Floats:
+    def tolls(self, u: Floats) -> Floats:
         """Return the penalty's slope in each peak."""
-        excess = u[self._costed :] - (self._limit or 0.0)
+        excess = u[self.costed :] - (self.limit or 0.0)
         return np.maximum(self._multipliers + self._stiffness * excess, 0)
