@@ -79,7 +79,8 @@ def _examine_one_process() -> Document:
 
     found = diagnose([_own_facts(library())], None, [])
     if not (mpirun := shutil.which("mpirun")):
-        found["warnings"].append("there is no mpirun on the PATH")
+        if not shutil.which("srun"):
+            found["warnings"].append("there is no mpirun or srun on the PATH")
     elif _is_open_mpi(mpirun) != library().startswith("Open MPI"):
         found["warnings"].append(f"{mpirun} seems to be from another MPI than {library()}")
     return found

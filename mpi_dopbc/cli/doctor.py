@@ -44,7 +44,7 @@ def _lines(found: Document) -> Iterator[str]:
     if found["ping_seconds"] is not None:
         yield labelled("ping", f"{duration(found['ping_seconds'])} to swap 8 B round a ring")
     elif found["ranks"] == 1:
-        yield labelled("ping", "none in one process; start doctor with mpirun")
+        yield labelled("ping", "none in one process; start doctor with mpirun or srun")
     yield ""
     rows = [
         [
