@@ -20,6 +20,8 @@ RUN = ["--problem", f"{HERE}/slurm_problem.py:Paced", "-T", "150", "--window", "
 RUN += ["--checkpoint-every", "1", "--stall-seconds", "1000", "--seed", "2"]
 RUN += ["--record-actions", "--no-report", "--no-hindsight"]
 SLOW = {"SLOW": "1"}
+SOON = 90  # seconds: generous on a busy machine, and far less than the runs' stall limit
+NO_MPI_ON_N2 = '[ "$SLURM_NODEID" = 0 ] || export MPI4PY_LIBMPI=/nowhere/libmpi.so; exec "$@"'
 _ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
 
@@ -60,14 +62,14 @@ class Case:
     def facts(self, job):
         return dict(re.findall(r"(\w+)=(\S*)", self.ask("scontrol", "show", "job", job)))
 
-    def outcome(self, job):
+    def outcome(self, job, seconds=PATIENCE):
         """Wait for the job's end. Return its state, its exit status and its count of requeues."""
 
         def ended():
             facts = self.facts(job)
             return facts["JobState"] in _ENDED and facts
 
-        facts = wait_for(ended, f"the end of job {job}")
+        facts = wait_for(ended, f"the end of job {job}", seconds)
         return facts["JobState"], int(facts["ExitCode"].split(":")[0]), int(facts["Restarts"])
 
     def assert_completes(self, job, requeues):
@@ -98,10 +100,11 @@ class Case:
                     found[process] = variables, process.cmdline()
         return found
 
-    def rank(self, number):
-        """Return the process of one rank of this case's only job."""
+    def rank(self, number, **wanted):
+        """Return the process of a rank. Where the case has several jobs, variables tell which."""
+        wanted["SLURM_PROCID"] = str(number)
         for process, (variables, words) in self.processes().items():
-            if variables.get("SLURM_PROCID") == str(number) and tuple(words[1:3]) == PROGRAM[1:]:
+            if wanted.items() <= variables.items() and tuple(words[1:3]) == PROGRAM[1:]:
                 return process
         raise AssertionError(f"rank {number} is not running")
 

@@ -1,4 +1,4 @@
-"""The cases of scripts/test-slurm. Each is a function of a `Case`, and the longest come first."""
+"""The cases of scripts/test-slurm that launch without the batch script, under each MPI library."""
 
 import os
 import re
@@ -6,103 +6,25 @@ import select
 import signal
 import sysconfig
 
-from slurm_jobs import FOUR_RANKS, PROGRAM, RUN, SLOW, errors
+from slurm_jobs import FOUR_RANKS, NO_MPI_ON_N2, PROGRAM, RUN, SLOW, SOON, errors
 
-CASES = []
-SOON = 90  # seconds: generous on a busy machine, and far less than the runs' stall limit
-NO_MPI_ON_N2 = '[ "$SLURM_NODEID" = 0 ] || export MPI4PY_LIBMPI=/nowhere/libmpi.so; exec "$@"'
+SLOW_TO_EXIT = """
+import os, sys, time, mpi_dopbc.cli
+status = mpi_dopbc.cli.main()
+sys.modules["mpi4py.MPI"].Finalize()
+time.sleep(3 if os.environ["SLURM_PROCID"] == "3" else 0)
+sys.exit(status)
+"""
 # Open MPI leaves out the loopback interface unless it is told.
 OPEN_MPI = {"SLURM_MPI_TYPE": "pmix", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl_tcp_if_include": "lo"}
 
 
-def case(function):
-    CASES.append(function)
-    return function
-
-
-@case
-def time_limit(c):
-    job = c.submit(*RUN, sbatch=["--time=1"], env=SLOW)
-    c.assert_completes(job, requeues=1)
-    assert "Stopped by --max-seconds" in c.output(job)
-    assert c.summary(f"runs/{job}")["timing"]["launches"] == 2
-    c.assert_unbroken(f"runs/{job}")
-
-
-@case
-def preemption(c):
-    """The job holds half of each node's cores, and one of a higher partition wants more."""
-    job = c.submit(*RUN, sbatch=["--partition=low", "--cpus-per-task=32"], env=SLOW)
-    c.await_checkpoint(f"runs/{job}")
-    c.ask("srun", "--nodes=2", "--ntasks=2", "--cpus-per-task=65", "--mpi=none", "true")
-    c.assert_completes(job, requeues=1)
-    assert "resuming after round" in c.output(job)
-    c.assert_unbroken(f"runs/{job}")
-
-
-@case
-def array(c):
-    """The last task, whose SLURM_JOB_ID is the whole array's, requeues itself and no other."""
-    job = c.submit(*RUN, "--seed", "%a", sbatch=["--array=0-2"], env=SLOW)
-    cancelled, running, stopped = tasks = [f"{job}_{index}" for index in range(3)]
-    for task in tasks:
-        c.await_checkpoint(f"runs/{task}")
-    c.ask("scancel", cancelled)
-    c.ask("scancel", "--signal=USR1", stopped)
-    c.assert_completes(stopped, requeues=1)
-    assert c.facts(running)["JobState"] == "RUNNING"
-    c.ask("scancel", running)
-    assert [c.outcome(task)[::2] for task in (cancelled, running)] == [("CANCELLED", 0)] * 2
-    c.assert_unbroken(f"runs/{stopped}")
-
-
-@case
-def kill_on_bad_exit(c):
-    options = ("--out=my run", "--max-seconds", 3000)  # more than the job has, so it must give way
-    job = c.submit(*RUN, *options, env=SLOW | {"SLURM_KILL_BAD_EXIT": "1"}, sbatch=["--time=30"])
-    c.await_checkpoint("my run")
-    assert 1400 < int(c.rank(0).cmdline()[-1]) <= 1500
-    c.ask("scancel", "--signal=USR1", job)
-    c.assert_completes(job, requeues=1)
-    c.assert_unbroken("my run")
-
-
-@case
-def plain_job(c):
-    job = c.submit("-T", 100)
-    c.assert_completes(job, requeues=0)
-    summary = c.summary(f"runs/{job}")
-    assert (summary["ranks"], summary["timing"]["hosts"]) == (4, 2)
-    assert (c.folder / f"runs/{job}/report.html").exists()
-
-
-@case
-def cancel_and_resume(c):
-    job = c.submit(*RUN, "--out", "mine", env=SLOW)
-    c.await_checkpoint("mine")
-    c.ask("scancel", job)
-    assert c.outcome(job)[::2] == ("CANCELLED", 0)
-    c.assert_completes(c.submit("--resume", "mine"), requeues=0)
-    c.assert_unbroken("mine")
-
-
-@case
-def old_run_in_the_jobs_folder(c):
-    job = c.submit(*RUN, sbatch=["--hold"])
-    c.ask(*PROGRAM, "-T", 5, "--no-report", "--no-hindsight", "--out", f"runs/{job}")
-    c.ask("scontrol", "release", job)
-    assert c.outcome(job) == ("FAILED", 2, 0)
-    assert "already exists" in "".join(errors(c.output(job)))
-    assert c.summary(f"runs/{job}")["rounds"] == 5
-
-
-@case
 def bare_srun_keeps_status_3(c):
-    words = (*FOUR_RANKS, "--kill-on-bad-exit=1", *PROGRAM, *RUN, "--max-seconds", 1e-6)
-    assert c.run("srun", *words)[0] == 3
+    """Slurm terminates the other ranks when the first exits, so here one is slow to do so."""
+    srun = ("srun", *FOUR_RANKS, "--kill-on-bad-exit=1", "python", "-c", SLOW_TO_EXIT)
+    assert c.run(*srun, *RUN, "--max-seconds", 1e-6)[0] == 3
 
 
-@case
 def killed_rank(c, env=None):
     srun = c.start("srun", *FOUR_RANKS, *PROGRAM, *RUN, "--out", "run", env=SLOW | (env or {}))
     c.await_checkpoint("run")
@@ -112,7 +34,6 @@ def killed_rank(c, env=None):
     c.assert_unbroken("run", ["actions.npy"])
 
 
-@case
 def node_without_mpi(c, env=None):
     srun = c.start("srun", *FOUR_RANKS, "sh", "-c", NO_MPI_ON_N2, "sh", *PROGRAM, env=env)
     status, output = c.finish(srun, SOON)
@@ -120,7 +41,6 @@ def node_without_mpi(c, env=None):
     assert ["no MPI library could be loaded on n2" in error for error in errors(output)] == [True]
 
 
-@case
 def node_without_mpi_or_scancel(c):
     """As in a container. The node can then end the job only by PMI, the launcher's protocol."""
     words = ("sh", "-c", f"PATH={sysconfig.get_path('scripts')}; {NO_MPI_ON_N2}", "sh", *PROGRAM)
@@ -129,7 +49,6 @@ def node_without_mpi_or_scancel(c):
     assert len(errors(output)) == 1
 
 
-@case
 def small_shared_memory(c):
     small = 'mount -t tmpfs -o size=2m none /dev/shm && exec "$@"'
     srun = ("srun", "--nodes=1", "--ntasks=3", "unshare", "--mount", "sh", "-c", small, "sh")
@@ -138,7 +57,6 @@ def small_shared_memory(c):
     assert ["for 3 ranks" in error for error in errors(output)] == [True]
 
 
-@case
 def interactive_shell(c):
     """What is typed, or run by a batch script, is one process. srun and mpirun still start jobs."""
     doctor = " ".join([*PROGRAM, "doctor"])
@@ -162,36 +80,31 @@ def interactive_shell(c):
         assert expected in (c.folder / line.split()[-1]).read_text(), line
 
 
-@case
 def debians_mpich(c):
     """The refusal names a remedy, and the remedy works."""
     library = f"/usr/lib/{sysconfig.get_config_var('MULTIARCH')}/libmpich.so.12"
     env = c.library(None) | {"MPI4PY_LIBMPI": library, "HOME": str(c.folder)}
     [error] = errors(c.run(*PROGRAM, "doctor", env=env)[1])
-    remedy = re.search("`(.*)`", error)[1]
+    remedy = re.search("`(mkdir [^`]*)`", error)[1]
     status, output = c.run("bash", "-c", f'{remedy} && "$@"', "bash", *PROGRAM, "doctor", env=env)
     assert status == 0
     assert re.search(r"library +MPICH", output)
 
 
-@case
 def open_mpi_killed_rank(c):
     killed_rank(c, c.library("openmpi") | OPEN_MPI)
 
 
-@case
 def open_mpi_node_without_mpi(c):
     node_without_mpi(c, c.library("openmpi") | OPEN_MPI)
 
 
-@case
 def open_mpi_under_the_wrong_protocol(c):
     status, output = c.run("srun", *FOUR_RANKS, "--mpi=pmi2", *PROGRAM, env=c.library("openmpi"))
     assert status not in (0, 3)
     assert {"usually --mpi=pmix" in error for error in errors(output)} == {True}
 
 
-@case
 def intel_mpi(c):
     """A run is stopped under Intel's mpiexec, and goes on under srun with each protocol."""
     env = c.library("impi-rt")
@@ -206,7 +119,6 @@ def intel_mpi(c):
     c.assert_unbroken("run", ["actions.npy"])
 
 
-@case
 def intel_mpi_under_a_foreign_launcher(c):
     told = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
     status, output = c.run(*PROGRAM, env=c.library("impi-rt") | told)
