@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpi_dopbc import Ball, Box, Problem, Product, Simplex
+from mpi_dopbc import Agent, Ball, Box, Problem, Product, Simplex
 
 GOLDEN = Path(__file__).parent / "data" / "golden"
 GOLDEN_OPTIONS = {
@@ -137,3 +137,43 @@ class Faulty(Problem):
             if self.fault.startswith("SIG"):
                 os.kill(os.getpid(), getattr(signal, self.fault))
         return 2 * x
+
+
+def example(spec):
+    """Return the value of --algorithm or --problem for `file.py:Name` in examples/."""
+    return str(Path(__file__).parents[1] / "examples" / spec)
+
+
+PLAIN = example("algorithm_1.py:Plain")
+
+
+class Chatter(Agent):
+    """Sends arrays of changing length and type to chosen neighbours, and checks all that come."""
+
+    KINDS = ("u1", "i2", "f4", "f8", "c16", "?", ">i4", "f2")
+
+    def __init__(self, me):
+        self.me, self.heard = me, 0
+
+    @classmethod
+    def message(cls, t, sender, receiver):
+        code = 7 * t + 3 * sender + receiver
+        return None if code % 5 == 0 else (np.arange(code % 11) + t).astype(cls.KINDS[code % 8])
+
+    def send(self, t):
+        self.outbox = {j: self.message(t, self.me.index, j) for j in self.me.out_neighbours}
+        return self.outbox
+
+    def act(self, t, inbox):
+        for array in self.outbox.values():
+            if array is not None:
+                array[:] = 0  # which must not reach the receiver
+        assert [m[:2] for m in inbox] == sorted(m[:2] for m in inbox)
+        for sender, sent, value in inbox:
+            expected = self.message(sent, sender, self.me.index)
+            assert (value.dtype.name, value.tolist()) == (expected.dtype.name, expected.tolist())
+            self.heard += value.nbytes + t - sent
+        return self.me.set.project(np.full(self.me.set.size, self.heard % 101 / 101))
+
+    def update(self, t, feedback):
+        pass

@@ -13,6 +13,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+import mpi_dopbc
+
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
@@ -85,3 +87,21 @@ def complaint(done, status=2):
 def read_csv(path):
     with Path(path).open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def stop(times, folder, **options):
+    """Begin a run in this folder, and stop it after the first window of each of so many launches."""
+    for launch in range(times):
+        with pytest.raises(mpi_dopbc.RunError, match="stopped by --max-seconds"):
+            mpi_dopbc.run(max_seconds=1e-9, **{"resume" if launch else "out": folder}, **options)
+
+
+def on_first(ranks, comm, **options):
+    """Run on the first few ranks, and give every rank what rank 0 gets: a result or a RunError."""
+    part = comm.Split(int(comm.rank >= ranks))
+    try:
+        outcome = mpi_dopbc.run(comm=part, **options) if comm.rank < ranks else None
+    except mpi_dopbc.RunError as error:
+        outcome = error
+    part.Free()
+    return comm.bcast(outcome)

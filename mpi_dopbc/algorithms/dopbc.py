@@ -15,7 +15,7 @@ from mpi_dopbc.algorithms.feedback import Gradients, require_finite
 from mpi_dopbc.algorithms.scales import Scales, length_scale
 from mpi_dopbc.algorithms.sharing import choice
 from mpi_dopbc.algorithms.state import ByAgent
-from mpi_dopbc.algorithms.steps import STEPS
+from mpi_dopbc.algorithms.steps import STEPS, Distance
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.settings import Settings
@@ -106,7 +106,7 @@ class Dopbc(Method):
         tuning = super().tune(situation, scales)
         if tuning.rule != "distance":
             return tuning
-        first_radius = length_scale(situation.model, scales.first_record)
+        first_radius = Distance.FIRST_RADIUS * length_scale(situation.model, scales.first_record)
         return dataclasses.replace(tuning, constants={"first_radius": first_radius})
 
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:

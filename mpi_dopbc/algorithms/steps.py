@@ -147,6 +147,7 @@ class Distance(Adaptive):
     of the multiplier. Both begin at a length that round 1 shows, and neither exceeds the set's.
     """
 
+    FIRST_RADIUS = 4.0  # times the length scale of round 1; chosen by trial
     radii: ByAgent
 
     def __init__(self, tuning: Tuning, model: Model, own: Selection, space: Product) -> None:

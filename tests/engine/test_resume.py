@@ -16,16 +16,10 @@ from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.results.folder import RunFolder
 
 from instances import Shapes, Tolls, random_qp, saved
-from support import document
+from support import document, stop
 
 NOW = 1e-9
 SMALL = {"agents": 5, "rounds": 50, "window": 8, "record_actions": True, "report": False}
-
-
-def stop(times, folder, **options):
-    for launch in range(times):
-        with pytest.raises(RunError, match="stopped by --max-seconds"):
-            mpi_dopbc.run(max_seconds=NOW, **{"resume" if launch else "out": folder}, **options)
 
 
 def assert_same(one, other):
@@ -110,6 +104,29 @@ def test_other_settings_objects_or_feedback_are_refused(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             mpi_dopbc.run(resume=tmp_path, **options | change)
+
+
+def test_a_large_graph_with_two_edges_rewired_is_refused(tmp_path):
+    ring, options = nx.cycle_graph(700), {"rounds": 4, "window": 2, "param": {"block": 1}}
+    stop(1, tmp_path, graph=ring, **options)
+    ring.remove_edges_from([(10, 11), (12, 13)])
+    ring.add_edges_from([(10, 12), (11, 13)])
+    settings = json.loads((tmp_path / "settings.json").read_text())
+    for _ in range(2):
+        with pytest.raises(InputError, match="its graph changed"):
+            mpi_dopbc.run(ring, resume=tmp_path, **options)
+        settings["fingerprint"].pop("exact", None)  # as the first release wrote it
+        (tmp_path / "settings.json").write_text(json.dumps(settings))
+
+
+def test_a_folder_of_data_must_stay_as_it_was(tmp_path):
+    (data := tmp_path / "steps").mkdir()
+    for step in "123":
+        (data / f"{step}.csv").write_text(f"source,target,value\n0,2,{step}\n")
+    stop(1, tmp_path / "run", problem="routing", agents=4, data=data, window=1, report=False)
+    (data / "3.csv").write_text("source,target,value\n0,2,9\n")
+    with pytest.raises(InputError, match="steps has changed since the run began"):
+        mpi_dopbc.run(resume=tmp_path / "run")
 
 
 def test_a_folder_is_never_overwritten_nor_shared(tmp_path):

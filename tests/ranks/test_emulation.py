@@ -10,7 +10,7 @@ import mpi_dopbc
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 
 from instances import GOLDEN_OPTIONS, Shapes, Tolls, golden_answers, random_qp, saved
-from support import read_csv
+from support import on_first, read_csv
 
 pytestmark = pytest.mark.mpi(min_size=5)
 
@@ -23,14 +23,6 @@ VARIANTS = [{"algorithm": name} for name in ALGORITHMS] + [
     {"trigger": 0.3},
     {"trigger": 0.3, "compress": "topk", "link_failure": 0.2, "algorithm": "yuan2022"},
 ]
-
-
-def on_first(ranks, comm, **options):
-    """Run on the first few ranks, and give every rank what rank 0 gets."""
-    part = comm.Split(int(comm.rank >= ranks))
-    result = mpi_dopbc.run(comm=part, **options) if comm.rank < ranks else None
-    part.Free()
-    return comm.bcast(result)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 5])
@@ -46,7 +38,13 @@ def test_the_golden_run_is_reproduced(comm, ranks, window):
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 @pytest.mark.parametrize(("graph", "agents"), [("ring", 5), ("small-world", 13)])
 def test_the_result_does_not_depend_on_ranks_or_window(comm, graph, agents, variant):
-    options = {"graph": graph, "agents": agents, "problem": "tracking", "rounds": 60} | variant
+    options = {
+        "graph": graph,
+        "agents": agents,
+        "problem": "tracking",
+        "rounds": 60,
+        "hindsight": False,
+    } | variant
     options |= {"record_actions": True, "latency": 0.01, "bandwidth": 1e5}
     alone, spread = on_first(1, comm, **options), on_first(5, comm, window=7, **options)
     assert_allclose(spread.actions, alone.actions, atol=1e-9)
