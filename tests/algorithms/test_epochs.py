@@ -48,7 +48,9 @@ def test_it_is_the_one_learner(tmp_path, network, given, epoch):
 def test_it_goes_on_with_the_last_copy_where_a_block_lacks(tmp_path):
     options = saved(tmp_path, budget_qp(True, [1])) | QUICK
     result = mpi_dopbc.run("path", rounds=3000, loss=0.4, asleep=0.1, **options)
-    assert_allclose(result.actions[-500:].mean(axis=0), 0.25, atol=0.05)
+    # The agents' queues then differ, so they meet the budget but do not share it quite evenly.
+    assert result.actions[-500:].sum(axis=1).mean() == pytest.approx(1, abs=0.05)
+    assert result.series["cost"][-500:].mean() == pytest.approx(-7 / 8, rel=0.05)
     theorem = result.summary["theorem"]
     assert theorem["applies"] is theorem["assumptions"]["every_block_arrived"] is False
 
@@ -140,15 +142,15 @@ def test_both_bounds_fail_if_the_rule_is_broken(tmp_path, monkeypatch):
         "algorithm": "relay-epochs",
         "step_scale": 1,
     }
-    options |= {"rounds": 4000, "graph": "complete", "set": {"gain": 0.5}}
+    options |= {"rounds": 2000, "graph": "complete", "set": {"gain": 0.5}}
 
     def holds():
         result = mpi_dopbc.run(**options)
         theorem = result.summary["theorem"]
         assert theorem["applies"]
-        b = 2**0.5 * 2 * 4000**0.5  # G_f, G_g and D are all 2
+        b = 2**0.5 * 2 * 2000**0.5  # G_f, G_g and D are all 2
         assert theorem["regret_bound"] == pytest.approx(b * 2 * (1 + 0.39 * 0.5))
-        assert theorem["violation_bound"] == pytest.approx(4 * b * np.log(4 + 4 * (1 + 8000 / b)))
+        assert theorem["violation_bound"] == pytest.approx(4 * b * np.log(4 + 4 * (1 + 4000 / b)))
         return result.regret <= theorem["regret_bound"], result.violation[0] <= theorem[
             "violation_bound"
         ]

@@ -2,10 +2,10 @@
 
 import importlib
 import json
-import shutil
-import sys
 import re
 import shlex
+import shutil
+import sys
 import textwrap
 import threading
 
