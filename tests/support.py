@@ -90,7 +90,7 @@ def read_csv(path):
 
 
 def stop(times, folder, **options):
-    """Begin a run in this folder, and stop it after the first window of each of so many launches."""
+    """Launch a run in this folder so many times, and stop each launch after its first window."""
     for launch in range(times):
         with pytest.raises(mpi_dopbc.RunError, match="stopped by --max-seconds"):
             mpi_dopbc.run(max_seconds=1e-9, **{"resume" if launch else "out": folder}, **options)
