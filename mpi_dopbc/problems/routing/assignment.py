@@ -32,6 +32,7 @@ class Assignment:
 
     Attributes:
         u: The links' utilisations under each row of the objective's volumes.
+        slope: The objective's derivative in each entry of u.
         gradient: The objective's derivative in each share.
     """
 
