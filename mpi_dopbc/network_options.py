@@ -7,7 +7,7 @@ import re
 from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.validators import whole
+from mpi_dopbc.validators import bounds
 
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _MOMENT = rf"\d{{1,15}}(?:(?:\.\d+)?(?:{'|'.join(_SECONDS)}))?"
@@ -19,19 +19,12 @@ def read_delay(value: Any) -> int | str:
     if str(value) == "links":
         return "links"
     try:
-        least, most = delay_bounds(value)
+        least, most = bounds(value)
     except ValueError:
         least, most = 1, 0
     if least > most:
         raise ValueError("a whole number of rounds, A:B with A at most B, or links")
     return least if least == most else f"{least}:{most}"
-
-
-def delay_bounds(value: Any) -> tuple[int, int]:
-    parts = value.split(":") if isinstance(value, str) else value
-    parts = list(parts) if isinstance(parts, list | tuple) else [parts]
-    least, most = map(whole(0), parts * 2 if len(parts) == 1 else parts)
-    return least, most
 
 
 class OutageSpec(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 import shlex
@@ -14,6 +15,7 @@ from mpi_dopbc.errors import unknown
 from mpi_dopbc.network_options import read_delay, read_outages
 from mpi_dopbc.validators import (
     Reader,
+    bounds,
     either,
     number,
     or_none,
@@ -27,6 +29,7 @@ from mpi_dopbc.validators import (
 DEFAULT_AGENTS = 16
 DEFAULT_ROUNDS = 2000
 STALL_SECONDS = 300.0
+_LONGEST_TIMELINE = 10_000  # rounds
 STEP_RULES = ("constant", "decaying", "adaptive", "distance")
 
 _limit = number("a number above 0, or inf", lambda x: x > 0)
@@ -51,6 +54,16 @@ def _compression(value: Any) -> str:
     if value != "float32":
         raise ValueError(wanted)
     return kind
+
+
+def _span(value: Any) -> str:
+    with contextlib.suppress(ValueError):
+        first, last = bounds(value)
+        if 1 <= first <= last < first + _LONGEST_TIMELINE:
+            return f"{first}:{last}"
+    raise ValueError(
+        f"FIRST:LAST, a span of at most {_LONGEST_TIMELINE:,} rounds that count from 1"
+    )
 
 
 def _option(group: str, metavar: str, read: Reader, default: Any, meaning: str) -> Any:
@@ -155,6 +168,9 @@ class Settings:
     sample_every: int | None = _option(
         "output", "K", whole(1), None,
         "rounds between samples of the consensus error and the dual (default: T / 250)")
+    timeline: str | None = _option(
+        "output", "FIRST:LAST", or_none(_span), None,
+        "write timeline.json, with what each rank did in these rounds, for Perfetto to open")
     hindsight: bool = _option(
         "output", "", switch, True, "solve for the best fixed action, which the regret needs")
     dynamic_regret: bool = _option(

@@ -47,6 +47,14 @@ def whole(least: int) -> Reader:
     return lambda value: int(check(value))
 
 
+def bounds(value: Any) -> tuple[int, int]:
+    """Return the two whole numbers of "A:B" or of a pair. One number stands for both."""
+    parts = value.split(":") if isinstance(value, str) else value
+    parts = list(parts) if isinstance(parts, list | tuple) else [parts]
+    first, second = map(whole(0), parts * 2 if len(parts) == 1 else parts)
+    return first, second
+
+
 def either(word: str, read: Reader) -> Reader:
     """Accept `word` as well as what `read` accepts."""
 

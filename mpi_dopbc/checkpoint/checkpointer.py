@@ -94,7 +94,7 @@ class Checkpointer:
     def flush(self) -> None:
         for journal in self._environment.journals.values():
             if journal.due:
-                with self._noting_faults():
+                with self.noting_faults():
                     journal.flush()
 
     def save(self, figures: list[RankFigures], parts: Iterable[State], *, last: bool) -> None:
@@ -106,7 +106,7 @@ class Checkpointer:
         self.close()
         if last:
             self._reserve.unlink(missing_ok=True)
-        with self._noting_faults():
+        with self.noting_faults():
             for journal in environment.journals.values():
                 journal.flush(sync=True)
             path = archive.write(self._folder, environment.done, environment.totals, parts, facts)
@@ -117,7 +117,8 @@ class Checkpointer:
         self._saved_at = monotonic()
 
     @contextlib.contextmanager
-    def _noting_faults(self) -> Iterator[None]:
+    def noting_faults(self) -> Iterator[None]:
+        """Take a write that fails inside as the `fault`, and free the reserve."""
         try:
             yield
         except OSError as error:

@@ -20,6 +20,7 @@ from mpi_dopbc.engine.stopwatch import Stopwatch
 from mpi_dopbc.errors import RoundsError
 from mpi_dopbc.results.measurements import RankFigures
 from mpi_dopbc.transport.world import World
+from mpi_dopbc.validators import bounds
 
 FAILED = 1000  # in place of a signal, and above any: the rank met a fault in the window
 
@@ -61,7 +62,9 @@ class Loop:
 
     def __init__(self, world: World, plan: Plan, coordinator: Coordinating | None) -> None:
         self._world, self._plan, self._coordinator = world, plan, coordinator
-        self._stopwatch, self._done = Stopwatch(plan.horizon - plan.done), plan.done
+        first, last = bounds(plan.settings.timeline or 0)
+        self._stopwatch = Stopwatch(range(plan.done + 1, plan.horizon + 1), range(first, last + 1))
+        self._done = plan.done
         self._faults: list[RoundsError] = []
         try:
             self._player = Player(world, plan)
@@ -151,6 +154,7 @@ class Loop:
                 player.exchange.ledger.counts(),
                 player.exchange.channel.bytes_sent(),
                 player.learners.tallies(),
+                self._stopwatch.timeline(),
             )
             figures, parts = list(world.collect([own])), world.collect(_parts(state))
             if self._coordinator:

@@ -9,7 +9,6 @@ import numpy as np
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
 from mpi_dopbc.engine.diagnostics import Sampler
 from mpi_dopbc.engine.plan import Plan
-from mpi_dopbc.engine.stopwatch import Lap
 from mpi_dopbc.errors import RoundsError, RowError, explain, listing
 from mpi_dopbc.exchange import in_flight
 from mpi_dopbc.exchange.base import Venue
@@ -34,7 +33,7 @@ class Player:
         self._sleepy, self._clocked = plan.conditions.sleepy, plan.clocked
         self._last_actions = plan.model.start[learners.own.columns]  # which stand during sleep
 
-    def play(self, first: int, records: Floats, replies: Floats, laps: list[Lap]) -> None:
+    def play(self, first: int, records: Floats, replies: Floats, laps: list[float]) -> None:
         """Play a round for each record, fill in its reply to rank 0, and time it.
 
         A RoundsError is raised only after the last of these rounds' exchanges, so that no
@@ -60,7 +59,7 @@ class Player:
 
                 if self._sleepy:
                     self._wake(asleep, replies[t - first, :own])
-                laps.append((perf_counter() - began, channel.posting, channel.waiting))
+                laps += began, perf_counter(), channel.began, channel.posting, channel.waiting
                 if self._clocked:
                     replies[t - first, own:] = exchange.ledger.latest.awaited_bytes()
         except Exception as error:

@@ -8,39 +8,45 @@ from time import perf_counter
 
 import numpy as np
 
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.results.measurements import PHASES, QUANTILES
-
-# A round's duration, and the channel's running totals of posting and waiting after it.
-Lap = tuple[float, float, float]
 
 _EDGES = np.geomspace(1e-8, 1e5, 3000)  # seconds; each bin is 1% wide
 _WARM_UP = 100  # rounds, or a tenth of a shorter launch
-_PENDING = 1024
+_LAP = 5  # numbers
+_PENDING = 1024 * _LAP
 
 
 class Stopwatch:
     """Keeps a histogram of seconds a round for each phase.
 
-    Each round is appended to `laps`. The rest of a window's time is the environment's, and is
-    spread evenly over the window.
+    For each round the player adds five numbers to `laps`: the clock when the round began, when it
+    ended and when its exchange began, and the channel's running totals of posting and waiting. The
+    rest of a window's time is the environment's, and is spread evenly over the window.
+
+    Args:
+        rounds: Those that this launch is to play.
+        timeline: The rounds whose laps are kept for a timeline.
     """
 
-    def __init__(self, rounds: int) -> None:
-        self.laps: list[Lap] = []
+    def __init__(self, rounds: range, timeline: range = range(0)) -> None:
+        self.laps: list[float] = []
+        self._next_round, self._timeline = rounds.start, timeline
+        self._kept = [np.empty((0, 6))]
         self._windows: list[tuple[int, float]] = []  # where each ends in `laps`, and its duration
-        self._to_skip = min(_WARM_UP, rounds // 10)
+        self._to_skip = min(_WARM_UP, len(rounds) // 10)
         self._counts = np.zeros((len(PHASES), len(_EDGES) + 1), np.int64)
         self._totals, self._maxima = np.zeros((2, len(PHASES)))
         self._channel = np.zeros((1, 2))
-        self._mark = self._loop_seconds = self._saving_seconds = 0.0
+        self._mark = self._started = self._loop_seconds = self._saving_seconds = 0.0
 
     def start(self) -> None:
-        self._mark = perf_counter()
+        self._started = self._mark = perf_counter()
 
     def end_window(self) -> None:
         began, self._mark = self._mark, perf_counter()
         self._loop_seconds += self._mark - began
-        self._windows.append((len(self.laps), self._mark - began))
+        self._windows.append((len(self.laps) // _LAP, self._mark - began))
         if len(self.laps) >= _PENDING:
             self._fold()
 
@@ -74,18 +80,27 @@ class Stopwatch:
             figures[f"{phase}_max"] = float(most)
         return figures
 
+    def timeline(self) -> Floats:
+        """Return a row for each kept round, as `results/timeline.py` takes it."""
+        self._fold()
+        return np.concatenate(self._kept)
+
     def _fold(self) -> None:
         if not self._windows:
             return
-        laps, (ends, durations) = np.array(self.laps), np.array(self._windows).T
+        laps, (ends, durations) = np.reshape(self.laps, (-1, _LAP)), np.array(self._windows).T
         self.laps.clear()
         self._windows.clear()
-        posting, waiting = np.diff(laps[:, 1:], axis=0, prepend=self._channel).T
-        self._channel = laps[-1:, 1:]
+        posting, waiting = np.diff(laps[:, 3:], axis=0, prepend=self._channel).T
+        self._channel, busy = laps[-1:, 3:], laps[:, 1] - laps[:, 0]
+        rounds = self._next_round + np.arange(len(laps))
+        self._next_round += len(laps)
+        if (kept := (self._timeline.start <= rounds) & (rounds < self._timeline.stop)).any():
+            self._kept.append(np.c_[rounds, laps[:, :3] - self._started, posting, waiting][kept])
         lengths = np.diff(ends, prepend=0).astype(np.intp)
-        outside = durations - np.add.reduceat(laps[:, 0], np.cumsum(lengths) - lengths)
+        outside = durations - np.add.reduceat(busy, np.cumsum(lengths) - lengths)
         environment = np.repeat(outside / lengths, lengths)
-        seconds = np.array([laps[:, 0] - posting - waiting, posting, waiting, environment])
+        seconds = np.array([busy - posting - waiting, posting, waiting, environment])
         seconds, self._to_skip = seconds[:, self._to_skip :], max(0, self._to_skip - len(laps))
         self._totals += seconds.sum(axis=1)
         self._maxima = np.maximum(self._maxima, seconds.max(axis=1, initial=0))

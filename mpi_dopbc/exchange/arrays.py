@@ -10,20 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.arrays import Bytes
 from mpi_dopbc.exchange.base import Exchange, InFlight, Venue
 from mpi_dopbc.exchange.ledger import SILENT, Entry
 from mpi_dopbc.exchange.messages import Arrival
+from mpi_dopbc.transport.world import Tagged
 
 Slots = Sequence[NDArray[Any] | None]  # by port
 
-# Before each message: 256 times its length, plus NumPy's character for its type. 0 is silence.
-_HEADER = struct.Struct("<Q")
-_SILENCE = _HEADER.pack(0)
+# A message's kind is the code of NumPy's character for its type, or 0 for silence.
+_HEADER = struct.Struct("<Q")  # 256 times the message's length, plus its kind
 
 
 class ArrayExchange(Exchange):
-    """A bundle has a header for each open link, and behind it that link's message, if any."""
+    """Where one link is open between two ranks, its message goes bare, with its kind as the tag.
+
+    Where several are, the bundle has a header for each, and behind it that link's message, if any.
+    """
 
     def __init__(self, venue: Venue) -> None:
         super().__init__(venue)
@@ -70,8 +72,8 @@ class ArrayExchange(Exchange):
     ) -> None:
         send = {}
         for peer, ports in self._outgoing:
-            if parts := [_packed(outbox[port]) for port in ports if out_open[port]]:
-                send[peer] = b"".join(parts)
+            if messages := [outbox[port] for port in ports if out_open[port]]:
+                send[peer] = _bundled(messages)
         expected = {}
         for peer, ports in self._incoming:
             if open_ports := [port for port in ports if in_open[port]]:
@@ -85,17 +87,24 @@ def _sizes(messages: Slots) -> list[int]:
     return [SILENT if value is None else value.nbytes for value in messages]
 
 
-def _packed(value: NDArray[Any] | None) -> bytes:
-    if value is None:
-        return _SILENCE
-    return _HEADER.pack(len(value) << 8 | ord(value.dtype.char)) + value.tobytes()
+def _bundled(messages: Slots) -> Tagged:
+    parts = []
+    for value in messages:
+        kind, data = (0, b"") if value is None else (ord(value.dtype.char), value.tobytes())
+        if len(messages) == 1:
+            return kind, data
+        parts += [_HEADER.pack(0 if value is None else len(value) << 8 | kind), data]
+    return 0, b"".join(parts)
 
 
-def _unpack(bundle: Bytes, ports: list[int], received: list[Any]) -> None:
-    place = 0
+def _unpack(bundle: Tagged, ports: list[int], received: list[Any]) -> None:
+    (kind, data), place = bundle, 0
+    if len(ports) == 1:
+        received[ports[0]] = np.frombuffer(data, chr(kind)) if kind else None
+        return
     for port in ports:
-        length, kind = divmod(_HEADER.unpack_from(bundle.data, place)[0], 256)
+        length, kind = divmod(_HEADER.unpack_from(data, place)[0], 256)
         place += _HEADER.size
         if kind:
-            received[port] = value = np.frombuffer(bundle, chr(kind), length, place).copy()
+            received[port] = value = np.frombuffer(data, chr(kind), length, place).copy()
             place += value.nbytes

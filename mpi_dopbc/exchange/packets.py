@@ -76,14 +76,14 @@ class PacketExchange(Exchange):
     def _swap_bundles(self, now: Round, speaking: Flags, came: Flags) -> None:
         """Swap with the peers that have an open link. Silence by choice is cleared in `came`."""
         send = {
-            bundle.peer: bundle.pack(speaking[bundle.ports])
+            bundle.peer: (0, bundle.pack(speaking[bundle.ports]))
             for bundle in self._outgoing
             if np.count_nonzero(now.out_open[bundle.ports])
         }
         expected = [one for one in self._incoming if np.count_nonzero(now.in_open[one.ports])]
         if send or expected:
             received = self.channel.swap_any(send, [bundle.peer for bundle in expected])
-            for bundle, data in zip(expected, received, strict=True):
+            for bundle, (_, data) in zip(expected, received, strict=True):
                 bundle.unpack(data, came[bundle.ports])
 
 
@@ -104,7 +104,7 @@ class _Bundle(NamedTuple):
             body = self.items[np.repeat(speaking, self.sizes)].reshape(-1)
         return np.append(np.packbits(speaking), body) if self.header_bytes and count else body
 
-    def unpack(self, data: Bytes, came: Flags) -> None:
+    def unpack(self, data: Any, came: Flags) -> None:
         if self.by_choice and not len(data):
             came[:] = False
         elif self.header_bytes:

@@ -122,6 +122,11 @@ class RunFolder(Folder):
         self.failure = path / "failure.txt"
         self.checkpoints = path / "checkpoint"
 
+    def timeline(self, launch: int) -> Path:
+        """Return the file for the rounds of `--timeline` that this launch, from 1, has played."""
+        first = self.path / "timeline.json"
+        return self.path / f"timeline-{launch}.json" if first.exists() else first
+
     @property
     def finished(self) -> bool:
         return self.summary.exists() and not self.checkpoints.exists()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.algorithms.base import Situation
-from mpi_dopbc.arrays import Ints, batches, milestones
+from mpi_dopbc.arrays import Floats, Ints, batches, milestones
 from mpi_dopbc.exchange.ledger import RECEIVER_COUNTS, SENDER_COUNTS
 from mpi_dopbc.exchange.links import Links
 from mpi_dopbc.exchange.schedule import working
@@ -30,6 +30,7 @@ class RankFigures:
     counts: Mapping[str, Ints]  # the ledger's, by port
     sent: Mapping[int, int]  # bytes handed to MPI, by peer rank
     tallies: Mapping[str, float]  # the algorithm's own, since round 1
+    timeline: Floats  # the rounds that --timeline asks for
 
 
 @dataclass(frozen=True)

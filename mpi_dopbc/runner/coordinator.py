@@ -24,6 +24,7 @@ from mpi_dopbc.files.atomic import write_json
 from mpi_dopbc.progress import Progress, Stopped, stoppable
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.results.measurements import RankFigures
+from mpi_dopbc.results.timeline import write_timeline
 from mpi_dopbc.runner.finish import write_results
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.setup.build import Setup, set_up
@@ -113,6 +114,8 @@ class Coordinator:
         self._setup_seconds = monotonic() - began
         self._progress = Progress("round", self.plan.horizon, self.plan.done)
         self._has_played = False
+        self._timeline = folder.timeline(self.checkpointer.measurements.launches + 1)
+        self._rounds_in_timeline = 0
 
     def close(self) -> None:
         self.checkpointer.close()
@@ -143,6 +146,10 @@ class Coordinator:
     def save(self, figures: list[RankFigures], parts: Iterable[State]) -> None:
         last = bool(self._stopped_by) or self._environment.done == self.plan.horizon
         self.checkpointer.save(figures, parts, last=last)
+        if len(figures[0].timeline) > self._rounds_in_timeline:
+            self._rounds_in_timeline = len(figures[0].timeline)
+            with self.checkpointer.noting_faults():
+                write_timeline(self._timeline, [one.timeline for one in figures], self._world.hosts)
 
     def finish(self) -> dict[str, Any]:
         """Write the results of a run that is complete, or say how to resume one that is not."""

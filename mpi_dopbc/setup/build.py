@@ -33,6 +33,7 @@ from mpi_dopbc.settings import CODE_OPTIONS, DEFAULT_AGENTS, DEFAULT_ROUNDS, Set
 from mpi_dopbc.setup.conditions import link_latencies, network_conditions
 from mpi_dopbc.setup.job import Job
 from mpi_dopbc.setup.memory import bytes_a_rank
+from mpi_dopbc.validators import bounds
 
 _WINDOW_BYTES = 2**20  # of records or of actions
 _WINDOW = 1024
@@ -177,6 +178,8 @@ def _horizon(settings: Settings, stream: Stream) -> int:
         raise InputError(
             f"--rounds is {rounds}, but {settings.data} has only {stream.length} rounds"
         )
+    if settings.timeline and bounds(settings.timeline)[0] > rounds:
+        raise InputError(f"--timeline {settings.timeline} begins after the last round, {rounds}")
     return rounds
 
 

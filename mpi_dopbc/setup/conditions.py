@@ -8,15 +8,16 @@ from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.exchange.conditions import Conditions, Outage, Transit
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.network_options import OutageSpec, delay_bounds, outage_specs
+from mpi_dopbc.network_options import OutageSpec, outage_specs
 from mpi_dopbc.settings import Settings
+from mpi_dopbc.validators import bounds
 
 
 def network_conditions(
     settings: Settings, topology: Topology, latencies: Floats, horizon: int, notes: list[str]
 ) -> Conditions:
     transit = _transit(settings, topology, latencies, horizon, notes)
-    delay = (0, 0) if settings.delay == "links" else delay_bounds(settings.delay)
+    delay = (0, 0) if settings.delay == "links" else bounds(settings.delay)
     if delay[1] > horizon:
         raise InputError(
             f"--delay {settings.delay} is longer than the whole run, of {horizon:,} rounds"

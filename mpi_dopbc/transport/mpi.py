@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 import pickle
 import socket
 import threading
@@ -22,9 +23,9 @@ from mpi_dopbc.arrays import Bytes, Ints
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
 from mpi_dopbc.transport.threads import usable_cores
 from mpi_dopbc.transport.watch import Watch
-from mpi_dopbc.transport.world import Buffers, Channel, Records, T, World
+from mpi_dopbc.transport.world import Buffers, Channel, Records, T, Tagged, World
 
-_NEIGHBOURS = 1  # the tag of their messages
+_FIXED = 0  # the tag of the messages between fixed buffers
 _PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in 32 bits
 _BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
 _BUSY = -1
@@ -36,14 +37,14 @@ class MpiChannel(Channel):
     def __init__(self, comm: MPI.Intracomm, watch: Watch, send: Buffers, receive: Buffers) -> None:
         super().__init__()
         self._comm, self._watch, self._wait, self._send = comm, watch, watch.wait, send
-        self._requests = [comm.Recv_init(receive[peer], peer, _NEIGHBOURS) for peer in receive]
-        self._requests += [comm.Send_init(send[peer], peer, _NEIGHBOURS) for peer in send]
+        self._requests = [comm.Recv_init(receive[peer], peer, _FIXED) for peer in receive]
+        self._requests += [comm.Send_init(send[peer], peer, _FIXED) for peer in send]
         self._peers, self._status = [*receive, *send], MPI.Status()
         self._swaps = 0
         self._other_bytes: Counter[int] = Counter()
 
     def swap(self) -> None:
-        began = perf_counter()
+        self.began = began = perf_counter()
         MPI.Prequest.Startall(self._requests)
         posted = perf_counter()
         self._wait(self._requests, self._peers)
@@ -51,17 +52,19 @@ class MpiChannel(Channel):
         self.posting += posted - began
         self._swaps += 1
 
-    def swap_any(self, send: Mapping[int, Bytes | bytes], sources: Sequence[int]) -> list[Bytes]:
-        began, requests, received, status = perf_counter(), [], [], self._status
-        for peer, data in send.items():
+    def swap_any(self, send: Mapping[int, Tagged], sources: Sequence[int]) -> list[Tagged]:
+        self.began = began = perf_counter()
+        requests, status = [], self._status
+        received: list[Tagged] = []
+        for peer, (tag, data) in send.items():
             _check_count(len(data), "a message to a neighbour")
-            requests.append(self._comm.Isend(data, peer, _NEIGHBOURS))
+            requests.append(self._comm.Isend(data, peer, tag))
             self._other_bytes[peer] += len(data)
         posted = perf_counter()
         for peer in sources:
-            message = self._watch.probe(peer, _NEIGHBOURS, status)
-            received.append(np.empty(status.Get_count(), np.uint8))
-            requests.append(message.Irecv(received[-1]))
+            message = self._watch.probe(self._comm, peer, status)
+            requests.append(message.Irecv(buffer := np.empty(status.Get_count(), np.uint8)))
+            received.append((status.Get_tag(), buffer))
         self._wait(requests, [*send, *sources])
         self.waiting += perf_counter() - posted
         self.posting += posted - began
@@ -82,6 +85,7 @@ class MpiWorld(World):
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.library = library()
         self._comm = comm.Dup()  # so that no message meets one of the caller's
+        self._between_neighbours = comm.Dup()  # on which any tag is free to use
         self._watch = Watch(self._comm, self)
         self._agreed: BaseException | None = None  # an error that every rank raises
         self._mergers: dict[Any, tuple[Any, Any]] = {}  # a datatype and an operation
@@ -94,7 +98,7 @@ class MpiWorld(World):
     def channel(self, send: Buffers, receive: Buffers) -> Channel:
         for peer, buffer in send.items():
             _check_count(buffer.size, f"the message from rank {self.rank} to rank {peer}")
-        return MpiChannel(self._comm, self._watch, send, receive)
+        return MpiChannel(self._between_neighbours, self._watch, send, receive)
 
     def barrier(self) -> None:
         self._watch.wait([self._comm.Ibarrier()])
@@ -180,6 +184,20 @@ class MpiWorld(World):
             yield from (pickle.loads(b"".join(parts)) for parts in zip(*pieces, strict=True))
 
     @contextlib.contextmanager
+    def first(self, ranks: int) -> Iterator[World | None]:
+        self.barrier()  # splitting blocks, so all must have come
+        part, world = self._comm.Split(int(self.rank >= ranks)), None
+        if self.rank < ranks:
+            world = MpiWorld(cast(MPI.Intracomm, part)) if ranks > 1 else World()
+        yield world
+        if world:
+            world.close()
+        part.Free()
+        limit, self.stall_seconds = self.stall_seconds, math.inf
+        self.barrier()
+        self.stall_seconds = limit
+
+    @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
         try:
             yield
@@ -194,6 +212,7 @@ class MpiWorld(World):
     def close(self) -> None:
         for handle in itertools.chain(*self._mergers.values()):
             handle.Free()
+        self._between_neighbours.Free()
         self._comm.Free()
 
     def _share(self, item: T) -> T:

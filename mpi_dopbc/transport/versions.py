@@ -38,7 +38,7 @@ class DividedWorld(World):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(self.fault)
 
-    channel = barrier = broadcast = gather = add_up = on_root = collect = deal = _refuse
+    channel = barrier = broadcast = gather = merge = on_root = collect = scatter = _refuse
 
 
 def own_card(library: str) -> Card:

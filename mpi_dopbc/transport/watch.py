@@ -50,9 +50,11 @@ class Watch:
                 },
             )
 
-    def probe(self, peer: int, tag: int, status: MPI.Status) -> MPI.Message:
+    def probe(self, comm: MPI.Intracomm, peer: int, status: MPI.Status) -> MPI.Message:
         """Wait until a message from the peer can be received, and describe it in `status`."""
-        return self._until(functools.partial(self._comm.Improbe, peer, tag, status), lambda: {peer})
+        return self._until(
+            functools.partial(comm.Improbe, peer, MPI.ANY_TAG, status), lambda: {peer}
+        )
 
     def _until(self, test: Callable[[], T | None], awaited: Callable[[], set[int]]) -> T:
         waited, looked = 0.0, 0.0

@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
-from mpi_dopbc.arrays import Bytes, Floats
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.settings import STALL_SECONDS
 
 T = TypeVar("T")
 Buffers = Mapping[int, NDArray[Any]]  # by peer rank
+Tagged = tuple[int, Any]  # a number from 0 to 255 for the envelope, and bytes or an array of them
 Records = NDArray[Any]
 
 
@@ -22,13 +23,14 @@ class Channel:
     """Point-to-point messages between ranks: at most one each way for each peer in a round."""
 
     def __init__(self) -> None:
+        self.began = 0.0  # when the last swap began, by `time.perf_counter`
         self.posting = 0.0  # seconds spent starting sends and receives
         self.waiting = 0.0  # seconds spent waiting for them to end
 
     def swap(self) -> None:
         """Send and receive each of the fixed buffers that the channel was opened with."""
 
-    def swap_any(self, send: Mapping[int, Bytes | bytes], sources: Sequence[int]) -> list[Bytes]:
+    def swap_any(self, send: Mapping[int, Tagged], sources: Sequence[int]) -> list[Tagged]:
         """Send these messages, of any length, and return the message from each of the sources."""
         return []
 
@@ -91,6 +93,14 @@ class World:
     def scatter(self, items: Iterable[T]) -> T:
         """Give each rank its own of the root's items, of which only a few are held at a time."""
         return next(iter(items))
+
+    @contextlib.contextmanager
+    def first(self, ranks: int) -> Iterator[World | None]:
+        """Yield a world of the first so many ranks on those, and None on the others.
+
+        The others then sleep until the first have left the block, however long that takes.
+        """
+        yield self
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:

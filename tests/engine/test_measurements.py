@@ -1,3 +1,5 @@
+import json
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -40,12 +42,15 @@ def test_a_failed_link_costs_no_time_and_no_bytes():
 def test_the_stopwatch_splits_known_times_and_leaves_out_the_warm_up(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(stopwatch, "perf_counter", lambda: now[0])
-    watch, waits = stopwatch.Stopwatch(3000), np.random.default_rng(0).lognormal(-7, 1, 3000)
+    watch, waits = (
+        stopwatch.Stopwatch(range(1, 3001)),
+        np.random.default_rng(0).lognormal(-7, 1, 3000),
+    )
     waits[:100] = 9
     watch.start()
     for t, (wait, waited) in enumerate(zip(waits, np.cumsum(waits), strict=True), 1):
-        watch.laps.append((2e-4 + 1e-5 + wait, 1e-5 * t, waited))
-        now[0] += watch.laps[-1][0]
+        began, now[0] = now[0], now[0] + 2e-4 + 1e-5 + wait
+        watch.laps += began, now[0], began, 1e-5 * t, waited
         if t == 1500:
             with watch.saving():
                 now[0] += 7
@@ -65,6 +70,7 @@ def test_the_stopwatch_splits_known_times_and_leaves_out_the_warm_up(monkeypatch
 @pytest.mark.launches
 def test_links_and_ranks_of_a_ring_on_two_ranks(tmp_path):
     options = ["--agents", 8, "-T", 40, "--window", 20, "--sample-every", 20, "--no-report"]
+    options += ["--timeline", "5:40"]
     summary = document(*options, "--out", tmp_path / "run", ranks=2)
     links, ranks = read_csv(tmp_path / "run/links.csv"), read_csv(tmp_path / "run/ranks.csv")
     each, traffic = 40 * 8 * 34, summary["communication"]
@@ -84,6 +90,23 @@ def test_links_and_ranks_of_a_ring_on_two_ranks(tmp_path):
         ]
         assert min(phases) > 0
         assert sum(phases) < float(row["loop_seconds"]) <= summary["timing"]["loop_seconds"]
+        _assert_the_lane_has_the_same_times(tmp_path / "run/timeline.json", row)
+
+
+def _assert_the_lane_has_the_same_times(timeline, row):
+    """The timeline's span is just the rounds after the warm-up, which ranks.csv adds up."""
+    events = json.loads(timeline.read_text())["traceEvents"]
+    (lane,) = (
+        event["tid"] for event in events if event["args"].get("name") == f"rank {row['rank']}"
+    )
+    spans = [event for event in events if event["tid"] == lane and event["ph"] == "X"]
+    assert {span["args"]["round"] for span in spans} == set(range(5, 41))
+    assert [span["ts"] + span["dur"] for span in spans[:-1]] == pytest.approx(
+        [s["ts"] for s in spans[1:]], abs=1e-6
+    )
+    for phase in ("compute", "posting", "waiting"):
+        total = sum(span["dur"] for span in spans if span["name"] == phase) / 1e6
+        assert total == pytest.approx(float(row[f"{phase}_seconds"]), abs=1e-6)
 
 
 def test_labels_cannot_become_formulas(tmp_path):
