@@ -23,6 +23,8 @@ __all__ = [
     "Result",
     "RunError",
     "Simplex",
+    "Study",
+    "compare",
     "run",
 ]
 
@@ -38,7 +40,8 @@ _HOMES = (  # the modules that define those names, with the quickest to load fir
 
 if TYPE_CHECKING:
     from mpi_dopbc.algorithms.user.agent import Agent
-    from mpi_dopbc.api import Result, run
+    from mpi_dopbc.api import Result, compare, run
+    from mpi_dopbc.comparison.study import Study
     from mpi_dopbc.errors import InputError, RunError
     from mpi_dopbc.problems.budget_sets import FixedSumBox, L1Ball
     from mpi_dopbc.problems.convex_set import ConvexSet

@@ -1,32 +1,39 @@
-"""`run`, and the result that it returns."""
+"""`run` and `compare`, and the result that `run` returns."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-import os
+import logging
 import shutil
 import signal
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.comparison.conduct import conduct
+from mpi_dopbc.comparison.request import Objects, Request, from_python
+from mpi_dopbc.comparison.study import Study
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.errors import InputError, RunError
-from mpi_dopbc.key_values import can_be_saved
-from mpi_dopbc.problems.adapter import copy_of
 from mpi_dopbc.problems.problem import Problem
+from mpi_dopbc.report.curves import read_curves
 from mpi_dopbc.results.folder import RunFolder
-from mpi_dopbc.results.rounds import read_rounds
+from mpi_dopbc.results.later import ReadOnFirstUse, UnreadRounds
 from mpi_dopbc.runner.execute import execute
-from mpi_dopbc.settings import read_options
 from mpi_dopbc.setup.job import Job
+from mpi_dopbc.setup.objects import as_options, job_of
 from mpi_dopbc.transport.launch import open_world
-from mpi_dopbc.user_code import spec_of
+from mpi_dopbc.transport.world import World
+from mpi_dopbc.wording import counted
+
+if TYPE_CHECKING:
+    from mpi_dopbc.comparison.grid import Grid
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +54,19 @@ class Result:
     """The run folder, if `out` or `resume` named one."""
     summary: dict[str, Any] = field(repr=False)
     """The contents of `summary.json`."""
-    series: dict[str, Floats] | None = field(default=None, repr=False)
-    """The columns of `rounds.csv`, with NaN for an empty cell."""
+    series: dict[str, Floats] | None = field(default=cast(None, ReadOnFirstUse()), repr=False)
+    """The columns of `rounds.csv`, with NaN for an empty cell. They are read on first use."""
     actions: Floats | None = field(default=None, repr=False)
     """The executed actions, T x d, with `record_actions=True`."""
     hindsight_action: Floats | None = field(default=None, repr=False)
     """The best fixed action, where there is one."""
     problem: Problem | None = field(default=None, repr=False)
     """If a `Problem` object was given, the copy of it that played the environment."""
+
+    def _repr_html_(self) -> str:
+        from mpi_dopbc.report.notebook import show_run
+
+        return show_run(self.summary, self.series)
 
 
 def run(
@@ -66,91 +78,137 @@ def run(
     """Run an algorithm on a graph and a problem.
 
     Args:
-        graph: A NetworkX graph, or anything that `--topology` takes. The default is a ring.
+        graph: A NetworkX graph, a list of them that are used in turn, or anything that
+            `--topology` takes. The default is a ring.
         problem: A `Problem`, its class, or anything that `--problem` takes. An object is copied,
             so that a second run with it meets the same environment.
         comm: An mpi4py communicator, all of whose ranks make this call; rank 0's arguments count.
             Without one, this process hosts every agent and MPI is not started.
         **options: Any option of the `run` command, with underscores: `rounds=500`,
-            `algorithm="relay"`, `param={"paths": 5}`. `weights` may be a matrix. No folder is
-            kept unless `out` names one.
+            `algorithm="relay"`, `param={"paths": 5}`. `algorithm` may be an `Agent` class, and
+            `weights` a matrix. No folder is kept unless `out` names one.
 
     Raises:
         InputError: On every rank, for a bad option or file.
-        RunError: If the run fails or is stopped early. A failure on some ranks of several cannot
-            be raised on all, so it prints its message and aborts the MPI job.
+        RunError: On every rank, if the run fails in its rounds or is stopped early.
     """
-    if comm is not None and not hasattr(comm, "Get_size"):
-        raise InputError(f"`comm` must be an mpi4py communicator, not {comm!r}")
     with contextlib.ExitStack() as stack:
-        world = stack.enter_context(open_world(comm))
-        job = Job({})
-        scratch: Path | None = None
+        world, job = _open(comm, stack), Job({})
 
-        def describe_job() -> None:
-            nonlocal job, scratch
-            job = _job(graph, problem, options)
-            if not {"out", "resume"} & job.options.keys():
-                scratch = Path(tempfile.mkdtemp(prefix="mpi_dopbc-"))
-                stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-                job.options.update(out=str(scratch), report=False)
+        def describe_job() -> bool:
+            nonlocal job
+            job = job_of(as_options(graph, problem, options))
+            return _give_a_folder(job.options, stack)
 
-        world.on_root(describe_job)
+        kept = world.on_root(describe_job)
         with Stopper(job.options.get("max_seconds")) as stopper:
             summary = execute(world, job, stopper)
-        kept = world.on_root(lambda: scratch is None)
-        finished = summary["status"] == "finished"
-        result = _result(summary, kept, job if world.rank == 0 else None) if finished else None
-    if result:
-        if stopper.signal in (signal.SIGINT, signal.SIGTERM):
-            signal.raise_signal(stopper.signal)  # too late for this run, but the caller's to hear
-        return result
+        if summary["status"] == "stopped":
+            done = summary["round"]
+            _stopped(summary, "during the set-up" if done is None else f"after round {done}", kept)
+        result = _result(summary, kept, job if world.rank == 0 else None)
+    _pass_on_signal(stopper)
+    return result
+
+
+def compare(graph: Any = None, problem: Any = None, comm: Any = None, **options: Any) -> Study:
+    """Run every combination of the options that are given as lists, on the same streams.
+
+    A run that fails or does not apply gets a row that says so, and the others go on.
+
+    Args:
+        graph: What `run` takes, or a list of those. One graph that changes from round to round is
+            a list within the list.
+        problem: What `run` takes, or a list of those.
+        comm: An mpi4py communicator, all of whose ranks make this call; rank 0's arguments count.
+            Each run uses all its ranks, unless `jobs` is given.
+        **options: Any option of the `compare` command, with underscores. A list or a range makes
+            it an axis: `algorithm=["dopbc", Mine]`, `seed=range(5)`, `param={"k": [1, 2]}`. So a
+            parameter whose one value is a list is written `{"k": [[1, 2]]}`. A key of `set` or
+            `param` goes to the algorithms or problems that take it. `jobs` is the number of runs
+            at a time, or "auto" for one on each core or rank. No folder is kept unless `out`
+            names one, and the same call then goes on where an earlier one stopped.
+
+    Raises:
+        InputError: On every rank, for a bad option or file.
+        RunError: On every rank, if no run is left to compare, or the comparison is stopped early.
+    """
+    request: Request = {}
+    objects: Objects = {}
+    with contextlib.ExitStack() as stack:
+        world = _open(comm, stack)
+
+        def read_request() -> bool:
+            nonlocal request, objects
+            request, objects = from_python(as_options(graph, problem, options))
+            return _give_a_folder(request, stack)
+
+        kept = world.on_root(read_request)
+        with Stopper(request.get("max_seconds")) as stopper:
+            summary, results = conduct(world, request, objects, stopper, _rows_and_curves)
+    if results is None:
+        _stopped(summary, f"after {counted(summary['done'], 'run')}", kept)
+    _pass_on_signal(stopper)
+    folder = Path(summary["folder"]) if kept else None
+    return Study(*results, summary if kept else summary | {"folder": None}, folder)
+
+
+def _open(comm: Any, stack: contextlib.ExitStack) -> World:
+    if comm is not None and not hasattr(comm, "Get_size"):
+        raise InputError(f"`comm` must be an mpi4py communicator, not {comm!r}")
+    return stack.enter_context(open_world(comm))
+
+
+def _give_a_folder(options: dict[str, Any], stack: contextlib.ExitStack) -> bool:
+    """Return whether the options name a folder. If not, give them a temporary one."""
+    if {"out", "resume"} & options.keys():
+        return True
+    scratch = tempfile.mkdtemp(prefix="mpi_dopbc-")
+    stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+    options.update(out=scratch, report=False)
+    return False
+
+
+def _pass_on_signal(stopper: Stopper) -> None:
+    """Raise a signal that came too late to stop the work, since the caller must still hear it."""
+    if stopper.signal in (signal.SIGINT, signal.SIGTERM):
+        signal.raise_signal(stopper.signal)
+
+
+def _stopped(summary: dict[str, Any], when: str, kept: bool) -> NoReturn:
     if summary["reason"] == "SIGINT":
         raise KeyboardInterrupt
-    when = "during the set-up" if summary["round"] is None else f"after round {summary['round']}"
     remedy = "nothing was saved" if kept else "without `out` it is not kept"
     if kept and summary["folder"]:
         remedy = f"go on with resume={summary['folder']!r}"
     raise RunError(f"stopped by {summary['reason']} {when}; {remedy}")
 
 
-def _job(graph: Any, problem: Any, options: dict[str, Any]) -> Job:
-    """Set apart what no settings file can hold, and put its name in its place."""
-    options = {name: value for name, value in options.items() if value is not None}
-    if graph is not None and "topology" in options:
-        raise InputError("`graph` and `topology` are the same option; give one of them")
-    given = {
-        "topology": options.get("topology", graph),
-        "problem": problem,
-        "algorithm": options.get("algorithm"),
-        "weights": options.get("weights"),
-    }
-    objects = {
-        name: value
-        for name, value in given.items()
-        if value is not None and not isinstance(value, str | os.PathLike)
-    }
-    names = _names(objects)
-    if isinstance(algorithm := objects.get("algorithm"), type):
-        names["algorithm"] = spec_of(algorithm) or names["algorithm"]
-    options = read_options(options | given | names)
-    if isinstance(problem, Problem):
-        objects["problem"] = copy_of(problem)
-    for name in ("param", "set"):
-        values = options.get(name, {})
-        if unsaved := {key: value for key, value in values.items() if not can_be_saved(value)}:
-            objects[name], options[name] = unsaved, values | _names(unsaved)
-    return Job(options, objects)
-
-
-def _names(objects: dict[str, Any]) -> dict[str, str]:
-    return {key: getattr(item, "__name__", type(item).__name__) for key, item in objects.items()}
+def _rows_and_curves(grid: Grid) -> tuple[list[dict[str, Any]], list[dict[str, Floats] | None]]:
+    """Return them, and log once each reason for a skip and the first of the runs' warnings."""
+    rows = grid.rows
+    for note in dict.fromkeys(row["note"] for row in rows if row["status"] == "skipped"):
+        log.warning("skipped: %s", note)
+    if warned := [row for row in rows if row["status"] == "finished" and row["note"]]:
+        count, first = counted(len(warned), "run"), warned[0]
+        log.warning("warnings on %s are in the rows; %s: %s", count, first["run"], first["note"])
+    return rows, [
+        read_curves(grid.design.folder(index)) if row["status"] == "finished" else None
+        for index, row in enumerate(rows)
+    ]
 
 
 def _result(summary: dict[str, Any], kept: bool, job: Job | None) -> Result:
     """`job` is rank 0's, and None on the other ranks, which cannot read the folder."""
     folder = RunFolder(Path(summary["folder"]))
-    result = Result(
+    on_root: dict[str, Any] = {}
+    if job is not None:
+        arrays = {"actions": folder.actions, "hindsight_action": folder.hindsight_action}
+        on_root = {name: np.load(path) for name, path in arrays.items() if path.exists()}
+        on_root["series"] = UnreadRounds(folder.rounds)
+        if isinstance(problem := job.objects.get("problem"), Problem):
+            on_root["problem"] = problem
+    return Result(
         summary["cost"],
         summary["hindsight_cost"],
         summary["hindsight_status"],
@@ -159,17 +217,5 @@ def _result(summary: dict[str, Any], kept: bool, job: Job | None) -> Result:
         np.array(summary["net_violation"], dtype=float),
         folder.path if kept else None,
         summary if kept else summary | {"folder": None},
-    )
-    if job is None:
-        return result
-    actions, best = (
-        np.load(p) if p.exists() else None for p in (folder.actions, folder.hindsight_action)
-    )
-    problem = job.objects.get("problem")
-    return dataclasses.replace(
-        result,
-        series=read_rounds(folder.rounds),
-        actions=actions,
-        hindsight_action=best,
-        problem=problem if isinstance(problem, Problem) else None,
+        **on_root,
     )

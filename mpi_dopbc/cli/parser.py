@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import re
 import sys
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mpi_dopbc.comparison import AXES
+from mpi_dopbc.comparison import SWEEPABLE
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.toml import read_toml
 from mpi_dopbc.settings import CODE_OPTIONS, MAPPINGS, OPTIONS, flag, read_options
 from mpi_dopbc.version import __version__
+
+OptionsReader = Callable[[Mapping[str, Any]], dict[str, Any]]
 
 _FILE_OPTIONS = ("topology", "weights", "data", *CODE_OPTIONS)
 _PLURALS = {
@@ -60,12 +61,23 @@ class Parser(argparse.ArgumentParser):
                 meaning += f" (default: {'on' if option.default else 'off'})"
             elif isinstance(option.default, str | int | float):
                 meaning += f" (default: {option.default})"
-            if name in several:
-                how |= {"action": "extend", "nargs": "+"}
+            group = groups[about["group"]]
+            if name in several and isinstance(option.default, bool):
+                how = {"action": "append", "nargs": "*", "metavar": "on|off"}
+                opposite = flag(f"no_{name}")
+                group.add_argument(
+                    opposite,
+                    dest=name,
+                    action="append_const",
+                    const=["off"],
+                    help=argparse.SUPPRESS,
+                )
+            elif name in several:
+                how |= {"action": "append" if name == "outage" else "extend", "nargs": "+"}
                 flags += _PLURALS.get(name, [])
             elif name in MAPPINGS or name == "outage":
                 how["action"] = "append"
-            groups[about["group"]].add_argument(*flags, default=None, help=meaning, **how)
+            group.add_argument(*flags, default=None, help=meaning, **how)
 
     def add_config(self) -> None:
         self.add_argument("--config", metavar="FILE", help="the same options as TOML; flags win")
@@ -78,7 +90,7 @@ class Parser(argparse.ArgumentParser):
             before = words[: words.index(extra[0])][-2:]
             option = self._option_string_actions.get(before[0]) if len(before) == 2 else None
             if option is not None and option.nargs != 0:
-                listed = before[0] in {*map(flag, AXES), "-T"} and self._name == "run"
+                listed = before[0] in {*map(flag, SWEEPABLE), "-T"} and self._name == "run"
                 remedy = "`compare` takes several" if listed else "see --help"
                 raise InputError(f"{before[0]} takes one value, so not {extra[0]!r}; {remedy}")
             raise InputError(f"{extra[0]!r} belongs to no option; see --help")
@@ -102,15 +114,20 @@ class Parser(argparse.ArgumentParser):
             sys.stdout.write(message)
 
 
-def given_options(arguments: argparse.Namespace, several: Collection[str] = ()) -> dict[str, Any]:
+def given_options(
+    arguments: argparse.Namespace,
+    read_flags: OptionsReader = read_options,
+    read_file: OptionsReader = read_options,
+    names: Iterable[str] = OPTIONS,
+) -> dict[str, Any]:
     """Return the options from the --config file and, over them, the flags. Reads a file."""
-    flags = _read({name: getattr(arguments, name, None) for name in OPTIONS}, several)
+    flags = read_flags({name: getattr(arguments, name, None) for name in names})
     if getattr(arguments, "config", None) is None:
         return flags
     path = Path(arguments.config)
     document = read_toml(path)
     try:
-        options = _read(document, several)
+        options = read_file(document)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for name in options.keys() & _FILE_OPTIONS:
@@ -120,26 +137,11 @@ def given_options(arguments: argparse.Namespace, several: Collection[str] = ()) 
     return options | flags
 
 
-def _read(options: Mapping[str, Any], several: Collection[str]) -> dict[str, Any]:
-    result: dict[str, Any] = {}
-    for key, value in options.items():
-        if (name := key.replace("-", "_")) not in several or value is None:
-            result |= read_options({key: value})
-            continue
-        items: list[Any] = []
-        for item in value if isinstance(value, list) else [value]:
-            # Commas part values too, but not the numbers in a spec such as small-world:4,0.3.
-            separator = r",(?![\d.])" if name == "topology" else ","
-            items += re.split(separator, item) if isinstance(item, str) else [item]
-        if not items:
-            raise InputError(f"{flag(name)} needs at least one value")
-        result[name] = list(dict.fromkeys(read_options({key: item})[name] for item in items))
-    return result
-
-
 def _beside(config: Path, value: Any) -> Any:
     """A file that lies beside the TOML file is the one that it means."""
     if isinstance(value, list):
         return [_beside(config, item) for item in value]
+    if value is None:
+        return None
     file = value.rpartition(":")[0] if ".py:" in value else value
     return str(config.parent / value) if (config.parent / file).is_file() else value

@@ -1,4 +1,4 @@
-"""A row for each run, and from the rows the means over seeds and the log-log slopes in T."""
+"""A row for each run, and from the rows the means and spreads over seeds and the slopes in T."""
 
 from __future__ import annotations
 
@@ -9,31 +9,65 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.comparison import AXES
-from mpi_dopbc.errors import NotApplicableError, RunError
+from mpi_dopbc.comparison import AXES, SWEEPABLE
+from mpi_dopbc.errors import InputError, NotApplicableError, RunError
+from mpi_dopbc.report.naming import Names
 from mpi_dopbc.settings import Settings
 
 Row = dict[str, Any]
+Outcome = Mapping[str, Any] | InputError | RunError  # a run's summary, or why it has none
 
-SLOPES = ("regret", "violation", "net_violation")
-MEANS = (*SLOPES, "cost", "hindsight_cost", "consensus_error", "sigma", "bytes", "loop_seconds")
-COLUMNS = (*AXES, "status", *MEANS, "messages", "ranks", "hindsight_status", "run", "note")
+SLOPES = ("regret", "violation", "net_violation", "dynamic_regret")
+_MEASURES = (
+    *SLOPES[:3],
+    "cost",
+    "hindsight_cost",
+    "consensus_error",
+    "sigma",
+    "bytes",
+    "loop_seconds",
+)
+_LATER_MEASURES = (
+    "dynamic_regret",
+    "path_length",
+    "emulated_seconds",
+    "delivered",
+    "lost",
+    "mean_age",
+)
+MEANS = (*_MEASURES, *_LATER_MEASURES)
+# New columns go at the end, so that the released ones keep their places.
+COLUMNS = (
+    *AXES, "status", *_MEASURES, "messages", "ranks", "hindsight_status", "run", "note",
+    *_LATER_MEASURES, "side_by_side", "problem",
+)  # fmt: skip
 
 
-def row_of(
-    cell: Mapping[str, Any], outcome: Mapping[str, Any] | NotApplicableError | RunError, run: str
-) -> Row:
+def columns_of(cells: Iterable[Mapping[str, Any]]) -> list[str]:
+    """Return the columns of `compare.csv`: those of every table, and the other options given."""
+    return list(dict.fromkeys([*COLUMNS, *(name for cell in cells for name in _options(cell))]))
+
+
+def _options(cell: Mapping[str, Any]) -> Row:
+    given = {name: value for name, value in cell.items() if name.partition(".")[0] in SWEEPABLE}
+    return {name: getattr(Settings, name) for name in (*AXES, "problem")} | given
+
+
+def row_of(cell: Mapping[str, Any], outcome: Outcome, run: str) -> Row:
     """Return a run's row. Of several constraints, it has the one that is broken most."""
-    row = {name: cell.get(name, getattr(Settings, name)) for name in AXES}
+    row = _options(cell)
     if isinstance(outcome, NotApplicableError):
         return row | {"status": "skipped", "note": str(outcome)}
-    if isinstance(outcome, RunError):
+    if isinstance(outcome, Exception):
         return row | {"status": "failed", "run": run, "note": str(outcome)}
     copied = ("status", "agents", "rounds", "ranks", "regret", "cost", "hindsight_cost")
     return (
         row
         | {name: outcome[name] for name in copied}
+        | {name: outcome.get(name) for name in ("dynamic_regret", "path_length")}
+        | {name: outcome["communication"].get(name) for name in ("delivered", "lost", "mean_age")}
         | {
+            "emulated_seconds": outcome["timing"]["virtual_seconds"],
             "violation": max(outcome["violation"], default=0.0),
             "net_violation": max(outcome["net_violation"], default=0.0),
             "consensus_error": (outcome["consensus_error"] or {}).get("mean"),
@@ -53,25 +87,22 @@ def summarise(rows: Sequence[Row], varying: Sequence[str]) -> list[dict[str, Any
 
     Where one seed failed the others are left out too, since a mean of the survivors would flatter.
     """
-    names = [name for name in AXES[:-2] if name in varying or name == "algorithm"]
-    cells = _grouped(rows, lambda row: tuple(row[name] for name in varying if name != "seed"))
+    names = [name for name in dict.fromkeys([*varying, "algorithm"]) if name not in AXES[-2:]]
+    unseeded = [name for name in varying if name != "seed"]
+    cells = _grouped(rows, lambda row: repr([row[name] for name in unseeded]))
     whole = (cell for cell in cells.values() if all(row["status"] == "finished" for row in cell))
-    finished = list(itertools.chain(*whole))
-    short = _shortened({row["topology"] for row in finished})
-    groups = []
-    for key, members in _grouped(finished, lambda row: tuple(row[name] for name in names)).items():
-        options = dict(zip(names, key, strict=True))
+    by_options = _grouped(itertools.chain(*whole), lambda row: repr([row[name] for name in names]))
+    choices = [{name: members[0][name] for name in names} for members in by_options.values()]
+    groups, naming = [], Names(choices)
+    for options, members in zip(choices, by_options.values(), strict=True):
         by_horizon = sorted(_grouped(members, lambda row: row["rounds"]).items())
         by_seed = list(_grouped(members, lambda row: row["seed"]).values())
         groups.append(
             {
-                "label": _label(options, short),
+                "label": naming.label(options),
                 "options": options,
                 "seeds": len(by_seed),
-                "horizons": [
-                    {"rounds": rounds} | {name: _mean(same, name) for name in MEANS}
-                    for rounds, same in by_horizon
-                ],
+                "horizons": [{"rounds": rounds} | _over_seeds(same) for rounds, same in by_horizon],
                 "slopes": {name: slope(by_seed, name) for name in SLOPES},
             }
         )
@@ -101,31 +132,12 @@ def _grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, l
     return groups
 
 
-def _mean(rows: Sequence[Row], name: str) -> float | None:
-    values = [row[name] for row in rows]
-    return None if None in values else float(np.mean(values))
-
-
-def _shortened(paths: set[str]) -> dict[str, str]:
-    """Return the last few parts of each path: as few as keep them all apart."""
-    for parts in itertools.count(1):
-        short = {path: "/".join(path.split("/")[-parts:]) for path in paths}
-        if len(set(short.values())) == len(paths):
-            break
-    return short
-
-
-def _label(options: Mapping[str, Any], short: Mapping[str, str]) -> str:
-    symbols = {
-        "agents": "N=",
-        "step_exponent": "c=",
-        "step_scale": "s=",
-        "link_failure": "p=",
-        "trigger": "trigger=",
+def _over_seeds(rows: Sequence[Row]) -> dict[str, Any]:
+    """Return the means, and under `spread` the sample standard deviations if there are any."""
+    values = {name: [row[name] for row in rows] for name in MEANS}
+    known = {name: column for name, column in values.items() if None not in column}
+    return {name: float(np.mean(known[name])) if name in known else None for name in MEANS} | {
+        "spread": {name: float(np.std(known[name], ddof=1)) for name in known if len(rows) > 1},
+        "runs": [row.get("run") for row in rows],
+        "side_by_side": any(row.get("side_by_side") for row in rows),
     }
-    others = (
-        symbols.get(name, "") + str(short.get(value, value))
-        for name, value in options.items()
-        if name != "algorithm" and value is not None
-    )
-    return " ".join([options["algorithm"], *others])

@@ -1,4 +1,4 @@
-"""A run's network, from `network.json` and `links.csv`, with a link's two directions as one."""
+"""A run's network, from `network.json` and `links.csv`."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.report.reading import (
     Columns,
     Number,
+    Record,
     blaming,
     number_or_nan,
     read_rows,
@@ -22,12 +23,15 @@ _LINKS: Columns = {"source": int, "target": int, "bytes": int, "latency": number
 
 @dataclass(frozen=True)
 class Graph:
+    """Unless it is `directed`, the two directions between a pair of nodes are one link."""
+
     labels: list[str]
     coordinates: Floats  # a row a node; NaN where it has none
     geographic: bool
-    ends: Ints  # a row a link
-    traffic: Floats  # bytes, both directions together
+    ends: Ints  # a row a link; if directed, from its sender to its receiver
+    traffic: Floats  # bytes
     latency: Floats  # seconds; NaN where it has none
+    directed: bool = False
 
     @property
     def lacks_some_latency(self) -> bool:
@@ -44,15 +48,17 @@ class Graph:
         ]
 
 
-def read_graph(folder: RunFolder, edges: int) -> Graph:
+def read_graph(folder: RunFolder, topology: Record) -> Graph:
+    """`topology` is the summary's."""
+    directed, links = bool(topology.get("directed")), topology.get("links", 2 * topology["edges"])
     network = folder.read(folder.network, _NETWORK)
     nodes = network["nodes"]
     rows = (tuple(row.values()) for row in read_rows(folder.links, _LINKS))
     table = np.fromiter(rows, np.dtype((float, len(_LINKS))))
-    ends = np.sort(table[:, :2].astype(np.intp))
+    ends = (table[:, :2] if directed else np.sort(table[:, :2])).astype(np.intp)
     with blaming(folder.links):
-        if len(table) != 2 * edges:
-            raise ValueError(f"it has {len(table):,} of {2 * edges:,} directed links")
+        if len(table) != links:
+            raise ValueError(f"it has {len(table):,} of {links:,} directed links")
         if not nodes or not np.all((ends >= 0) & (ends < len(nodes))):
             raise ValueError(f"its nodes are not those of {folder.network.name}")
     _, firsts, link_of = np.unique(ends @ [len(nodes), 1], return_index=True, return_inverse=True)
@@ -63,4 +69,5 @@ def read_graph(folder: RunFolder, edges: int) -> Graph:
         ends=ends[firsts],
         traffic=np.bincount(link_of, table[:, 2]).astype(float),
         latency=table[firsts, 3],
+        directed=directed,
     )

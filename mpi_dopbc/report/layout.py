@@ -21,7 +21,7 @@ def lay_out(graph: Graph) -> tuple[Floats, Flags]:
     links = sparse.csr_array(
         (np.ones(len(graph.ends)), graph.ends.T.astype(np.int32)), (count,) * 2
     )
-    links = links + links.T
+    links = (links + links.T).sign()
     if 3 * own.sum() >= count and np.ptp(graph.coordinates[own], axis=0).any():
         places = graph.coordinates.copy()
         if graph.geographic:

@@ -1,10 +1,9 @@
-"""A template and what fills it, as one HTML document that needs no other file."""
+"""A template and what fills it, as HTML that needs no other file."""
 
 from __future__ import annotations
 
 import base64
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
@@ -12,32 +11,26 @@ from matplotlib.figure import Figure
 
 from mpi_dopbc import wording
 from mpi_dopbc.report.charts.canvas import COLUMN, export
-from mpi_dopbc.report.verdicts import Verdict
+from mpi_dopbc.report.table import SIDE_BY_SIDE, estimate
 from mpi_dopbc.results.measurements import PHASES
 from mpi_dopbc.version import __version__
 
 
-@dataclass(frozen=True)
-class Page:
-    template: str
-    verdicts: Mapping[str, Verdict]  # by question
-    figures: Mapping[str, Figure]
-    facts: Mapping[str, Any]
-
-    def html(self) -> str:
-        templates = jinja2.Environment(
-            loader=jinja2.PackageLoader(__package__),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-            lstrip_blocks=True,
-        )
-        for phrase in (wording.counted, wording.duration, wording.figure, wording.size):
-            templates.filters[phrase.__name__] = phrase
-        templates.filters["whole"] = "{:,}".format
-        images = {name: _image(figure) for name, figure in self.figures.items()}
-        return templates.get_template(self.template).render(
-            self.facts, verdicts=self.verdicts, images=images, phases=PHASES, version=__version__
-        )
+def render(template: str, figures: Mapping[str, Sequence[Figure]], **facts: Any) -> str:
+    """Fill a template. It gets `images`, with the one or more images of each chart."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        lstrip_blocks=True,
+    )
+    for phrase in (wording.counted, wording.duration, wording.figure, wording.size):
+        templates.filters[phrase.__name__] = phrase
+    templates.filters["whole"] = "{:,}".format
+    templates.filters["rounded"] = lambda value: estimate(value).text()
+    images = {name: list(map(_image, pieces)) for name, pieces in figures.items()}
+    constants = {"phases": PHASES, "side_by_side": SIDE_BY_SIDE, "version": __version__}
+    return templates.get_template(template).render(facts | constants, images=images)
 
 
 def _image(figure: Figure) -> dict[str, Any]:

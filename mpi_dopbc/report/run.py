@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.report.curves import read_series
 from mpi_dopbc.report.graph import Graph, read_graph
 from mpi_dopbc.report.reading import Number, Record, blaming, read_rows
-from mpi_dopbc.report.series import read_series
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.measurements import PHASES
+from mpi_dopbc.results.side_by_side import side_by_side_note
 
 _SUMMARY = {
     **dict.fromkeys(("algorithm", "problem", "hindsight_status", "hindsight_solver"), str),
@@ -25,7 +26,7 @@ _SUMMARY = {
         "name": str,
         "weights": str,
         "edges": int,
-        "diameter": int,
+        "diameter": (int, None),
         "sigma": Number,
         "assumption_2": [str],
     },
@@ -55,6 +56,7 @@ class Run:
     series: dict[str, Floats]
     ranks: list[Record]  # with the mean seconds a round under each phase's name
     network: Graph
+    side_by_side: bool  # whether other runs shared the machine while it was timed
 
 
 def read_run(folder: RunFolder) -> Run:
@@ -62,9 +64,10 @@ def read_run(folder: RunFolder) -> Run:
     return Run(
         summary,
         folder.read(folder.settings, _SETTINGS),
-        read_series(folder.rounds, summary["rounds"]),
+        read_series(folder, summary["rounds"]),
         _read_ranks(folder, summary["ranks"]),
-        read_graph(folder, summary["topology"]["edges"]),
+        read_graph(folder, summary["topology"]),
+        side_by_side_note(folder).exists(),
     )
 
 

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.atomic import replacing
-from mpi_dopbc.report.charts import canvas, groups, network, ranks, rounds
+from mpi_dopbc.report.charts import canvas, network, ranks, rounds
+from mpi_dopbc.report.charts.comparison import MOST_DRAWN, plan, sweep_name
 from mpi_dopbc.report.comparison import read_comparison
-from mpi_dopbc.report.page import Page
+from mpi_dopbc.report.page import render
 from mpi_dopbc.report.run import read_run
+from mpi_dopbc.report.table import tabulate, usual_columns
 from mpi_dopbc.report.verdicts.of_comparison import judge_comparison
 from mpi_dopbc.report.verdicts.of_run import judge_run
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
+
+
+class Page(NamedTuple):
+    html: str
+    figures: Callable[[], dict[str, Figure]]  # returns them by name, as a paper would print them
 
 
 def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
     """Write the report, and with a format each figure in `figures/`. Return them, report first."""
     with canvas.house_style():
         page = _page(folder)
-        files = {Folder(folder).report: page.html().encode(errors="replace")}
+        files = {Folder(folder).report: page.html.encode(errors="replace")}
         if figure_format:
-            for name, figure in page.figures.items():
+            for name, figure in page.figures().items():
                 path = folder / "figures" / f"{name}.{figure_format}"
                 files[path] = canvas.export(figure, figure_format)
     for path, content in files.items():
@@ -50,14 +61,28 @@ def _page(folder: Path) -> Page:
 def _run_page(folder: RunFolder) -> Page:
     run = read_run(folder)
     drawing = network.draw(run.network)
-    figures = rounds.draw(run) | {"network": drawing.figure, "time": ranks.draw(run.ranks)}
-    return Page("run.html", judge_run(run), figures, {"run": run, "drawing": drawing})
+    figures = rounds.draw(run.series, run.summary)
+    figures |= {"network": drawing.figure, "time": ranks.draw(run.ranks)}
+    images = {name: [figure] for name, figure in figures.items()}
+    html = render("run.html", images, verdicts=judge_run(run), run=run, drawing=drawing)
+    return Page(html, lambda: figures)
 
 
 def _comparison_page(folder: ComparisonFolder) -> Page:
     comparison = read_comparison(folder)
-    facts = {"comparison": comparison, "most_drawn": groups.MOST_DRAWN}
-    return Page("comparison.html", judge_comparison(comparison), groups.draw(comparison), facts)
+    charts, columns = plan(comparison), usual_columns(comparison.groups)
+    if "cost" not in columns:
+        columns.insert(columns.index("bytes"), "cost")
+    html = render(
+        "comparison.html",
+        {name: chart.pieces() for name, chart in charts.items()},
+        verdicts=judge_comparison(comparison),
+        comparison=comparison,
+        table=tabulate(comparison.groups, columns),
+        sweeps={sweep_name(option): option for option in comparison.swept},
+        most_drawn=MOST_DRAWN,
+    )
+    return Page(html, lambda: {name: chart.whole() for name, chart in charts.items()})
 
 
 def _save(path: Path, content: bytes) -> None:

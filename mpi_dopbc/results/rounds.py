@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.files.atomic import replacing
 
 # What the environment logs for each round. NaN marks a round that was not sampled.
 LOGGED = ("cost", "violation", "net_violation", "consensus_error", "dual")
 COLUMNS = ("round", "cost", "hindsight_cost", "regret", *LOGGED[1:])
+_SAMPLED = slice(COLUMNS.index("consensus_error"), COLUMNS.index("dual") + 1)
 
 
 @dataclass
@@ -94,14 +95,47 @@ def _one_by_one(batches: Iterable[Floats] | None) -> Iterator[float]:
     return itertools.chain.from_iterable(batch.ravel().tolist() for batch in batches)
 
 
-def read_rounds(path: Path) -> dict[str, Floats]:
-    """Return the columns of a `rounds.csv`, with NaN for an empty cell."""
-    with path.open(encoding="utf-8") as file:
-        names = file.readline().strip().split(",")
-        table = np.loadtxt(
-            file, delimiter=",", ndmin=2, converters=lambda cell: float(cell or "nan")
-        )
-    return dict(zip(names, table.T, strict=True))
+def read_rounds(path: Path, thin_from: int | None = None) -> dict[str, Floats]:
+    """Return the columns of a `rounds.csv` that this version knows, with NaN for an empty cell.
+
+    Args:
+        path: The file.
+        thin_from: The number of its rounds, if a few of them are enough. Then only the rows of
+            its `milestones` are parsed, and at most as many again of the rounds that were sampled.
+
+    Raises:
+        ValueError: If the file is damaged.
+    """
+    with path.open("rb") as file:
+        names = file.readline().strip().decode().split(",")
+        if names[: len(COLUMNS)] != list(COLUMNS):
+            raise ValueError(f"its columns are not {', '.join(COLUMNS)}")
+        known = {name: names.index(name) for name in (*COLUMNS, "dynamic_regret") if name in names}
+        lines = enumerate(file, 1) if thin_from is None else _thinned(file, thin_from)
+        rows = (_parse(line, t, len(names), known.values()) for t, line in lines)
+        table = np.fromiter(rows, np.dtype((float, len(known))))
+    return dict(zip(known, table.T, strict=True))
+
+
+def _thinned(lines: Iterable[bytes], rounds: int) -> Iterator[tuple[int, bytes]]:
+    wanted, next_sample, t, line = set(milestones(rounds).tolist()), 0.0, 0, b""
+    for t, line in enumerate(lines, 1):
+        if not line.endswith(b"\n"):
+            break
+        if t >= next_sample and any(line.rstrip().split(b",")[_SAMPLED]):
+            next_sample = t + rounds / len(wanted)
+        elif t not in wanted:
+            continue
+        yield t, line
+    if t != rounds or not line.endswith(b"\n"):
+        raise ValueError(f"it does not end with the whole of round {rounds:,}")
+
+
+def _parse(line: bytes, t: int, width: int, places: Iterable[int]) -> list[float]:
+    cells = line.strip().split(b",")
+    if len(cells) != width or float(cells[0] or "nan") != t:
+        raise ValueError(f"line {t + 1:,} is not the row of round {t:,}")
+    return [float(cells[place] or "nan") for place in places]
 
 
 def write_actions(path: Path, batches: Iterable[Floats], rounds: int, dimension: int) -> None:

@@ -1,6 +1,7 @@
 """Whole reports from real folders, and from folders that are not whole."""
 
 import json
+import shutil
 
 import matplotlib
 import pytest
@@ -24,10 +25,10 @@ def test_the_callers_matplotlib_settings_neither_matter_nor_change(comparison_fo
 def test_a_comparison_shows_its_slopes_and_what_it_skipped(comparison_folder):
     page, figures = written(comparison_folder, "svg")
     groups = json.loads((comparison_folder / "compare.json").read_text())["groups"]
-    assert figures == {"growth", "slopes", "bytes"}
-    assert f"<td>{groups[0]['slopes']['violation']['mean']:.2f}</td>" in page
+    assert figures == {"rounds", "traffic", "growth", "slopes", "bytes"}
+    assert f">{groups[0]['slopes']['violation']['mean']:.2f}</td>" in page
     assert "yi2020 needs separable" in page
-    assert "<td>0 B</td>" in page
+    assert ">0 B</td>" in page
 
 
 def test_a_comparison_of_many_groups_with_one_horizon_and_no_regret(comparison_folder):
@@ -39,6 +40,7 @@ def test_a_comparison_of_many_groups_with_one_horizon_and_no_regret(comparison_f
         "slopes": dict.fromkeys(first["slopes"]),
     }
     summary["groups"] = [first | {"label": f"dopbc N={agents}"} for agents in range(60)]
+    shutil.rmtree(comparison_folder / "runs")  # without which there are no curves
     path.write_text(json.dumps(summary))
     page, figures = written(comparison_folder, "png")
     assert figures == {"bytes"}

@@ -24,7 +24,6 @@ GUIDE: dict[str, Any] = {"color": GREY, "linestyle": (0, (4, 3)), "linewidth": 0
 _STYLE = {
     "font.size": 8,
     "font.sans-serif": ["DejaVu Sans"],  # comes with Matplotlib
-    "text.parse_math": False,  # a $ in a user's label is a dollar
     "text.color": INK,
     "axes.labelcolor": INK,
     "axes.edgecolor": GREY,
@@ -46,7 +45,6 @@ _STYLE = {
     "figure.constrained_layout.use": True,
     "svg.fonttype": "none",  # text stays text, in whichever of the reader's fonts has the glyph
     "svg.hashsalt": "mpi_dopbc",
-    "pdf.fonttype": 42,  # publishers refuse Type 3
 }
 # Without a date, the same results give the same bytes. An SVG's few pixel layers are for screens.
 _SAVING: dict[str, dict[str, Any]] = {
@@ -54,6 +52,21 @@ _SAVING: dict[str, dict[str, Any]] = {
     "pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
     "png": {"dpi": 300},
 }
+
+
+class PaperFigure(Figure):
+    """A figure that a user may save or show outside `house_style`, and without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(
+            {"pdf.fonttype": 42, "ps.fonttype": 42}
+        ):  # publishers refuse Type 3
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        file = io.BytesIO()
+        self.savefig(file, format="png", dpi=130)
+        return file.getvalue()
 
 
 @contextlib.contextmanager
@@ -65,7 +78,7 @@ def house_style() -> Iterator[None]:
 
 
 def panel(width: float, height: float, **properties: Any) -> tuple[Figure, Axes]:
-    figure = Figure((width, height))
+    figure = PaperFigure((width, height))
     return figure, figure.add_subplot(**properties)
 
 
@@ -75,9 +88,9 @@ def legend_above(axes: Axes) -> None:
 
 
 def printable(label: str, width: int) -> str:
-    """Return a user's text on one short line, without the characters that XML forbids."""
+    """Return a user's text on one short line, without what XML forbids or mathtext reads."""
     text = "".join(letter if letter.isprintable() else " " for letter in label)
-    return text if len(text) <= width else text[: width - 1] + "…"
+    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
 
 
 def export(figure: Figure, file_format: str) -> bytes:

@@ -1,72 +1,87 @@
-"""How a comparison's groups are told apart: colour by algorithm, and marker by other options."""
+"""How a comparison's groups are told apart: colour by algorithm, and line by other options."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mpi_dopbc.report.charts.canvas import GUIDE, INK, PALETTE, printable
+from mpi_dopbc.report.naming import Names
 from mpi_dopbc.report.reading import Record
 
 _MARKERS = "os^DvPX<>*ph"
-_HOLLOW = {"markersize": 6.5, "markeredgewidth": 1.2, "fillstyle": "none"}  # none hides another
-_ROW_LETTERS = 125  # that fit across the page
-_MARK_LETTERS = 8  # that the line and the gap before an entry are worth
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.3, 1, 1.3)))
+_HOLLOW = {"markersize": 4.5, "markeredgewidth": 0.9, "fillstyle": "none"}  # none hides another
+_LETTERS_AN_INCH = 17
+_MARK_LETTERS = 9  # that the line and the gap before an entry are worth
 
 
 class Key:
-    """Where only algorithms differ, or only other options, both colour and marker show it."""
+    """Where only algorithms differ, or only other options, both colour and line show it.
 
-    def __init__(self, groups: Sequence[Record]) -> None:
-        self._algorithms = list(dict.fromkeys(_split(group)[0] for group in groups))
-        self._variants = list(dict.fromkeys(_split(group)[1] for group in groups))
-        if min(len(self._algorithms), len(self._variants)) == 1:
-            self._entries = {group["label"]: self.style(group) for group in groups}
+    Args:
+        groups: Those of `compare.json`.
+        names: Their names.
+        without: The options that the chart shows in another way, such as along an axis.
+    """
+
+    def __init__(self, groups: Sequence[Record], names: Names, without: Collection[str]) -> None:
+        self._names, self._without = names, {"algorithm", *without}
+        pairs = list(dict.fromkeys(map(self.line_of, groups)))
+        self._algorithms = list(dict.fromkeys(algorithm for algorithm, _ in pairs))
+        self._variants = list(dict.fromkeys(variant for _, variant in pairs))
+        if len(pairs) <= len(self._algorithms) + len(self._variants):
+            self._entries = {" ".join(pair).strip(): self._style(*pair) for pair in pairs}
         else:
             self._entries = {name: {"color": _colour(i)} for i, name in enumerate(self._algorithms)}
             for i, name in enumerate(self._variants):
-                self._entries[name or "plain"] = {
-                    "color": INK,
-                    "marker": _marker(i),
-                    "linestyle": "",
-                }
-        self._labels = [printable(label, 40) for label in self._entries]
-        self._columns = _ROW_LETTERS // (max(map(len, self._labels)) + _MARK_LETTERS)
-        self.height = 0.15 * math.ceil((len(self._labels) + 1) / self._columns)  # inches
+                self._entries[name or "plain"] = {"color": INK} | _line(i)
+
+    def line_of(self, group: Record) -> tuple[str, str]:
+        """Return a group's algorithm, and the rest of its label."""
+        options = group["options"]
+        algorithm = self._names.value("algorithm", options["algorithm"])
+        return algorithm, self._names.label(options, self._without)
 
     def style(self, group: Record) -> dict[str, Any]:
-        algorithm, variant = _split(group)
-        i, j = self._algorithms.index(algorithm), self._variants.index(variant)
-        return {
-            "color": _colour(i if len(self._algorithms) > 1 else j),
-            "marker": _marker(j if len(self._variants) > 1 else i),
-            "linewidth": 1.1,
-        }
-
-    def hollow(self, group: Record) -> dict[str, Any]:
-        return self.style(group) | _HOLLOW
+        """Return the arguments of `plot` for a group. Its label lets a user redo the legend."""
+        pair = self.line_of(group)
+        return self._style(*pair) | {"label": printable(" ".join(pair).strip(), 80)}
 
     def add_to(self, figure: Figure, guide: str | None = None) -> None:
-        styles, labels = [style | _HOLLOW for style in self._entries.values()], self._labels
-        if guide:
-            styles, labels = [*styles, GUIDE], [*labels, guide]
-        handles = [Line2D([], [], **style) for style in styles]
-        figure.legend(handles, labels, loc="outside upper center", ncols=self._columns)
+        """Put the legend above the panels, and make the figure taller by as much."""
+        entries = self._entries | ({guide: GUIDE} if guide else {})
+        labels, width = [printable(label, 44) for label in entries], figure.get_figwidth()
+        lengths = [len(label) + _MARK_LETTERS for label in labels]
+        for rows in range(1, len(labels) + 1):
+            columns = [max(lengths[first : first + rows]) for first in range(0, len(labels), rows)]
+            if sum(columns) <= _LETTERS_AN_INCH * width and not _uneven(len(labels), rows):
+                break
+        handles = [Line2D([], [], **style) for style in entries.values()]
+        figure.legend(
+            handles, labels, loc="outside upper center", ncols=len(columns), handlelength=2.8
+        )
+        figure.set_figheight(figure.get_figheight() + 0.1 + 0.15 * rows)
+
+    def _style(self, algorithm: str, variant: str) -> dict[str, Any]:
+        i, j = self._algorithms.index(algorithm), self._variants.index(variant)
+        colour = _colour(i if len(self._algorithms) > 1 else j)
+        return {"color": colour} | _line(j if len(self._variants) > 1 else i)
 
 
-def _split(group: Record) -> tuple[str, str]:
-    """Return a group's algorithm, and the rest of its label."""
-    algorithm = group["options"]["algorithm"]
-    return algorithm, group["label"].removeprefix(algorithm).strip()
+def _uneven(entries: int, rows: int) -> bool:
+    """Whether Matplotlib, which evens out a legend's columns, would need fewer rows than these."""
+    return math.ceil(entries / math.ceil(entries / rows)) != rows
 
 
 def _colour(index: int) -> str:
     return PALETTE[index % len(PALETTE)]
 
 
-def _marker(index: int) -> str:
-    return _MARKERS[index % len(_MARKERS)]
+def _line(index: int) -> dict[str, Any]:
+    marker, dashes = _MARKERS[index % len(_MARKERS)], _DASHES[index % len(_DASHES)]
+    return {"marker": marker, "linestyle": dashes, "linewidth": 1.1} | _HOLLOW

@@ -23,6 +23,7 @@ _MOST_LINKS = 5000
 _MOST_VECTORS = 2500  # nodes and links; more are drawn as pixels, which bounds the file's size
 _ROOM = np.array([PAGE - 1.8, 3.7])  # inches for the nodes, within the ticks and the colour bar
 _FRAME = PAGE - 1.1
+_ARROW_AT = 0.68  # of the way along a link
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ def draw(graph: Graph) -> Drawing:
     lines.set_alpha(min(1, 0.15 + 2 * len(places) / (1 + len(shown))))  # a dense graph is no blot
     axes.add_collection(lines)
     coloured_by = _colour(figure, lines, graph.latency[shown], traffic)
+    if graph.directed:
+        _arrowheads(axes, paths)
     _nodes(axes, places, hollow=~own & own.any())
     if len(places) + len(shown) > _MOST_VECTORS:
         for collection in axes.collections:
@@ -82,6 +85,23 @@ def _long_ones_bowed(segments: Floats) -> list[Floats]:
         normal = (end - start)[::-1] * [1, -1] * usual / lengths[link]
         paths[link] = start + along * (end - start) + 1.4 * along * (1 - along) * normal
     return paths
+
+
+def _arrowheads(axes: Axes, paths: list[Floats]) -> None:
+    """Point along each link, nearer to its receiver, so that a pair's two heads stay apart."""
+    places, steps = np.empty((2, len(paths), 2))
+    for link, path in enumerate(paths):
+        piece, part = divmod(_ARROW_AT * (len(path) - 1), 1)
+        steps[link] = path[int(piece) + 1] - path[int(piece)]
+        places[link] = path[int(piece)] + part * steps[link]
+    steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)
+    inches = np.clip(0.9 / (1 + len(paths)) ** 0.5, 0.025, 0.09)
+    # Each is one unit long, and all of that is head.
+    sizes = {"units": "inches", "scale_units": "inches", "scale": 1 / inches, "width": inches / 4}
+    head = {"headwidth": 3, "headlength": 4, "headaxislength": 3.3}
+    axes.quiver(
+        *places.T, *steps.T, angles="xy", pivot="mid", color=INK, zorder=2.5, **sizes | head
+    )
 
 
 def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Floats) -> str | None:

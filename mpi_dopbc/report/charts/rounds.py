@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from mpi_dopbc.report.charts.canvas import (
     BLUE,
     COLUMN,
     GREEN,
+    GREY,
     GUIDE,
     ORANGE,
     PAGE,
@@ -22,34 +25,46 @@ from mpi_dopbc.report.charts.canvas import (
     legend_above,
     panel,
 )
-from mpi_dopbc.report.run import Run
+from mpi_dopbc.report.reading import Record
 
 Series = dict[str, Floats]
 
 
-def draw(run: Run) -> dict[str, Figure]:
-    """Return by name the charts of the columns that this run has."""
-    charts = {
-        "regret": _regret,
+def draw(series: Series, summary: Record, only: Collection[str] = ()) -> dict[str, Figure]:
+    """Return by name the charts of the columns that this run has, or `only` of some of them."""
+    charts: dict[str, Callable[[Series], Figure]] = {
+        "regret": partial(_regret, "regret"),
+        "dynamic_regret": partial(_regret, "dynamic_regret"),
         "violation": _violation,
         "consensus_error": _consensus_error,
         "dual": _dual,
     }
-    if not run.summary["constraints"]:
+    if not summary["constraints"]:
         del charts["violation"]
     figures = {
-        column: chart(run.series)
+        column: chart(series)
         for column, chart in charts.items()
-        if np.isfinite(run.series[column]).any()
+        if column in (only or series) and np.isfinite(series.get(column, np.nan)).any()
     }
-    # They stand in pairs, and the cost takes what is left of the last row.
-    return figures | {"cost": _cost(run.series, COLUMN if len(figures) % 2 else PAGE)}
+    if not only:  # they stand in pairs, and the cost takes what is left of the last row
+        figures["cost"] = _cost(series, COLUMN if len(figures) % 2 else PAGE)
+    for figure in figures.values():
+        _shade_outages(figure.axes[0], summary.get("conditions", {}).get("outages", []))
+    return figures
 
 
-def _regret(series: Series) -> Figure:
-    figure, axes = _over_rounds("regret (units of f)", series["regret"])
-    _curve(axes, series, "regret", color=BLUE, label="regret")
-    _root_guide(axes, series, "regret")
+def _shade_outages(axes: Axes, outages: Sequence[Record]) -> None:
+    for outage in outages:
+        span = outage["first"] - 0.5, outage["last"] + 0.5
+        # The edge keeps an outage of a few rounds in sight.
+        axes.axvspan(*span, color=GREY, alpha=0.2, linewidth=0.5, zorder=1, gid="outage")
+
+
+def _regret(column: str, series: Series) -> Figure:
+    name = column.replace("_", " ")
+    figure, axes = _over_rounds(f"{name} (units of f)", series[column])
+    _curve(axes, series, column, color=BLUE, label=name)
+    _root_guide(axes, series, column)
     legend_above(axes)
     return figure
 

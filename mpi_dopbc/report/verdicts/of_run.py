@@ -95,6 +95,8 @@ def _communication(summary: Record) -> Verdict:
         answer = "Nothing between neighbours"
         alone = summary["agents"] == 1
         sentences = ["One agent has no neighbours." if alone else "No agent sent a message."]
+    if lost := traffic.get("lost"):
+        sentences.append(f"Of those, {lost:,} ({lost / traffic['messages']:.1%}) were lost.")
     if summary["ranks"] == 1:
         sentences.append("It ran in one process, so no communication time was measured.")
     elif traffic["mpi_bytes"]:
