@@ -67,6 +67,9 @@ class Digits(Problem):
 
 
 if __name__ == "__main__":
-    result = mpi_dopbc.run(problem=Digits, agents=10, rounds=1000, algorithm="relay")
+    # The box is far larger than the best weights, so the step should not go by its size.
+    result = mpi_dopbc.run(
+        problem=Digits, agents=10, rounds=1000, algorithm="relay", step="distance"
+    )
     print(f"loss {result.cost:.1f}, where the best fixed weights lose {result.hindsight_cost:.1f}")
     print(f"those use {np.count_nonzero(abs(result.hindsight_action) > 1e-6)} of the features")

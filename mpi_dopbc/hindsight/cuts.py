@@ -31,6 +31,9 @@ class Cuts:
         self._model, self._history = model, history
         self._linearisation = _linearisation(model)
         self._of_terms = max(_OF_TERMS, model.rounding("constraint"))
+        # The share of the allowance by which to loosen a tangent plane, so that rounding cannot
+        # make the two halves of an equation contradict each other.
+        self.leeway = 1.0 if "constraint" in model.in_float32 else 1e-4
         self._found: dict[bytes, list[int]] = {}
         self._scans = self._fruitful_scans = 0
         self._at_centre: dict[tuple[bytes, int], float] = {}  # the range by the slope there

@@ -72,7 +72,7 @@ class Walls:
         if ((values > allowed) & ~rows.any(axis=1)).any():  # positive, even at its minimum
             raise InfeasibleError
         chosen = (values > allowed) | all_of_them
-        limits = rows @ self._region.coordinates(x) - values + allowed / 10
+        limits = rows @ self._region.coordinates(x) - values + allowed * self._cuts.leeway
         self._add(rows[chosen], limits[chosen])
         return excess
 

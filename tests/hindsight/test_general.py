@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import mpi_dopbc
 from mpi_dopbc import Ball, Box, ConvexSet, FixedSumBox, InputError, L1Ball, Problem, progress
-from mpi_dopbc.hindsight import timer
+from mpi_dopbc.hindsight import general, timer
 from mpi_dopbc.hindsight.cuts import InfeasibleError
 from mpi_dopbc.hindsight.polyhedron import Polyhedron
 from mpi_dopbc.hindsight.solve import best_fixed_action
@@ -92,6 +92,27 @@ def test_without_derivatives(loss):
     assert cost == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("loss", ["squares", "absolute"])
+def test_an_equation_written_as_two_constraints(loss, dtype):
+    row, x = dtype(MIXING[0]), cp.Variable(D)
+    members = {
+        "constraints": 2,
+        "constraint": lambda _, x, r: dtype([1, -1]) * (row @ dtype(x) - dtype(0.7)),
+        "constraint_jacobian": lambda _, x, r: [row, -row],
+    }
+    best, cost = solved(type("Balanced", (fitting(loss, dtype=dtype)[0],), members))
+    total = sum(LOSSES[loss][2](MIXING @ x - target) for target in TARGETS)
+    expected = cp.Problem(cp.Minimize(total), [row @ x == 0.7, cp.abs(x) <= 1]).solve(cp.CLARABEL)
+    assert best.status == "optimal"
+    assert cost == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_problem_that_is_too_large_is_skipped_with_advice(monkeypatch):
+    monkeypatch.setattr(general, "LARGEST", D - 1)
+    assert re.match("skipped: .* up to 11 values; .* cvxpy_cost", solved(fitting()[0])[0].status)
+
+
 @pytest.fixture
 def ticking(monkeypatch):
     """Make a second pass at each look at the clock."""
@@ -138,6 +159,17 @@ def test_expressions_over_the_new_sets():
     assert (best.status, best.solver) == ("optimal", "Clarabel")
     assert cost == pytest.approx(expected, rel=1e-7)
     assert solved(in_cvxpy(problem, budget=0.9))[0].status.startswith("infeasible")
+
+
+def test_where_clarabel_gives_up_the_general_solve_takes_over(monkeypatch):
+    def give_up(*args, **options):
+        raise cp.SolverError
+
+    problem, expected = fitting()
+    monkeypatch.setattr(cp.Problem, "solve", give_up)
+    best, cost = solved(in_cvxpy(problem))
+    assert (best.status, best.solver) == ("optimal", "SLSQP")
+    assert cost == pytest.approx(expected, rel=1e-7)
 
 
 def test_expressions_that_cannot_be_used_or_disagree_are_pointed_out():
