@@ -7,26 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, matrix
+from mpi_dopbc.arrays import Floats, batches, matrix
 from mpi_dopbc.exchange.base import Exchange, InFlight, Venue
 from mpi_dopbc.exchange.ledger import Entry
 from mpi_dopbc.exchange.messages import Packets, RowInbox, Rows
 from mpi_dopbc.exchange.packets import PacketExchange
 
-_STRIP_ENTRIES, _NARROWEST_STRIP = 2**16, 64  # a strip of columns should stay in the cache
+_TILE_ENTRIES = 2**17  # numbers that stay in the processor's cache while they are worked on
 
 
 class IdealRowExchange(Exchange):
     """Averaging is the product of W with the rank's own rows and, below them, its neighbours'.
 
-    A row goes to a peer rank once, however many of that rank's agents need it. Large rows are
-    averaged in place, a strip of columns at a time, so that the rank holds them only once.
+    A row goes to a peer rank once, however many of that rank's agents need it.
     """
 
     def __init__(self, venue: Venue, form: Rows) -> None:
         super().__init__(venue)
         near, width = venue.neighbourhood, form.width
-        self._shape = len(near.agents), width
         count, senders = len(near.agents), near.links.senders[near.entering]
         sources = np.searchsorted(near.agents, senders)  # each in-port's row of the table
         remote_rows, height = {}, count
@@ -36,20 +34,19 @@ class IdealRowExchange(Exchange):
             remote_rows[peer] = slice(height - count, (height := height + len(remote)) - count)
         own, diagonal = np.arange(count), 1 - np.bincount(near.in_rows, near.in_weights, count)
         entries = np.r_[diagonal, near.in_weights], np.r_[own, near.in_rows], np.r_[own, sources]
-        self._w = matrix(*entries, (count, height))
+        self._w, self._shape = matrix(*entries, (count, height)), (count, width)
 
-        self._strip = max(_NARROWEST_STRIP, _STRIP_ENTRIES // max(height, 1))
-        self._in_strips = width > self._strip and count > 1
-        self._table = np.zeros((height, self._strip if self._in_strips else width))
-        self._own, self._remote = np.split(self._table, [count])
-        if self._in_strips:
-            self._remote = np.zeros((height - count, width))
+        # Small rows are copied into one table, for one product. Large ones stay where they are.
+        tiles = batches(count, width, _TILE_ENTRIES)
+        self._tiles = _Tiles(self._w, tiles) if len(tiles) > 1 else None
+        self._table = np.zeros((height - count if self._tiles else height, width))
+        self._own, self._remote = np.split(self._table, [0 if self._tiles else count])
 
         # Rows that lie together in the table, as a rank's only row does, are sent from there.
         send, self._packing = {}, []
         for peer, ports in near.to_peer.items():
             rows = np.unique(near.out_rows[ports])
-            if not self._in_strips and rows[-1] - rows[0] == len(rows) - 1:
+            if not self._tiles and rows[-1] - rows[0] == len(rows) - 1:
                 send[peer] = self._own[rows[0] : rows[-1] + 1]
             else:
                 send[peer] = np.zeros((len(rows), width))
@@ -61,9 +58,10 @@ class IdealRowExchange(Exchange):
         self._entry = Entry(always.working, always.out_open, sizes, always.in_open, always.fates)
 
     def swap(self, t: int, outbox: Floats) -> RowInbox:
-        self._rows = outbox
-        if not self._in_strips:
+        if self._tiles is None:
             self._own[...] = outbox
+        else:
+            self._rows = outbox
         for rows, buffer in self._packing:
             outbox.take(rows, axis=0, out=buffer, mode="clip")
         self.channel.swap()
@@ -71,19 +69,42 @@ class IdealRowExchange(Exchange):
         return self
 
     def average(self) -> Floats:
-        if not self._in_strips:
+        if self._tiles is None:
             return self._w.dot(self._table)
-        rows, table, count = self._rows, self._table, len(self._rows)
-        for first in range(0, rows.shape[1], self._strip):
-            strip = rows[:, first : first + self._strip]
-            width = strip.shape[1]
-            table[:count, :width] = strip
-            table[count:, :width] = self._remote[:, first : first + width]
-            strip[...] = self._w.dot(table)[:, :width]
-        return rows
+        self._tiles.average(self._rows, self._remote)
+        return self._rows
 
     def filler(self) -> Floats:
         return np.zeros(self._shape)
+
+
+class _Tiles:
+    """The product with W in place, a few rows at a time.
+
+    A tile's new rows wait only until no later tile reads its old ones. On a graph whose neighbours
+    have nearby numbers, a rank therefore holds its rows little more than once.
+    """
+
+    def __init__(self, w: Any, tiles: list[slice]) -> None:
+        count, tile_rows = w.shape[0], tiles[0].stop
+        self._tiles, self._own = tiles, [w[tile, :count] for tile in tiles]
+        remote = (w[tile, count:] for tile in tiles)
+        self._remote = [part if len(part.nonzero()[0]) else None for part in remote]
+        last_reader = np.arange(len(tiles))
+        readers, read = w[:, :count].nonzero()
+        np.maximum.at(last_reader, read // tile_rows, readers // tile_rows)
+        self._freed: list[list[int]] = [[] for _ in tiles]  # by the tile after which
+        for tile, reader in enumerate(last_reader.tolist()):
+            self._freed[reader].append(tile)
+
+    def average(self, rows: Floats, remote_rows: Floats) -> None:
+        waiting = {}
+        for tile, (own, remote) in enumerate(zip(self._own, self._remote, strict=True)):
+            waiting[tile] = own @ rows
+            if remote is not None:
+                waiting[tile] += remote @ remote_rows
+            for freed in self._freed[tile]:
+                rows[self._tiles[freed]] = waiting.pop(freed)
 
 
 class RowExchange(Exchange):

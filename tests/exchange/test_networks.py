@@ -1,5 +1,7 @@
 """Late, lossy, one-way and changing networks, in one process. tests/ranks has them on several."""
 
+import contextlib
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import mpi_dopbc
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
+from mpi_dopbc.arrays import batches
 
 import network_transcriptions as plain
 from instances import PLAIN, example, random_qp, saved
@@ -195,3 +198,32 @@ def test_traffic_is_kept_against_the_round(tmp_path):
     assert (len(rows), rows[-1]["round"]) == (501, "1200")
     for t, sent, seconds in (map(float, row.values()) for row in rows):
         assert (sent, seconds) == (8 * 14 * (4 * t + 2 * max(0, t - 600)), t / 2)
+
+
+@pytest.mark.parametrize("algorithm", ["dopbc", "relay", "yi2020-bandit", "yuan2022"])
+def test_large_rows_go_in_pieces_with_the_same_result(monkeypatch, algorithm):
+    options = {"graph": "erdos-renyi", "agents": 50, "problem": "tracking", "rounds": 8} | QUICK
+    whole = mpi_dopbc.run(algorithm=algorithm, **options)
+    monkeypatch.setattr("mpi_dopbc.exchange.rows._TILE_ENTRIES", 700)
+    monkeypatch.setattr("mpi_dopbc.algorithms.sharing.relay.BATCH_ENTRIES", 700)
+    monkeypatch.setattr("mpi_dopbc.algorithms.sharing.routes._DISTANCES", 700)
+    monkeypatch.setattr(batches, "__defaults__", (700,))
+    assert_allclose(
+        mpi_dopbc.run(algorithm=algorithm, **options).actions, whole.actions, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "refused"), [("sinha-vaze", False), ("yi2020", False), ("dopbc", True)]
+)
+def test_each_method_states_its_own_need_of_memory(monkeypatch, algorithm, refused):
+    """One belief for each of 200 agents is 1.3 MB."""
+    monkeypatch.setattr("mpi_dopbc.setup.memory.MAX_BELIEF_BYTES", 10**6)
+    refusal = pytest.raises(mpi_dopbc.InputError, match=r"2\.57 MB on a rank that hosts 200 agents")
+    with refusal if refused else contextlib.nullcontext():
+        assert (
+            mpi_dopbc.run(
+                problem="tracking", algorithm=algorithm, agents=200, rounds=2, **QUICK
+            ).cost
+            > 0
+        )

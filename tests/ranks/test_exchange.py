@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mpi_dopbc
+from mpi_dopbc.arrays import batches
 
 import network_transcriptions as plain
 from instances import PLAIN, Chatter, Faulty, random_qp, saved
@@ -95,6 +96,14 @@ def test_any_messages_are_counted_as_mpi_gets_them(comm, tmp_path, agents):
     }
     assert (at_the_calls.total() == traffic["bytes"]) == (agents == 5)
     assert traffic["mpi_bytes"] == at_the_calls.total()
+
+
+def test_large_rows_are_averaged_saved_and_restored_in_pieces(comm, tmp_path, monkeypatch):
+    monkeypatch.setattr("mpi_dopbc.exchange.rows._TILE_ENTRIES", 12)
+    monkeypatch.setattr(batches, "__defaults__", (12,))
+    expected = plain.dopbc(GAME, Network(LOPSIDED), 10)
+    for result in every_way(comm, tmp_path, step_scale=1, dual_max=10):
+        assert_allclose(result.actions, expected, rtol=0, atol=1e-9)
 
 
 def test_the_consensus_error_does_not_cancel_between_ranks(comm, tmp_path):

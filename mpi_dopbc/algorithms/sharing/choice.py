@@ -33,7 +33,7 @@ def rows_averaged(situation: Situation, load: Load) -> float:
     if situation.settings.compress or situation.settings.trigger:
         return load.agents + load.ports * (6 + load.longest_delay)
     if situation.conditions.ideal:
-        return load.agents + 2 * load.remote_ports
+        return 2 * (load.agents + load.remote_ports)
     return 2 * load.agents + load.ports * (3 + load.longest_delay)
 
 
