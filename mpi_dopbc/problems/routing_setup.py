@@ -22,6 +22,7 @@ from mpi_dopbc.problems.routing.links import (
     link_values,
     link_weights,
     merged_links,
+    road_charges,
     separate_roads,
 )
 from mpi_dopbc.problems.routing.model import Routing
@@ -47,21 +48,30 @@ def build(
     *,
     paths: int | str = 3,
     max_utilisation: float | None = None,
+    toll_factor: float = 0.0,
+    distance_factor: float = 0.0,
 ) -> Instance:
     count = None if str(paths) == "auto" else int(read_value("--param paths", paths, _PATH_COUNT))
     limit = None if max_utilisation is None else bounded("max_utilisation", max_utilisation, 0)
+    factors = {
+        "toll": bounded("toll_factor", toll_factor, 0),
+        "distance": bounded("distance_factor", distance_factor, 0),
+    }
     topology = request.topology(None)
     if topology.size < 2:
         raise InputError("routing needs a topology of at least 2 nodes")
     notes: list[str] = []
     warnings: list[str] = []
     pairs, volumes, on_roads = _demands(request, topology, notes, warnings)
+    if any(factors.values()) and not on_roads:
+        raise InputError("tolls and distance enter the cost only with a TNTP network and its trips")
     check_memory(1, len(pairs) * (count or 1))
 
     links = separate_roads(topology) if on_roads else merged_links(topology)
     if parallel := len(links) - len(topology.arcs.edges):
         notes.append(f"roads: {parallel} parallel road(s) are merged only for the agents' messages")
-    graph, weights = SearchGraph(topology, links, pairs), link_weights(topology, links, notes)
+    graph, charges = SearchGraph(topology, links, pairs), road_charges(topology, links, factors)
+    weights = link_weights(topology, links, notes) + charges
     chosen = None if count is None else shortest_paths(graph, weights, count)
 
     capacity = link_values(links, "capacity")
@@ -75,7 +85,7 @@ def build(
     else:
         stream = TableStream(volumes)
 
-    cost: LinkCost = _road_cost(links, capacity) if on_roads else Squares()
+    cost: LinkCost = _road_cost(links, capacity, charges) if on_roads else Squares()
     if limit is None and not on_roads:
         limit = 1.0
     if chosen is None:
@@ -107,9 +117,9 @@ def _demands(
     return pairs, None, False
 
 
-def _road_cost(roads: Sequence[Link], capacity: Floats) -> Beckmann:
+def _road_cost(roads: Sequence[Link], capacity: Floats, charges: Floats) -> Beckmann:
     time, b, power = (link_values(roads, name) for name in ("free_flow_time", "b", "power"))
-    return Beckmann(time * capacity, time * capacity * b, power)
+    return Beckmann((time + charges) * capacity, time * capacity * b, power)
 
 
 def _review(

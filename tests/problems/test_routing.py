@@ -131,6 +131,37 @@ def test_a_demand_without_a_path_names_the_road_in_its_way(drive, road, cause, p
         drive(["1 3 10 1 1 1 1 0 0", road], paths=paths)
 
 
+TOLLED = ["1 2 10 4 1 1 1 0 50", "1 2 10 1 2 0.5 1 0 0"]
+
+
+@pytest.mark.parametrize("paths", [2, "auto"])
+def test_tolls_and_distance_enter_the_cost(drive, paths):
+    """With their charges the roads cost 3 + v / 10 and 2.25 + w / 10: equal at v = 6.25."""
+    result = drive(TOLLED, paths=paths, toll_factor=0.02, distance_factor=0.25)
+    best = 3 * 6.25 + 6.25**2 / 20 + 2.25 * 13.75 + 13.75**2 / 20
+    assert result.hindsight_cost == pytest.approx(best)
+    assert result.cost == pytest.approx(2.25 * 20 + 20**2 / 20)  # it starts on the cheaper road
+
+
+def test_a_files_own_factor_is_pointed_out_and_not_applied(drive):
+    result = drive(TOLLED, metadata="<TOLL FACTOR> 0.02")
+    assert result.hindsight_cost == pytest.approx(15 + 15**2 / 20 + 2 * 5 + 5**2 / 20)
+    assert any("--param toll_factor=0.02" in note for note in result.summary["notes"])
+
+
+@pytest.mark.parametrize("toll", ["free", "-1", "inf"])
+def test_a_bad_toll_matters_only_if_it_is_charged(drive, toll):
+    roads = [f"1 2 10 1 1 1 1 0 {toll}"]
+    assert drive(roads, distance_factor=1).cost == pytest.approx(60)
+    with pytest.raises(mpi_dopbc.InputError, match="the toll of the road from 1 to 2 must be"):
+        drive(roads, toll_factor=1)
+
+
+def test_only_roads_have_tolls():
+    with pytest.raises(mpi_dopbc.InputError, match="only with a TNTP network"):
+        build(grid(2), toll_factor=1)
+
+
 def test_auto_does_not_cut_through_a_zone(drive):
     roads = ["1 3 10 1 0.1 0 1 0 0", "3 2 10 1 0.1 0 1 0 0", PARALLEL[0]]
     assert drive(roads, paths="auto").hindsight_cost == pytest.approx(20 * 0.2)

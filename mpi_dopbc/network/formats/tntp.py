@@ -16,6 +16,7 @@ from mpi_dopbc.progress import Progress
 OPENING = r"(\s|[~#].*)*+<(NUMBER OF|FIRST THRU|TOTAL OD|ORIGINAL HEADER|END OF META)"
 
 _COLUMNS = ("init node", "term node", "capacity", "length", "free flow time", "b", "power")
+_TOLL = 8  # a column that may be absent, and is checked only if it enters the cost
 _ORIGIN = re.compile(r"^[ \t]*origin\b[ \t]*(\S*)", re.I | re.M)
 
 Lines = list[tuple[int, str]]
@@ -41,7 +42,8 @@ def read(text: str, path: Path) -> Draft:
                     f"{_COLUMNS[index]} must be a number, 0 or more, not {quoted(cells[index])}"
                 )
                 raise error_at(path, message, number, index + 1)
-        if not _add_road(draft, str(int(cells[0])), str(int(cells[1])), values):
+        toll = to_number(cells[_TOLL]) if len(cells) > _TOLL else 0.0
+        if not _add_road(draft, str(int(cells[0])), str(int(cells[1])), [*values, toll]):
             impassable.append(number)
     if impassable:
         draft.notes.append(
@@ -53,9 +55,9 @@ def read(text: str, path: Path) -> Draft:
     draft.no_through = {node for node in draft.nodes if 0 < int(node) < first_through}
     if (unused := metadata.get("NUMBER OF NODES", 0) - len(draft.nodes)) > 0:
         draft.notes.append(f"dropped {unused:.0f} declared node(s) that no link touches")
-    for factor in ("TOLL FACTOR", "DISTANCE FACTOR"):
-        if metadata.get(factor):
-            draft.notes.append(f"ignored <{factor}>: a road's cost is its travel time alone")
+    for name in ("toll", "distance"):
+        if factor := metadata.get(tag := f"{name.upper()} FACTOR"):
+            draft.notes.append(f"<{tag}> counts only if given as --param {name}_factor={factor:g}")
     return draft
 
 
@@ -119,7 +121,7 @@ def _split(text: str, path: Path) -> tuple[dict[str, float], Lines]:
 
 def _add_road(draft: Draft, start: str, end: str, values: list[float]) -> bool:
     """Add a road, and return whether its travel time is finite. If not, it is closed to traffic."""
-    capacity, _length, time, b, power = values  # lengths come in feet, miles or km, unmarked
+    capacity, distance, time, b, power, toll = values
     for node in (start, end):
         if node not in draft.nodes:
             draft.add_node(node)
@@ -127,6 +129,8 @@ def _add_road(draft: Draft, start: str, end: str, values: list[float]) -> bool:
     link = draft.add_link(start, end, {"capacity": capacity if passable else 0}, one_way=True)
     if passable:
         link.values.update(weight=time, free_flow_time=time, b=b, power=power)
+        # "length" would mean km, and these come in feet, miles or km, unmarked.
+        link.values.update(distance=distance, toll=toll)
     else:
         link.values.update(free_flow_time=math.inf)
     return passable

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import networkx as nx
 import numpy as np
@@ -45,6 +45,22 @@ def link_weights(topology: Topology, links: Sequence[Link], notes: list[str]) ->
     if (weights < 0).any():
         raise InputError(f"{topology.name}: shortest paths need link weights of 0 or more")
     return weights
+
+
+def road_charges(topology: Topology, roads: Sequence[Link], factors: Mapping[str, float]) -> Floats:
+    """Return what a traveller pays on each road besides time: these values times their factors."""
+    charges = np.zeros(len(roads))
+    for name, factor in factors.items():
+        if not factor:
+            continue
+        amounts = link_values(roads, name)
+        for road in np.flatnonzero(~np.isfinite(amounts) | (amounts < 0)).tolist():
+            ends = " to ".join(topology.graph.nodes[node]["label"] for node in roads[road][:2])
+            raise InputError(
+                f"{topology.name}: the {name} of the road from {ends} must be a number, 0 or more"
+            )
+        charges += factor * amounts
+    return charges
 
 
 class SearchGraph:
