@@ -19,14 +19,14 @@ from mpi_dopbc.network.topology import Topology
 
 Directions = dict[tuple[int, int], Values]  # by sender and receiver
 
-_NOT_OF_ARCS = ("latency", "length")
+_NOT_OF_ARCS = ("latency", "length", "toll", "distance")
 _NOTES = {
     "loop": "dropped {} self loop(s)",
     "parallel": "merged {} parallel link(s): the sum of their capacities, the least of the rest",
     "partial": "{} merged link(s) have a capacity for only some of their parts",
     "mirrored": "took {} link(s) listed in both directions as one link each",
     "one-way": "{} link(s) carry traffic one way; agents talk over them both ways",
-    "closed": "{} direction(s) of links have capacity 0 and carry no traffic",
+    "closed": "{} direction(s) of links are closed and carry no traffic",
 }
 
 
