@@ -10,14 +10,13 @@ import numpy as np
 
 from mpi_dopbc.bench.cases import Agenda, Case, Request, Trial, draw_up, targets
 from mpi_dopbc.bench.costs import Costs, Timing
+from mpi_dopbc.bench.dry_run import SAMPLE_EVERY
 from mpi_dopbc.bench.exchange import time_exchange
 from mpi_dopbc.bench.rounds import time_round
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.transport.world import World
 
 Document = dict[str, Any]
-
-_SAMPLE_EVERY = 8  # rounds between samples of the diagnostics, as in a run of the default length
 
 
 def bench(world: World, request: Request, seconds: float, repeats: int) -> Document:
@@ -94,7 +93,7 @@ def _time(world: World, trial: Trial, settings: Settings, seconds: float) -> flo
         settings,
         agents=agents,
         param={"block": case.dimension // agents},
-        sample_every=_SAMPLE_EVERY,
+        sample_every=SAMPLE_EVERY,
     )
     return time_round(world, run, seconds)
 

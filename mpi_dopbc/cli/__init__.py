@@ -16,8 +16,9 @@ COMMANDS = {
     "run": "one run, under mpirun or as a plain process (the default)",
     "topology": "describe a graph and its weights without running anything",
     "compare": "a grid of runs: one table, one report",
+    "scale": "strong and weak scaling over rank counts: one table, one report",
     "bench": "the cost of the neighbour exchange alone, over message sizes",
-    "report": "write report.html again from a run's or a comparison's files",
+    "report": "write report.html again from the files of a run or a study",
     "doctor": "check the MPI set-up on every rank",
 }
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
