@@ -1,8 +1,8 @@
 """Online logistic regression, with the features split among the agents.
 
-Each round brings one of scikit-learn's handwritten digits, and the task is to tell 5 to 9 from 0 to
-4. Every agent holds the weights of a few features, but the loss depends on all the weights at once,
-and so does the budget on their norm. It needs scikit-learn. Run it as a script, or as
+Each round brings one of scikit-learn's handwritten digits, which is to be put into one of two
+classes. Every agent holds the weights of a few features, but the loss depends on all the weights at
+once, and so does the budget on their norm. It needs scikit-learn. Run it as a script, or as
 
     python -m mpi_dopbc --problem logistic_regression.py:Digits --agents 10 -T 1000
 """
@@ -24,11 +24,12 @@ class Digits(Problem):
         box: Each weight lies between -box and box.
         norm: With "l1" the constraint is sum |x| <= budget, and with "l2" it is sum x^2 <= budget.
         budget: The right side of that constraint.
+        task: With "high" the classes are 5 to 9 and 0 to 4, and with "odd" they are odd and even.
     """
 
     constraints = 1
 
-    def __init__(self, agents, features=200, box=2.0, norm="l1", budget=3.0):
+    def __init__(self, agents, features=200, box=2.0, norm="l1", budget=3.0, task="high"):
         from sklearn.datasets import load_digits  # here, so that only rank 0 needs it
 
         if norm not in ("l1", "l2") or features < agents:
@@ -37,10 +38,11 @@ class Digits(Problem):
         self.power, self.budget = {"l1": 1, "l2": 2}[norm], budget
 
         pixels, digits = load_digits(return_X_y=True)
+        labels = {"high": digits >= 5, "odd": digits % 2}[task]
         mixing = np.random.default_rng(0).normal(size=(64, features)) / 8
         table = np.tanh((pixels - pixels.mean(axis=0)) / pixels.std() @ mixing)
         table = (table - table.mean(axis=0)) / table.std(axis=0)
-        self.examples = np.where(digits >= 5, 1, -1)[:, None] * table  # a row is y a
+        self.examples = np.where(labels, 1, -1)[:, None] * table  # a row is y a
 
     def feedback(self, t, rng):
         return self.examples[rng.integers(len(self.examples))]

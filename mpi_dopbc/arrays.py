@@ -44,7 +44,7 @@ class Purpose(enum.IntEnum):
     FEEDBACK = 2
     FAILURES = 3
     DIRECTIONS = 4
-    PROBES = 5
+    TRIAL_POINTS = 5
     LOSS = 6
     DELAY = 7
     SLEEP = 8

@@ -173,6 +173,9 @@ class Settings:
         "write timeline.json, with what each rank did in these rounds, for Perfetto to open")
     hindsight: bool = _option(
         "output", "", switch, True, "solve for the best fixed action, which the regret needs")
+    hindsight_seconds: float | None = _option(
+        "output", "SECONDS", _limit, None,
+        "the time limit of the general solve, for a problem of your own (default: 60 or more)")
     dynamic_regret: bool = _option(
         "output", "", switch, False, "also give the regret against each round's own optimum")
     report: bool = _option("output", "", switch, True, "write report.html")
@@ -217,7 +220,7 @@ CODE_OPTIONS = ("problem", "algorithm")
 
 # These belong to one launch rather than to the run, so `--resume` may change them.
 # The first are inherited unless they are given again.
-LASTING_OPTIONS = ("hindsight", "report", "checkpoint_every", "stall_seconds")
+LASTING_OPTIONS = ("hindsight", "hindsight_seconds", "report", "checkpoint_every", "stall_seconds")
 LAUNCH_OPTIONS = (*LASTING_OPTIONS, "out", "max_seconds", "resume")
 
 

@@ -86,7 +86,8 @@ def signed(multipliers: Floats, g: Floats) -> tuple[Floats, Floats]:
 
 def rectified(multipliers: Floats, g: Floats) -> tuple[Floats, Floats]:
     """The same for [g]+ in place of g."""
-    return multipliers * (g > _ZERO), np.maximum(g, _ZERO)
+    excess = np.maximum(g, _ZERO)
+    return multipliers * np.sign(excess), excess
 
 
 @dataclass

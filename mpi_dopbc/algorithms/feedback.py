@@ -63,7 +63,7 @@ class TwoPoint(Gradients):
         model, own = self._model, self._own
         noise = generator(self._seed, Purpose.DIRECTIONS, t).standard_normal(model.dimension)
         u = self._space.tangent(noise[own.span])
-        u /= np.sqrt(own.total(u**2))[own.rows] + np.finfo(float).tiny
+        u = u / (np.sqrt(own.total(u**2))[own.rows] + np.finfo(float).tiny)
         points = points.copy()
         points[own.index] = self.project(t, points[own.index])  # stale copies can push it out
         delta, probes = self._radius / (t + 1), points.copy()

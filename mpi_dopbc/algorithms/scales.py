@@ -49,7 +49,7 @@ def measure(model: Model, first_record: Floats, news_age: float) -> Scales:
     feedback from its own round or a later one.
     """
     space = model.space
-    noise = generator(0, Purpose.PROBES).standard_normal((_TRIAL_POINTS, space.size))
+    noise = generator(0, Purpose.TRIAL_POINTS).standard_normal((_TRIAL_POINTS, space.size))
     far = space.project(space.centre + noise * (space.upper - space.lower))
     points = [model.start, space.centre, *far]
     norms = gradient_norms(model, points, [first_record] * len(points))

@@ -83,7 +83,10 @@ class AdaGrad(Stateful):
         """Count this direction in, and return the step for each coordinate."""
         moving = self._space.tangent(direction)
         self.squares += self.by_factor(moving * moving)
-        return widths / np.sqrt(np.where(self.squares, self.squares + self.squares, np.inf))
+        roots = np.sqrt(self.squares + self.squares)
+        if np.count_nonzero(roots) < len(roots):  # a factor with no direction so far stays put
+            roots[roots == 0] = np.inf
+        return widths / roots
 
 
 class Adaptive(Constant):
@@ -107,6 +110,7 @@ class Adaptive(Constant):
         self.dual_max, self._dual = np.array(np.inf), np.ones(())  # the bound is on the multiplier
         self._own, self._space, self.adagrad = own, space, AdaGrad(space)
         self._sums = np.s_[:, model.dimension + model.constraints :]
+        self._first_sum = np.zeros(model.constraints, np.intp)  # NumPy is slow to broadcast it
         self._derivatives = np.zeros((1 + model.constraints, space.size))
         self._widths = tuning.primal_scale * self.adagrad.diameters
         # The sums tend to t G^2 / N, so sqrt(N) times their root is G sqrt(t).
@@ -125,12 +129,12 @@ class Adaptive(Constant):
 
     def multipliers(self, t: int, rows: Floats, duals: Floats) -> Floats:
         roots = np.sqrt(rows[self._sums])
-        cost, constraint = roots[:, :1], roots[:, 1:]
+        cost, constraint = roots.take(self._first_sum, axis=1), roots[:, 1:]
         if np.count_nonzero(roots) < roots.size:  # f or a constraint has been flat so far
             cost = np.where(cost, cost, _EPSILON * constraint)
             constraint = np.where(constraint, constraint, np.inf)
         # The growth is at most t, or constraints that cannot be met would overflow it.
-        growth = np.minimum(np.expm1(self._rate * duals / constraint), t)
+        growth = np.minimum(np.expm1(self._rate * duals / constraint), float(t))
         prices = cost / constraint * growth
         bound = self._tuning.dual_max
         return prices if bound == np.inf else np.minimum(prices, bound)

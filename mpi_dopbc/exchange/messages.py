@@ -84,7 +84,9 @@ class PacketInbox:
 
     def weighted_sum(self, by_port: Floats, chosen: Flags) -> Floats:
         """Return for each agent the sum over its chosen in-ports of W_ij times the port's row."""
-        return self._weights.dot(by_port * chosen[:, None])
+        if np.count_nonzero(chosen) < len(chosen):
+            by_port = by_port * chosen[:, None]
+        return self._weights.dot(by_port)
 
     def pull(self, own: Floats, theirs: Floats) -> Floats:
         """Return what W-averaging adds to each agent's row, given a row for each in-port."""

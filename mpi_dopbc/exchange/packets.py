@@ -14,6 +14,8 @@ from mpi_dopbc.exchange.ledger import SILENT, UNUSED, Entry
 from mpi_dopbc.exchange.messages import PacketInbox, Packets
 from mpi_dopbc.exchange.schedule import Round
 
+_AT_ONCE = np.zeros((), np.intp)  # the fate of a message that is not late
+
 
 class PacketExchange(Exchange):
     """Both ends know which links are open, so a bundle holds just the messages on those.
@@ -37,6 +39,7 @@ class PacketExchange(Exchange):
             for side in (self._outgoing, self._incoming)
         )
         self.channel = venue.world.channel(send, receive)
+        self._all_arrive = conditions.ideal and not form.by_choice
         longest = conditions.delay_range(near.entering, self._in_bytes)[1].max(initial=0)
         self._mailbox = _Mailbox(form, min(longest, venue.horizon)) if longest else None
 
@@ -56,7 +59,7 @@ class PacketExchange(Exchange):
 
         inbox.out_open, inbox.in_open = now.out_open, now.in_open
         if self._mailbox is None:
-            inbox.sent, inbox.heard = t, came & (fates == 0)
+            inbox.sent, inbox.heard = t, came if self._all_arrive else came & (fates == _AT_ONCE)
         else:
             self._mailbox.put(t, fates, came & (fates >= 0), outbox.received)
             inbox.items, inbox.sent = self._mailbox.take(t)

@@ -6,7 +6,7 @@ on the ranks or the window, both ends of a link find it alike, and no checkpoint
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,15 +101,23 @@ def working(conditions: Conditions, links: Links, chosen: Ints, rounds: Ints) ->
     up = np.ones((len(rounds), len(chosen)), bool)
     if conditions.failure:
         ways = 1 if links.directed else 2  # an edge fails in both directions at once
-        edges, count = chosen // ways, len(links) // ways
-        for row, t in zip(up, rounds.tolist(), strict=True):
-            draws = generator(conditions.seed, Purpose.FAILURES, t).random(count)
-            np.greater_equal(draws[edges], conditions.failure, out=row)
+        draws = _failure_draws(conditions.seed, rounds, len(links) // ways, chosen // ways)
+        up = draws >= conditions.failure
     if conditions.calendar is not None:
         up &= conditions.calendar.working(rounds, chosen)
     for _, first, last, _, named in conditions.outages:
         up &= ~np.outer((first <= rounds) & (rounds <= last), np.isin(chosen, named))
     return up
+
+
+def _failure_draws(seed: int, rounds: Ints, edges: int, chosen: Ints) -> Floats:
+    """Return `generator(seed, FAILURES, t).random(edges)[chosen]` for each round t, but sooner."""
+    # NumPy parts each number of a seed into words of 32 bits, and is slow at that.
+    keys: Any = [(seed, int(Purpose.FAILURES), t) for t in rounds.tolist()]
+    if max(seed, rounds.max(initial=0)) < 2**32:
+        keys = np.array(keys, np.uint32)
+    bits = [np.random.PCG64(key).random_raw(edges)[chosen] for key in keys]
+    return _as_shares(np.array(bits, np.uint64).reshape(len(rounds), len(chosen)))
 
 
 def _uniform(seed: int, purpose: Purpose, rounds: Ints, names: Ints) -> Floats:
@@ -119,7 +127,11 @@ def _uniform(seed: int, purpose: Purpose, rounds: Ints, names: Ints) -> Floats:
     rank draws just those of its own links. Published results rely on them: never change it.
     """
     key = generator(seed, purpose).bit_generator.random_raw(1)
-    bits = _scrambled(_scrambled(key + names.astype(np.uint64)) ^ _scrambled(rounds))
+    return _as_shares(_scrambled(_scrambled(key + names.astype(np.uint64)) ^ _scrambled(rounds)))
+
+
+def _as_shares(bits: np.ndarray) -> Floats:
+    """Return numbers in [0, 1), from the 53 leading bits of each 64, as NumPy makes them."""
     return (bits >> np.uint64(11)).astype(np.float64) / 2**53
 
 

@@ -45,7 +45,7 @@ class Differences:
         for number, (share, shift) in enumerate(_ATTEMPTS):
             point = x.copy()
             if shift:
-                way = generator(0, Purpose.PROBES, number).uniform(-1, 1, len(usual))
+                way = generator(0, Purpose.TRIAL_POINTS, number).uniform(-1, 1, len(usual))
                 moved = x[own] + shift * usual * way
                 point[own] = np.clip(moved, self.space.lower[own], self.space.upper[own])
             slopes, bends, here = self._slopes(function, point, share * usual)

@@ -46,8 +46,11 @@ class LeastSquares(ConicModel):
         d, k, maps = self.dimension, self._coupled, self._maps
         coupling, usage = maps[selection.columns, :k].copy(), maps[selection.columns, k:].copy()
 
+        # `dot` is the quicker for one point, but would copy many that are not contiguous.
+        product: Any = np.ndarray.dot if selection.points == 1 else np.matmul
+
         def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
-            rest = points.dot(maps) - record[None, d:]
+            rest = product(points, maps) - record[None, d:]
             gradient = points[selection.index] - record[selection.span]
             gradient += selection.contract(coupling, rest[:, :k])
             return gradient, rest[:, k:], usage

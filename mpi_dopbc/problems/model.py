@@ -58,6 +58,8 @@ class Selection:
 
     def total(self, by_entry: Floats) -> Floats:
         """Return for each row the sum over its entries."""
+        if len(self._filled) == self.points:
+            return np.add.reduceat(by_entry, self._firsts)
         result = np.zeros((self.points, *by_entry.shape[1:]))
         result[self._filled] = np.add.reduceat(by_entry, self._firsts)
         return result
@@ -145,7 +147,7 @@ def inner_points(space: ActionSet, count: int) -> Floats:
 
     The first two go into a run's fingerprint, so checkpoints rely on it.
     """
-    shares = generator(0, Purpose.PROBES).uniform(-0.5, 0.5, (count, space.size))
+    shares = generator(0, Purpose.TRIAL_POINTS).uniform(-0.5, 0.5, (count, space.size))
     anywhere = space.project(space.centre + shares * (space.upper - space.lower))
     return (space.centre + anywhere) / 2
 

@@ -119,6 +119,8 @@ def _orthogonal(vector: Floats, basis: Floats) -> Floats:
 
 def _directions(count: int, size: int) -> Floats:
     """Return unit vectors: `count` seeded ones and the diagonal, and the opposite of each."""
-    ways = np.vstack([generator(0, Purpose.PROBES).standard_normal((count, size)), np.ones(size)])
+    ways = np.vstack(
+        [generator(0, Purpose.TRIAL_POINTS).standard_normal((count, size)), np.ones(size)]
+    )
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
     return np.vstack([ways, -np.roll(ways, 1, axis=0)])

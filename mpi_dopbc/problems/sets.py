@@ -152,7 +152,12 @@ class Product(ActionSet):
         return self._each_group("projection", np.asarray(x, dtype=float))
 
     def tangent(self, u: Floats) -> Floats:
-        """Drop from each direction the part that leaves the set's affine hull."""
+        """Drop from each direction the part that leaves the set's affine hull.
+
+        The result may be `u` itself, so do not write to it.
+        """
+        if self.freedom == len(self.centre):
+            return u
         if self._only_boxes:
             return Box.tangent(u, self.lower, self.upper)
         return self._each_group("tangent", u)

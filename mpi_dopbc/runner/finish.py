@@ -46,10 +46,10 @@ def write_results(
     if plan.settings.record_actions:
         write_actions(folder.actions, journals["actions"].batches(), plan.horizon, model.dimension)
 
-    began = monotonic()
+    began, limit = monotonic(), plan.settings.hindsight_seconds
     best = Hindsight("skipped: --no-hindsight was given")
     if plan.settings.hindsight:
-        best = best_fixed_action(model, history)
+        best = best_fixed_action(model, history, limit)
     costs = None
     if best.action is not None:
         costs = (model.values_at(best.action, batch)[0] for batch in history())
@@ -57,7 +57,7 @@ def write_results(
             np.save(file, best.action)
     dynamic, own_costs = None, Journal(folder.checkpoints / "dynamic.f64", 1)
     if plan.settings.dynamic_regret:
-        dynamic = per_round_optima(model, history, functools.partial(_log_cost, own_costs))
+        dynamic = per_round_optima(model, history, functools.partial(_log_cost, own_costs), limit)
     seconds = {"setup_seconds": setup_seconds, "hindsight_seconds": monotonic() - began}
     least_costs = own_costs.batches() if dynamic and dynamic.cost is not None else None
     logged = journals["rounds"].batches()

@@ -10,7 +10,7 @@ import mpi_dopbc
 from mpi_dopbc.report.write import write_report
 
 from instances import Tolls
-from support import TESTS, document
+from support import TESTS, document, read_csv
 
 FORMAT_1 = TESTS / "data/format-1"
 
@@ -26,7 +26,13 @@ def test_a_checkpoint_resumes_to_its_finished_folder(tmp_path, name):
     finished = mpi_dopbc.run(resume=tmp_path / "finished")
     assert resumed.summary["timing"]["launches"] == 2
     assert finished.summary.keys() <= resumed.summary.keys()
-    assert resumed.summary["communication"]["bytes"] == finished.summary["communication"]["bytes"]
+    traffic = resumed.summary["communication"]
+    for key in ("messages", "bytes"):
+        assert traffic[key] == finished.summary["communication"][key]
+    if name == "relay":  # which sends on each link that works; a block and a dual are 4 numbers
+        assert traffic["decision_sharing_bytes"] == 8 * 4 * traffic["messages"]
+    assert traffic["delivered"] == traffic["messages"]
+    assert int(read_csv(tmp_path / "stopped/traffic.csv")[-1]["bytes"]) == traffic["bytes"]
     np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-9)
     assert resumed.regret == pytest.approx(finished.regret, abs=1e-6)
     assert "image/svg+xml" in write_report(tmp_path / "finished")[0].read_text()
@@ -49,3 +55,33 @@ def test_the_report_passes_over_a_column_that_a_later_version_added(tmp_path):
     before, rounds = write_report(tmp_path)[0].read_text(), tmp_path / "rounds.csv"
     rounds.write_text(rounds.read_text().replace("\n", ",later\n"))
     assert write_report(tmp_path)[0].read_text() == before
+
+
+@pytest.mark.parametrize("name", ["own-algorithm", "flooding", "late-relay", "epochs"])
+def test_messages_in_flight_and_agents_attributes_resume(tmp_path, monkeypatch, name):
+    shutil.copytree(TESTS / "data/format-1-exchange", tmp_path, dirs_exist_ok=True)
+    monkeypatch.syspath_prepend(tmp_path)
+    resumed, finished = (
+        mpi_dopbc.run(resume=tmp_path / name / at) for at in ("stopped", "finished")
+    )
+    assert resumed.summary["timing"]["launches"] == 2
+    np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-7)
+    for key in ("messages", "bytes", "delivered", "lost", "mean_age"):
+        assert resumed.summary["communication"][key] == finished.summary["communication"][key]
+
+
+@pytest.mark.parametrize(
+    "released",
+    json.loads((TESTS / "data/released-results.json").read_text()),
+    ids=lambda released: "-".join(map(str, released["options"].values())),
+)
+def test_a_released_command_keeps_its_results(released):
+    options = {"agents": 12, "rounds": 100, "hindsight": False} | released["options"]
+    result = mpi_dopbc.run("torus", "tracking", **options)
+    tolerance = (
+        1e-6 if "compress" in options else 1e-9
+    )  # float32 rounds by the machine's last digit
+    assert result.cost == pytest.approx(released["cost"], rel=tolerance)
+    assert result.violation == pytest.approx(released["violation"], rel=tolerance)
+    for key in ("messages", "bytes", "decision_sharing_bytes"):
+        assert result.summary["communication"][key] == released[key]
