@@ -9,6 +9,8 @@ import tempfile
 from pathlib import Path
 from time import perf_counter
 
+from mpi_dopbc.wording import duration
+
 REPEATS = 5
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # The command, after which each rank notes its peak memory.
@@ -44,25 +46,95 @@ def speed():
     rows = [
         ("DISROPT's `neighbors_exchange` alone, 16 ranks", "disropt", 16, 16, 100, 4000),
         ("DISROPT's `neighbors_exchange` alone, 2 ranks", "disropt", 2, 2, 5000, 30_000),
-        ("a bare mpi4py exchange and average, 16 ranks", "bare", 16, 16, 4000, 4000),
         ("a plain NumPy loop over 256 agents, one process", "loop", 1, 256, 200, 1000),
     ]
     print("| our whole round against | theirs, us | ours, us | theirs / ours (range) |")
     print("| --- | --- | --- | --- |")
-    for title, peer, ranks, agents, their_rounds, our_rounds in rows:
-        if peer == "disropt" and not Path(os.environ["PEERS"], "disropt").exists():
-            continue
-        theirs, mine = [], []
-        for _ in range(REPEATS):  # in turns, so that both meet the same noise
-            theirs.append(
-                float(launch(ranks, Path(__file__).with_name("peers.py"), peer, their_rounds))
-            )
-            summary = ours(ranks, "--agents", agents, "-T", our_rounds, "--no-report")
-            mine.append(summary["timing"]["loop_seconds"] / our_rounds)
-        ratios = sorted(one / other for one, other in zip(theirs, mine, strict=True))
-        times = " | ".join(f"{1e6 * statistics.median(values):,.0f}" for values in (theirs, mine))
-        spread = f"{ratios[0]:.3g} to {ratios[-1]:.3g}"
-        print(f"| {title} | {times} | {statistics.median(ratios):.3g} ({spread}) |")
+    for title, name, ranks, agents, their_rounds, our_rounds in rows:
+        if name != "disropt" or Path(os.environ["PEERS"], "disropt").exists():
+            pair = peer(ranks, name, their_rounds), a_round(ranks, our_rounds, "--agents", agents)
+            theirs, mine, ratio = in_turns(*pair)
+            print(f"| {title} | {1e6 * theirs:,.0f} | {1e6 * mine:,.0f} | {ratio} |")
+
+
+def a_round(ranks, rounds, *options):
+    """Return a function that measures the seconds of a round."""
+    quick = "-T", rounds, "--no-report", "--no-hindsight"
+    return lambda: ours(ranks, *quick, *options)["timing"]["loop_seconds"] / rounds
+
+
+def wall_seconds(ranks, *words):
+    def measure():
+        with tempfile.TemporaryDirectory() as folder:
+            began = perf_counter()
+            launch(ranks, *words, cwd=folder)
+            return perf_counter() - began
+
+    return measure
+
+
+def peer(ranks, name, rounds):
+    return lambda: float(launch(ranks, Path(__file__).with_name("peers.py"), name, rounds))
+
+
+def in_turns(one, other, repeats=REPEATS):
+    """Measure both by turns, so that they meet the same noise. Return their medians and ratio."""
+    pairs = [(one(), other()) for _ in range(repeats)]
+    ratios = sorted(first / second for first, second in pairs)
+    ratio = f"{statistics.median(ratios):.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g})"
+    return *map(statistics.median, zip(*pairs, strict=True)), ratio
+
+
+def paths():
+    plain = f"{Path(__file__).parents[2]}/examples/algorithm_1.py:Plain"
+    faults = "--directed", "--delay", "0:2", "--loss", 0.2, "--asleep", 0.1
+    on_two, on_sixteen = a_round(2, 30_000), a_round(16, 4000)
+    rows = {
+        "`--window 1` over the default round, 2 ranks": (a_round(2, 10_000, "--window", 1), on_two),
+        "`--link-failure 0.1`, the same": (a_round(2, 10_000, "--link-failure", 0.1), on_two),
+        "`relay`, the same": (a_round(2, 10_000, "--algorithm", "relay"), on_two),
+        "directed, late, lossy and asleep over the default round, 16 agents in one process": (
+            a_round(1, 5000, *faults),
+            a_round(1, 15_000),
+        ),
+        "the example `Plain` over the default round, 16 ranks": (
+            a_round(16, 1500, "--algorithm", plain),
+            on_sixteen,
+        ),
+        "a round of 2,048 agents on a torus, one process, over one copy of their beliefs": (
+            a_round(1, 40, "--topology", "torus", "--agents", 2048, "--sample-every", 8),
+            peer(1, "copy", 20),
+        ),
+        "the whole default command on 16 ranks, over starting 16 ranks with NumPy and MPI": (
+            wall_seconds(16, "-m", "mpi_dopbc"),
+            wall_seconds(16, "-c", "import numpy, mpi4py.MPI"),
+        ),
+        "the default round over the bare mpi4py loop, 16 ranks": (
+            on_sixteen,
+            peer(16, "bare", 4000),
+        ),
+    }
+    print("| | this | that | ratio (range) |")
+    print("| --- | --- | --- | --- |")
+    for title, pair in rows.items():
+        this, that, ratio = in_turns(*pair)
+        print(f"| {title} | {duration(this)} | {duration(that)} | {ratio} |")
+
+
+def memory():
+    beliefs = 5000 * 40_000 * 8 / 2**20
+    print("| 10,000 agents on a torus | seconds | peak MB of each rank | the larger over beliefs |")
+    print("| --- | --- | --- | --- |")
+    for method, problem in (
+        ("dopbc", "least-squares"),
+        ("relay", "least-squares"),
+        ("yi2020", "tracking"),
+    ):
+        options = "--topology", "torus", "--agents", 10_000, "-T", 20, "--problem", problem
+        summary = ours(2, "--algorithm", method, *options)
+        peaks = " and ".join(f"{peak:,.0f}" for peak in summary["peaks"])
+        ratio = "it has none" if method == "yi2020" else f"{summary['peaks'][0] / beliefs:.2f}"
+        print(f"| `{method}` | {summary['wall']:.0f} | {peaks} | {ratio} |")
 
 
 def scale():
@@ -102,7 +174,7 @@ def checkpoints():
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (speed, scale, checkpoints)}
+    parts = {part.__name__: part for part in (speed, paths, memory, scale, checkpoints)}
     if not parts.keys() >= set(sys.argv[1:]):
         sys.exit(f"usage: scripts/benchmark [{'] ['.join(parts)}]")
     for name in sys.argv[1:] or ["speed"]:

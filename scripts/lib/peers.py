@@ -1,6 +1,6 @@
 """The programs that the benchmark measures against. Each prints its seconds a round.
 
-Usage: peers.py disropt|bare|loop ROUNDS. The graph is a ring, and a message is the default
+Usage: peers.py disropt|bare|loop|copy ROUNDS. The graph is a ring, and a message is the default
 problem's: 4 values an agent and 2 duals.
 """
 
@@ -80,9 +80,18 @@ def loop(rounds, agents=256):
     print((perf_counter() - began) / rounds)
 
 
+def copy(rounds, agents=2048):
+    """Copy all the agents' beliefs into memory that is already in use."""
+    beliefs, spare = np.ones((2, agents, BLOCK * agents))
+    began = perf_counter()
+    for _ in range(rounds):
+        np.copyto(spare, beliefs)
+    print((perf_counter() - began) / rounds)
+
+
 if __name__ == "__main__":
     name, count = sys.argv[1], int(sys.argv[2])
-    if name == "loop":
-        loop(count)
+    if name in ("loop", "copy"):
+        {"loop": loop, "copy": copy}[name](count)
     else:
         timed_on_ranks({"disropt": disropt, "bare": bare}[name], count)

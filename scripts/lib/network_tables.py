@@ -1,0 +1,154 @@
+"""The tables and figures of docs/network-effects.md."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+from trials import abilene_week, corpus, figure, number, runs
+
+from mpi_dopbc.network.load import load_topology
+from mpi_dopbc.report.charts.canvas import BLUE, GREY, VERMILION
+
+METHODS = {"dopbc": BLUE, "relay": VERMILION}
+SWEEPS = {
+    "delay": ("delay, in rounds", (0, 1, 2, 4, 8, 16)),
+    "loss": ("share of messages lost", (0, 0.1, 0.2, 0.4, 0.6, 0.8)),
+    "asleep": ("share of rounds asleep", (0, 0.1, 0.2, 0.4, 0.6, 0.8)),
+}
+SEEDS = range(3)
+
+
+def faults():
+    yield "option", *(f"`{name}`: {what}" for name in METHODS for what in ("regret", "violation"))
+    with figure("faults", 2, len(SWEEPS), sharex="col") as axes:
+        for column, (option, (label, values)) in zip(axes.T, SWEEPS.items(), strict=True):
+            means = []
+            for method, colour in METHODS.items():
+                cases = itertools.product(values, SEEDS)
+                rows = runs([{"algorithm": method, option: v, "seed": seed} for v, seed in cases])
+                for panel, name in zip(column, ("regret", "violation"), strict=True):
+                    table = np.reshape([row[name] for row in rows], (len(values), -1))
+                    means.append(table.mean(axis=1))
+                    panel.plot(values, means[-1], "o-", color=colour, label=method)
+                    panel.fill_between(
+                        values, table.min(1), table.max(1), color=colour, alpha=0.2, lw=0
+                    )
+                    panel.set_ylabel(name)
+            column[-1].set_xlabel(label)
+            for place in (0, 2, 5) if option == "delay" else (2, 5):
+                flag = f"`--{option} {values[place]}`" if place else "none"
+                yield flag, *(number(mean[place]) for mean in means)
+
+
+def abilene_with_latencies():
+    """The week's own capacities and weights, with the latencies of SNDlib's map of Abilene."""
+    week, geography = abilene_week(), load_topology("sndlib:abilene")
+    topology = load_topology(week["topology"])
+    graph = nx.Graph(name="Abilene")
+    graph.add_nodes_from(map(topology.label, topology.graph))
+    for *ends, values in topology.graph.edges(data=True):
+        names = [topology.label(end) for end in ends]
+        latency = geography.graph.edges[tuple(map(geography.agent, names))]["latency"]
+        graph.add_edge(*names, **values, latency=latency)
+    return week | {"topology": graph}
+
+
+def excess(row, window):
+    """Return the rounds, and the cost in percent above the optimum's over the last few of them."""
+    cost, best = (
+        np.convolve(row["series"][name], np.ones(window), "valid")
+        for name in ("cost", "hindsight_cost")
+    )
+    return row["series"]["round"][window - 1 :], 100 * (cost / best - 1)
+
+
+def latencies():
+    week, lengths = abilene_with_latencies() | {"delay": "links"}, (0.02, 0.002, 0.0005)
+    yield (
+        "a round",
+        "mean delay",
+        "longest",
+        *(f"`{name}`: cost over the optimum" for name in METHODS),
+    )
+    with figure("latencies", 1, len(lengths), sharey=True) as axes:
+        for panel, seconds in zip(axes, lengths, strict=True):
+            rows = runs([week | {"algorithm": name, "round_seconds": seconds} for name in METHODS])
+            for row, (name, colour) in zip(rows, METHODS.items(), strict=True):
+                panel.plot(*excess(row, 48), color=colour, label=name)
+            panel.set(title=f"rounds of {seconds * 1000:g} ms", xlabel="round")
+            ages = (number(rows[0]["communication"][name]) for name in ("mean_age", "max_age"))
+            ratios = (f"{row['cost'] / row['hindsight_cost']:.4f}" for row in rows)
+            yield f"{seconds * 1000:g} ms", *ages, *ratios
+        axes[0].set_ylabel("cost above the optimum, %")
+
+
+def cuts():
+    week = abilene_week() | {
+        "round_seconds": 300,
+        "sample_every": 1,
+        "rounds": 200,
+        "hindsight": False,
+    }
+    outages = {
+        "one link, for an hour": "IPLSng-KSCYng@4h:5h",
+        "east from west, for four hours": "IPLSng-KSCYng@4h:8h+ATLAng-HSTNng@4h:8h",
+    }
+    yield (
+        "cut",
+        "method",
+        "consensus error at its end, over the uncut run's",
+        "rounds until within 10%",
+        "cost over the uncut run's",
+    )
+    uncut = runs([week | {"algorithm": name} for name in METHODS])
+    with figure("cuts", 1, len(outages), sharey=True) as axes:
+        for panel, (title, outage) in zip(axes, outages.items(), strict=True):
+            rows = runs([week | {"algorithm": name, "outage": outage} for name in METHODS])
+            span = rows[0]["conditions"]["outages"][0]
+            panel.axvspan(span["first"], span["last"], color=GREY, alpha=0.2, lw=0, label="outage")
+            for row, whole, (name, colour) in zip(rows, uncut, METHODS.items(), strict=True):
+                t, error, usual = (
+                    row["series"]["round"],
+                    *(r["series"]["consensus_error"] for r in (row, whole)),
+                )
+                panel.semilogy(t[1:], error[1:], color=colour, label=name)
+                panel.semilogy(t[1:], usual[1:], ":", color=colour, label=f"{name}, uncut")
+                ratios = (error / np.where(usual > 0, usual, np.nan))[span["last"] :]
+                recovery = int(np.argmax(ratios < 1.1)) if (ratios < 1.1).any() else None
+                yield (
+                    title,
+                    f"`{name}`",
+                    number(ratios[0]),
+                    number(recovery),
+                    f"{row['cost'] / whole['cost']:.4f}",
+                )
+            panel.set(title=title, xlabel="round")
+        axes[0].set_ylabel("consensus error")
+
+
+def contacts():
+    gallery = {"topology": corpus("changing/gallery-contacts.txt"), "largest_component": True}
+    gallery |= {"rounds": 4000, "param": {"block": 1}}
+    lengths = {"all contacts at once": None, "rounds of 5 min": 300, "rounds of 20 s": 20}
+    heads = (f"`{name}`: {what}" for name in METHODS for what in ("regret", "violation"))
+    yield "graph", "working links a round", "rounds for news to reach all", *heads
+    with figure("contacts", 2, len(lengths), sharex=True, sharey="row") as axes:
+        for column, (title, seconds) in zip(axes.T, lengths.items(), strict=True):
+            rows = runs([gallery | {"algorithm": m, "round_seconds": seconds} for m in METHODS])
+            for row, (method, colour) in zip(rows, METHODS.items(), strict=True):
+                for panel, name in zip(column, ("regret", "violation"), strict=True):
+                    t = row["series"]["round"]
+                    panel.plot(t, row["series"][name] / t, color=colour, label=method)
+            column[0].set_title(title)
+            column[-1].set_xlabel("round t")
+            facts = (number(rows[0]["topology"][name]) for name in ("working_links", "news_rounds"))
+            yield (
+                title,
+                *facts,
+                *(number(r[name]) for r in rows for name in ("regret", "violation")),
+            )
+        axes[0, 0].set_ylabel("regret / t")
+        axes[1, 0].set_ylabel("violation / t")
+
+
+EXPERIMENTS = (faults, latencies, cuts, contacts)

@@ -1,0 +1,79 @@
+"""What the experiments share: many seeded runs side by side, and how numbers and figures look."""
+
+import contextlib
+import logging
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+import mpi_dopbc
+from mpi_dopbc.report.charts import canvas
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+
+
+class NoCorpusError(Exception):
+    """The experiment needs the public data in MPI_DOPBC_CORPUS."""
+
+
+def corpus(name):
+    if "MPI_DOPBC_CORPUS" not in os.environ:
+        raise NoCorpusError
+    return Path(os.environ["MPI_DOPBC_CORPUS"], name)
+
+
+def abilene_week():
+    files = {"topology": corpus("abilene/links.csv"), "data": corpus("abilene/demands.csv")}
+    return {"problem": "routing"} | files
+
+
+def run(options):
+    """Return a run's main figures. An `arrays` entry among the options is a `qp` file to be."""
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as folder:
+        if arrays := options.pop("arrays", None):
+            options |= {"problem": "qp", "data": Path(folder, "problem.npz")}
+            np.savez(options["data"], **arrays)
+        result = mpi_dopbc.run(**options)
+    summary = result.summary
+    return summary | {
+        "violation": result.violation.max(initial=0),
+        "net_violation": result.net_violation.max(initial=0),
+        "deltas": summary["consensus_error"]
+        and summary["consensus_error"]["mean"] * summary["rounds"],
+        "sigma": summary["topology"]["sigma"],
+        "bytes": summary["communication"]["bytes"],
+        "series": dict(result.series),
+    }
+
+
+def runs(all_options):
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(run, all_options))
+
+
+def number(value):
+    return "-" if value is None else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+@contextlib.contextmanager
+def figure(name, rows, columns, **sharing):
+    """Yield the axes of a figure, and then save it among the manual's pictures."""
+    with canvas.house_style():
+        drawing = Figure(figsize=(canvas.PAGE, 0.9 + 1.7 * rows))
+        yield drawing.subplots(rows, columns, **sharing)
+        named = {}
+        for axes in drawing.axes:
+            for axis in (axes.xaxis, axes.yaxis):
+                if axis.get_scale() == "log":
+                    axis.set_major_formatter(EngFormatter() if axis is axes.xaxis else "{x:g}")
+                    axis.set_minor_formatter("")
+            named |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+        drawing.legend(named.values(), named, loc="outside upper center", ncols=min(len(named), 5))
+        drawing.savefig(DOCS / "figures" / f"{name}.png", dpi=130)
