@@ -10,7 +10,7 @@ from typing import Any
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS, find_method
 from mpi_dopbc.checkpoint import provenance, resuming
 from mpi_dopbc.comparison import AXES, SWEEPABLE
-from mpi_dopbc.comparison.design import OWNERS, Cell, cell_job, cells_of, nested
+from mpi_dopbc.comparison.design import OWNERS, Cell, cell_job, cells_of, nested, owner_of
 from mpi_dopbc.comparison.digests import digest_of
 from mpi_dopbc.comparison.request import Objects, Request
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
@@ -55,7 +55,7 @@ def describe(request: Request, objects: Objects, ranks: int) -> dict[str, Any]:
         "asked": _asked(request),
         "axes": to_save({name: placed(name, values) for name, values in axes.items()}),
         "fixed": to_save(nested({name: placed(name, [one])[0] for name, one in fixed.items()})),
-        "takers": {key: placed(_owner(key), owners) for key, owners in takers.items()},
+        "takers": {key: placed(owner_of(key), owners) for key, owners in takers.items()},
         "default_agents": default_agents(ranks),
         "files": files,
         "objects": _digests(objects),
@@ -137,10 +137,6 @@ def _command(fixed: Mapping[str, Any], axes: Mapping[str, list[Any]], ranks: int
         words += [flag(option), *([f"{key}={typed(one)}" for one in values] if dot else spelled)]
     parts = launcher_words(ranks), "compare", Settings(**nested(fixed)).flags(), shlex.join(words)
     return " ".join(filter(None, parts))
-
-
-def _owner(key: str) -> str:
-    return OWNERS[key.partition(".")[0]]
 
 
 def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list[str]]:

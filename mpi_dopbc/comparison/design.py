@@ -31,14 +31,21 @@ def cells_of(
     `takers` lists, for a key that some algorithms or problems do not take, those that do. The
     others go without it, and are not run again for each of its values.
     """
-    cells: dict[str, Cell] = {}
+    cells, seen = [], set()
     for values in itertools.product(*axes.values()):
         cell = {**fixed, **dict(zip(axes, values, strict=True))}
         for key, owners in takers.items():
-            if cell[OWNERS[key.partition(".")[0]]] not in owners:
+            if cell[owner_of(key)] not in owners:
                 del cell[key]
-        cells.setdefault(repr(cell), cell)
-    return list(cells.values())
+        if not takers or repr(cell) not in seen:
+            cells.append(cell)
+            seen.add(repr(cell))
+    return cells
+
+
+def owner_of(key: str) -> str:
+    """Return "problem" for `param.k`, and "algorithm" for `set.k`."""
+    return OWNERS[key.partition(".")[0]]
 
 
 def nested(cell: Mapping[str, Any]) -> dict[str, Any]:

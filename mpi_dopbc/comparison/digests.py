@@ -6,6 +6,7 @@ pickle will not do, since that of a class differs from one process to the next.
 
 from __future__ import annotations
 
+import contextlib
 import dis
 import hashlib
 import inspect
@@ -80,7 +81,9 @@ def _of_function(function: FunctionType) -> list[Any]:
     if not _is_users(function):
         return [function.__qualname__]
     outside = [function.__globals__.get(name) for name in _globals(function.__code__)]
-    outside += inspect.getclosurevars(function).nonlocals.values()
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # it has no value yet
+            outside.append(cell.cell_contents)
     steady = [one for one in outside if isinstance(one, (*_PLAIN, np.ndarray, FunctionType, type))]
     return [function.__code__, function.__defaults__, function.__kwdefaults__, steady]
 

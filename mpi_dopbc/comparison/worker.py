@@ -15,6 +15,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from signal import Signals
 from time import monotonic
 from typing import TYPE_CHECKING
 
@@ -55,23 +56,28 @@ class SharedStopper(Stopper):
         self._reason: str | None = None
         self._next_look = 0.0
 
+    @property
+    def signal(self) -> int:
+        return self._own.signal or getattr(Signals, self.reason() or "", 0)
+
+    @signal.setter
+    def signal(self, number: int) -> None:
+        """There is nothing to note: a run in one process hears of no signal but its own."""
+
     def reason(self) -> str | None:
         if self._reason:
             return self._reason
         if self._parent not in (None, os.getppid()):
-            self._reason = "the end of its parent process"
+            self._reason = "SIGHUP"  # its parent was killed
         elif own := self._own.reason():
             self._reason = own
-            self.stop_the_others(own)
+            with contextlib.suppress(OSError):
+                self._file.write_text(own, encoding="utf-8")
         elif monotonic() > self._next_look:
             self._next_look = monotonic() + _LOOK_SECONDS
             with contextlib.suppress(OSError):
                 self._reason = self._file.read_text(encoding="utf-8") or None
         return self._reason
-
-    def stop_the_others(self, reason: str) -> None:
-        with contextlib.suppress(OSError):
-            self._file.write_text(reason, encoding="utf-8")
 
 
 @dataclass(frozen=True)

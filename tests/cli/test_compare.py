@@ -1,9 +1,18 @@
+import json
+import shlex
+import signal
+import time
+
+import psutil
 import pytest
 
 import mpi_dopbc
+from mpi_dopbc.cli import compare
+from mpi_dopbc.cli.parser import Parser, given_options
+from mpi_dopbc.comparison.request import from_file, from_flags, from_python
 from mpi_dopbc.comparison.table import MEANS, slope, summarise
 
-from support import command, complaint, document, read_csv
+from support import command, complaint, document, read_csv, started
 
 GRID = ["compare", "--algorithm", "dopbc,yi2020", "relay", "--agents", 2, 4, "-T", 30, 60]
 GRID += ["--seed", 0, 1, "--window", 20, "--no-report"]
@@ -59,6 +68,77 @@ def test_a_grid_under_mpirun_lets_spare_ranks_idle(tmp_path, grid):
     for spread, alone in zip(results(tmp_path), results(grid[0]), strict=True):
         assert spread[:5] + spread[7:] == alone[:5] + alone[7:]
         assert float(spread[5] or 0) == pytest.approx(float(alone[5] or 0), rel=1e-9)
+
+
+@pytest.mark.launches
+def test_jobs_over_the_ranks_give_the_same_numbers_and_mark_the_timings(tmp_path, grid):
+    done = command(*GRID, "--out", tmp_path, "--jobs", ranks=2)
+    assert results(tmp_path) == results(grid[0])
+    rows = [row for row in read_csv(tmp_path / "compare.csv") if row["status"] == "finished"]
+    assert {(row["ranks"], row["side_by_side"]) for row in rows} == {("1", "True")}
+    assert "s*\n" in done.stdout
+    assert "*" not in grid[1].stdout
+
+
+def test_a_signal_stops_every_job_and_leaves_its_run_saved(tmp_path):
+    words = ["compare", "--agents", 2, "-T", 10**6, "--window", 50, "--jobs", 2, "--out", tmp_path]
+    with started(*words) as process:
+        deadline = time.monotonic() + 100
+        while len(list(tmp_path.glob("runs/*/checkpoint"))) < 2:
+            assert process.poll() is None
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+        [worker] = psutil.Process(process.pid).children()
+        process.send_signal(signal.SIGTERM)
+        out, _ = process.communicate(timeout=100)
+    assert process.returncode == 3
+    assert "Stopped by SIGTERM after 0 of 3 runs" in out
+    assert out.endswith("--jobs 2\n")
+    assert not worker.is_running()
+    assert len(list(tmp_path.glob("runs/*/side-by-side.txt"))) == 2
+
+
+def asked(line):
+    parser = Parser("compare", {}, "", speaks=True)
+    compare.configure(parser)
+    return given_options(parser.parse(shlex.split(line)), from_flags, from_file)
+
+
+@pytest.mark.parametrize(
+    ("line", "request_"),
+    [
+        ("--param k=1 k=2 --param k=3,1 j=a", {"param.k": [1, 2, 3], "param.j": ["a"]}),
+        ("--set k=[1,2] k=[3],[4] k=a,inf", {"set.k": [[1, 2], [3], [4], "a", float("inf")]}),
+        ("""--set 'k="a,b"' k=1 k=true""", {"set.k": ["a,b", 1, True]}),
+        ("--data-columns load=a,b", {"data_columns.load": ["a,b"]}),
+        ("--directed", {"directed": [True]}),
+        ("--no-directed --directed", {"directed": [False, True]}),
+        ("--directed on,off", {"directed": [True, False]}),
+        ("--latency none 0.1,links", {"latency": [None, 0.1, "links"]}),
+        ("--delay 0 1:3 --delay 2", {"delay": [0, "1:3", 2]}),
+        ("--outage none 1@2:3", {"outage": [None, "1@2:3"]}),
+        ("--outage none 1@2:3 --outage 0@5:6", {"outage": ["0@5:6", "1@2:3+0@5:6"]}),
+        ("--topology small-world:4,0.3,ring", {"topology": ["small-world:4,0.3", "ring"]}),
+    ],
+)
+def test_flags_make_axes(line, request_):
+    assert repr(asked(line)) == repr(request_)
+
+
+def test_a_files_list_is_an_axis_but_not_in_a_table_and_flags_win(tmp_path):
+    path = tmp_path / "grid.toml"
+    path.write_text('loss = [0, 0.1]\nset = ["a=1,2", "b=3,4"]\njobs = 2\n[param]\nk = [1, 2]')
+    wanted = {"loss": [0, 0.1], "set.a": [1, 2], "set.b": [5], "jobs": 2, "param.k": [[1, 2]]}
+    assert asked(f"--config {path} --set b=5") == wanted
+
+
+def test_the_saved_command_asks_for_the_same_grid(tmp_path):
+    options = {"outage": [None, ["0@1:2", "1@2:3"]], "directed": [True, False], "agents": 3}
+    options |= {"param": {"noise": [0, 1], "drift": 0}, "algorithm": "dopbc", "rounds": 3}
+    study = mpi_dopbc.compare(**options, hindsight=False, report=False, out=tmp_path)
+    assert [row["status"] for row in study.rows] == ["finished"] * 8
+    line = json.loads((tmp_path / "grid.json").read_text())["command"].partition("compare")[2]
+    assert asked(line) == from_python(options | {"topology": "ring"})[0]
 
 
 DIVERGING = """

@@ -44,22 +44,37 @@ addEventListener("load", () => {
 </script>"""
 
 
-@pytest.fixture(scope="module")
-def seen(originals, tmp_path_factory):
-    """What a script added to the report finds, once the page has loaded."""
+NARROW = """<script>
+addEventListener("load", () => {
+  if (self != top) return;
+  const frame = Object.assign(document.createElement("iframe"), {src: "?again", width: 400});
+  frame.onload = () => {
+    const all = selector => [...frame.contentDocument.querySelectorAll(selector)];
+    document.body.textContent = JSON.stringify({
+      right: Math.max(...all("img, td, p, pre").map(one => one.getBoundingClientRect().right)),
+      scales: all("img").map(image => image.width / image.naturalWidth),
+    });
+  };
+  document.body.append(frame);
+});
+</script>"""
+
+
+def probed(folder, probe, home):
+    """Return what a script added to the report finds, once the page has loaded."""
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium:
         pytest.skip("chromium is not on the PATH")
-    home = tmp_path_factory.mktemp("browser")
-    [report] = write_report(shutil.copytree(originals / "run", home / "run"))
+    [report] = write_report(shutil.copytree(folder, home / "copy"))
     # The page's policy would block the probe, and hide any attempt to fetch.
     page = re.sub('<meta http-equiv="Content-Security-Policy".*', "", report.read_text("utf-8"))
-    report.write_text(page + PROBE, "utf-8")
+    report.write_text(page + probe, "utf-8")
 
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=report.parent)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         words = [chromium, *FLAGS, f"--user-data-dir={home / 'profile'}", "--dump-dom"]
+        words += ["--virtual-time-budget=5000"]
         words += ["--no-sandbox"] if os.geteuid() == 0 else []
         url = f"http://127.0.0.1:{server.server_port}/{report.name}"
         done = subprocess.run([*words, url], capture_output=True, encoding="utf-8", timeout=90)
@@ -67,6 +82,17 @@ def seen(originals, tmp_path_factory):
     findings = re.search(r"<body>(\{.*\})</body>", done.stdout, re.DOTALL)
     assert findings, f"the probe did not finish; an image may be broken\n{done.stderr}"
     return json.loads(html.unescape(findings[1]))
+
+
+@pytest.fixture(scope="module")
+def seen(originals, tmp_path_factory):
+    return probed(originals / "run", PROBE, tmp_path_factory.mktemp("browser"))
+
+
+def test_a_comparison_fits_a_phone_with_its_charts_at_full_size(originals, tmp_path):
+    found = probed(originals / "comparison", NARROW, tmp_path)
+    assert found["right"] <= 400
+    assert min(found["scales"]) >= 1
 
 
 def test_every_figure_renders_in_colour(seen):

@@ -5,6 +5,7 @@ import dataclasses
 import networkx as nx
 import numpy as np
 import pytest
+from matplotlib.quiver import Quiver
 from scipy.spatial.distance import pdist
 
 from mpi_dopbc.report.charts import canvas, network
@@ -49,6 +50,16 @@ def test_colour_shows_latency_and_else_traffic():
     slow = dataclasses.replace(busy, latency=varied)
     colours = [network.draw(graph).coloured_by for graph in (plain, busy, slow)]
     assert colours == [None, "traffic", "latency"]
+
+
+def test_an_arrow_points_from_each_sender_to_its_receiver():
+    shape = nx.DiGraph([(0, 1), (1, 2), (2, 0), (0, 2)])
+    graph = dataclasses.replace(graph_of(shape, {0: (0, 0), 1: (1, 0), 2: (0, 1)}), directed=True)
+    layers = network.draw(graph).figure.axes[0].collections
+    [arrows] = (layer for layer in layers if isinstance(layer, Quiver))
+    directions = sorted(zip(arrows.U.round().tolist(), arrows.V.round().tolist(), strict=True))
+    assert directions == [(-1, 1), (0, -1), (0, 1), (1, 0)]
+    assert pdist(arrows.XY).min() > 0.1  # also those of the two opposite links
 
 
 def test_a_dense_network_stays_small():

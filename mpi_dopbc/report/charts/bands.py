@@ -57,7 +57,7 @@ def draw(
         scales.logarithmic(axes, "x", np.array(ends), say)
         axes.set_xlim(_START * min(ends), 1.1 * max(ends))
     else:
-        scales.linear(axes.xaxis, say, whole=along == "round", ticks=4)
+        scales.linear(axes.xaxis, say, whole=along == "round", ticks=5)
     _fit_height(axes, np.concatenate(means), np.concatenate(edges))
 
 

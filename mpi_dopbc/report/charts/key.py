@@ -32,14 +32,25 @@ class Key:
     def __init__(self, groups: Sequence[Record], names: Names, without: Collection[str]) -> None:
         self._names, self._without = names, {"algorithm", *without}
         pairs = list(dict.fromkeys(map(self.line_of, groups)))
-        self._algorithms = list(dict.fromkeys(algorithm for algorithm, _ in pairs))
-        self._variants = list(dict.fromkeys(variant for _, variant in pairs))
-        if len(pairs) <= len(self._algorithms) + len(self._variants):
-            self._entries = {" ".join(pair).strip(): self._style(*pair) for pair in pairs}
+        algorithms = list(dict.fromkeys(algorithm for algorithm, _ in pairs))
+        variants = list(dict.fromkeys(variant for _, variant in pairs))
+        is_crossed = len(pairs) > len(algorithms) + len(variants)  # so a legend by parts is shorter
+        self._styles: dict[tuple[str, str], dict[str, Any]] = {}
+        for i, algorithm in enumerate(algorithms):
+            own = [variant for one, variant in pairs if one == algorithm]
+            for j, variant in enumerate(own):
+                if is_crossed:
+                    line = _line(variants.index(variant), variants.index(variant))
+                else:  # a marker for each, so that they differ in black and white too
+                    line = _line(len(self._styles), j if len(pairs) > len(algorithms) else i)
+                colour = _colour(i if len(algorithms) > 1 else j)
+                self._styles[algorithm, variant] = {"color": colour} | line
+        if is_crossed:
+            self._entries = {name: {"color": _colour(i)} for i, name in enumerate(algorithms)}
+            for i, name in enumerate(variants):
+                self._entries[name or "plain"] = {"color": INK} | _line(i, i)
         else:
-            self._entries = {name: {"color": _colour(i)} for i, name in enumerate(self._algorithms)}
-            for i, name in enumerate(self._variants):
-                self._entries[name or "plain"] = {"color": INK} | _line(i)
+            self._entries = {" ".join(pair).strip(): one for pair, one in self._styles.items()}
 
     def line_of(self, group: Record) -> tuple[str, str]:
         """Return a group's algorithm, and the rest of its label."""
@@ -50,7 +61,7 @@ class Key:
     def style(self, group: Record) -> dict[str, Any]:
         """Return the arguments of `plot` for a group. Its label lets a user redo the legend."""
         pair = self.line_of(group)
-        return self._style(*pair) | {"label": printable(" ".join(pair).strip(), 80)}
+        return self._styles[pair] | {"label": printable(" ".join(pair).strip(), 80)}
 
     def add_to(self, figure: Figure, guide: str | None = None) -> None:
         """Put the legend above the panels, and make the figure taller by as much."""
@@ -67,11 +78,6 @@ class Key:
         )
         figure.set_figheight(figure.get_figheight() + 0.1 + 0.15 * rows)
 
-    def _style(self, algorithm: str, variant: str) -> dict[str, Any]:
-        i, j = self._algorithms.index(algorithm), self._variants.index(variant)
-        colour = _colour(i if len(self._algorithms) > 1 else j)
-        return {"color": colour} | _line(j if len(self._variants) > 1 else i)
-
 
 def _uneven(entries: int, rows: int) -> bool:
     """Whether Matplotlib, which evens out a legend's columns, would need fewer rows than these."""
@@ -82,6 +88,9 @@ def _colour(index: int) -> str:
     return PALETTE[index % len(PALETTE)]
 
 
-def _line(index: int) -> dict[str, Any]:
-    marker, dashes = _MARKERS[index % len(_MARKERS)], _DASHES[index % len(_DASHES)]
-    return {"marker": marker, "linestyle": dashes, "linewidth": 1.1} | _HOLLOW
+def _line(marker: int, dashes: int) -> dict[str, Any]:
+    shape = {
+        "marker": _MARKERS[marker % len(_MARKERS)],
+        "linestyle": _DASHES[dashes % len(_DASHES)],
+    }
+    return shape | {"linewidth": 1.1} | _HOLLOW

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from mpi_dopbc.arrays import Flags, Floats
+from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.report.charts import scales
 from mpi_dopbc.report.charts.canvas import BLUE, GREY, INK, PAGE, panel
 from mpi_dopbc.report.charts.labels import label_nodes
@@ -23,7 +23,7 @@ _MOST_LINKS = 5000
 _MOST_VECTORS = 2500  # nodes and links; more are drawn as pixels, which bounds the file's size
 _ROOM = np.array([PAGE - 1.8, 3.7])  # inches for the nodes, within the ticks and the colour bar
 _FRAME = PAGE - 1.1
-_ARROW_AT = 0.68  # of the way along a link
+_ARROW_AT = 0.6  # of the way along a link
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ def draw(graph: Graph) -> Drawing:
     shown = np.random.default_rng(0).permutation(len(graph.ends))[:_MOST_LINKS]
     segments, traffic = places[graph.ends[shown]], graph.traffic[shown]
     paths = _long_ones_bowed(segments) if own.any() and not on_map else list(segments)
+    if graph.directed:
+        paths = _pairs_parted(paths, graph.ends[shown])
     lines = LineCollection(paths, color=BLUE, linewidths=_widths(traffic))
     lines.set_alpha(min(1, 0.15 + 2 * len(places) / (1 + len(shown))))  # a dense graph is no blot
     axes.add_collection(lines)
@@ -87,8 +89,20 @@ def _long_ones_bowed(segments: Floats) -> list[Floats]:
     return paths
 
 
+def _pairs_parted(paths: list[Floats], ends: Ints) -> list[Floats]:
+    """Bow each of two opposite links to its own right, so that neither hides the other."""
+    present, along = set(map(tuple, ends.tolist())), np.linspace(0, 1, 9)[:, None]
+    parted = list(paths)
+    for link, (sender, receiver) in enumerate(ends.tolist()):
+        if (receiver, sender) in present and len(paths[link]) == 2:
+            start, end = paths[link]
+            right = (end - start)[::-1] * [1, -1]
+            parted[link] = start + along * (end - start) + 0.3 * along * (1 - along) * right
+    return parted
+
+
 def _arrowheads(axes: Axes, paths: list[Floats]) -> None:
-    """Point along each link, nearer to its receiver, so that a pair's two heads stay apart."""
+    """Point along each link to its receiver."""
     places, steps = np.empty((2, len(paths), 2))
     for link, path in enumerate(paths):
         piece, part = divmod(_ARROW_AT * (len(path) - 1), 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -65,6 +66,10 @@ def logarithmic(axes: Axes, which: Which, values: Floats, say: Say = number) -> 
 
 def _mark(axis: Axis, locator: ticker.Locator, say: Say) -> None:
     axis.set_major_locator(locator)
-    axis.set_major_formatter(lambda value, _: say(value))
+    axis.set_major_formatter(partial(_tick_text, say))  # unlike a lambda, this can be pickled
     axis.set_minor_locator(ticker.NullLocator())
     axis.axes.autoscale_view()
+
+
+def _tick_text(say: Say, value: float, _: int) -> str:
+    return say(value)

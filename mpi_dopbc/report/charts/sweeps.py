@@ -29,6 +29,9 @@ def draw(
 
     An algorithm that does not take a swept `--set` key has one outcome, and so a level line.
     """
+    if any(len(group["horizons"]) > 1 for group in groups):  # some may have failed at the longest
+        longest = max(group["horizons"][-1]["rounds"] for group in groups)
+        groups = [group for group in groups if group["horizons"][-1]["rounds"] == longest]
     lines = defaultdict(list)
     for group in groups:
         lines[key.line_of(group)].append(group)
@@ -51,7 +54,9 @@ def draw(
         order = np.argsort(x)
         mean, half = _outcomes(line, measure)[:, order]
         axes.plot(x[order], mean, **style)
-        axes.vlines(x[order], mean - half, mean + half, color=style["color"], linewidth=0.8)
+        if half.any():
+            bars = {"ecolor": style["color"], "elinewidth": 0.7, "capsize": 2, "capthick": 0.7}
+            axes.errorbar(x[order], mean, half, fmt="none", **bars)
     for line in level:
         [mean], [half] = _outcomes(line, measure)
         if np.isfinite(mean):
