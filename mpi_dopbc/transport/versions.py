@@ -5,6 +5,7 @@ This is the one exchange that different releases must agree on: never change its
 
 from __future__ import annotations
 
+import functools
 import json
 import platform
 import socket
@@ -61,12 +62,15 @@ def swap_cards(comm: Any, card: Card) -> list[Card]:
     request = comm.Iallgather(mine.view(np.uint8), texts.view(np.uint8))
     while not request.Test():
         time.sleep(1e-4)  # spinning would starve the ranks that are still importing
-    return [json.loads(text) for text in texts]
+    read = functools.cache(json.loads)  # the ranks of a host usually have the same card
+    return list(map(read, texts.tolist()))
 
 
 def differences(cards: Sequence[Card]) -> list[str]:
     """Return, for each package that has several versions, which ranks have which."""
-    found = []
+    found: list[str] = []
+    if all(card["versions"] == cards[0]["versions"] for card in cards):
+        return found
     for name in cards[0]["versions"]:
         ranks: dict[str, list[int]] = {}
         for rank, card in enumerate(cards):
