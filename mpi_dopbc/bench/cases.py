@@ -30,6 +30,7 @@ class Request:
     agents: Sequence[int] = ()  # these three are to be predicted, in every combination
     ranks: Sequence[int] = ()
     dimensions: Sequence[int] = ()
+    check: bool = False  # whether to time the predicted cases too
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,11 @@ class Layout:
     @property
     def agents(self) -> int:
         return len(self.links.rank_of)
+
+    @property
+    def one_a_rank(self) -> bool:
+        """Whether every rank has one agent. Such a rank takes shortcuts, and has its own costs."""
+        return self.agents == self.ranks
 
     @cached_property
     def load(self) -> Load:
@@ -88,17 +94,18 @@ class Agenda:
     chosen: Layout
     fitted: list[Trial]
     held_out: list[Trial]
+    checked: Sequence[Trial] = ()  # predicted cases, which inform neither the fit nor its intervals
 
 
 def draw_up(request: Request, ranks: int) -> Agenda:
     """Fit rounds at N and at more agents, and hold out twice those, if the graph can grow."""
     chosen = Layout.of(request.settings, request.settings.agents, ranks)
-    # One agent a rank takes shortcuts, so the step from there to two is no guide to larger N.
-    more = chosen.agents * (8 if chosen.agents < 2 * ranks else 2)
+    # It takes two sizes with several agents a rank to tell the cost of an agent from that of d.
+    factors = (4, 16, 32) if chosen.one_a_rank else (2, 4)
     grown: list[Layout] = []
     with contextlib.suppress(InputError):
-        grown = [Layout.of(request.settings, agents, ranks) for agents in (more, 2 * more)]
-    seen, unseen = grown[:1], grown[1:]
+        grown = [Layout.of(request.settings, chosen.agents * k, ranks) for k in factors]
+    seen, unseen = grown[:-1], grown[-1:]
 
     fitted: list[Trial] = []
     held_out: list[Trial] = []
@@ -130,6 +137,17 @@ def targets(request: Request, agenda: Agenda) -> Iterator[Case]:
     yield Case.near(chosen, _PREDICTED * widest)
     with contextlib.suppress(InputError):  # a graph of one size, or too large
         yield from _at_size(request, chosen, _PREDICTED * chosen.agents)
+
+
+def checks(wanted: Sequence[Case], ranks: int) -> list[Trial]:
+    """Return trials of the predicted cases that these ranks can run, at the nearest d."""
+    cases = [Case.near(one.layout, one.dimension) for one in wanted if one.layout.ranks == ranks]
+    if not cases:
+        raise InputError(f"--check can time only predictions for this job's own ranks, {ranks}")
+    for case in cases:
+        check_memory(case.layout.load.rows_mixed, case.width)
+    exchanges = [Trial("exchange", case) for case in cases if ranks > 1]
+    return exchanges + [Trial("round", case) for case in cases]
 
 
 def _at_size(request: Request, chosen: Layout, agents: int) -> Iterator[Case]:

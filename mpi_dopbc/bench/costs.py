@@ -43,7 +43,7 @@ class Costs:
     exchange = latency * messages + per_byte * bytes moved
     round    = exchange + per_round + per_column * width + per_term * rows mixed * width
 
-    `per_column` is mostly rank 0 drawing, dealing out and scoring f_t and g_t.
+    `per_column` is mostly rank 0 drawing, broadcasting and scoring f_t and g_t.
     """
 
     latency: float

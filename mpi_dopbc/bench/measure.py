@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.bench.cases import Agenda, Case, Request, Trial, draw_up, targets
-from mpi_dopbc.bench.costs import Costs, Timing
+from mpi_dopbc.bench.cases import Agenda, Case, Request, Trial, checks, draw_up, targets
 from mpi_dopbc.bench.dry_run import SAMPLE_EVERY
 from mpi_dopbc.bench.exchange import time_exchange
+from mpi_dopbc.bench.forecast import Forecast
 from mpi_dopbc.bench.rounds import time_round
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.transport.world import World
@@ -30,10 +30,11 @@ def bench(world: World, request: Request, seconds: float, repeats: int) -> Docum
     def prepare() -> Agenda:
         agenda = draw_up(request, world.size)
         wanted.extend(targets(request, agenda))
-        return agenda
+        checked = checks(wanted, world.size) if request.check else []
+        return dataclasses.replace(agenda, checked=checked)
 
     agenda = world.on_root(prepare)
-    chosen, trials = agenda.chosen, [*agenda.fitted, *agenda.held_out]
+    chosen, trials = agenda.chosen, [*agenda.fitted, *agenda.held_out, *agenda.checked]
     passes = [
         [_time(world, trial, request.settings, seconds) for trial in trials] for _ in range(repeats)
     ]
@@ -54,20 +55,17 @@ def bench(world: World, request: Request, seconds: float, repeats: int) -> Docum
 
 def conclude(agenda: Agenda, times: Mapping[Trial, float], wanted: Sequence[Case]) -> Document:
     """Fit the costs, give their error on every trial, and predict the wanted cases."""
-    timings: dict[str, list[Timing]] = {"exchange": [], "round": []}
-    for trial in agenda.fitted:
-        case = trial.case
-        timings[trial.quantity].append(Timing(case.layout.load, case.width, times[trial]))
-    costs = Costs.fit(timings["exchange"], timings["round"])
+    forecast = Forecast(agenda, times)
 
     def predict(case: Case) -> Document:
-        return {
-            "exchange_seconds": costs.exchange(case.layout.load, case.width),
-            "round_seconds": costs.round(case.layout.load, case.width),
-        }
+        found = _describe(case)
+        for trial in (Trial("exchange", case), Trial("round", case)):
+            key, (low, high) = f"{trial.quantity}_seconds", forecast.interval(trial) or (None, None)
+            found |= {key: forecast.seconds(trial), f"{key}_low": low, f"{key}_high": high}
+        return found
 
-    def check(trial: Trial) -> Document:
-        predicted = predict(trial.case)[f"{trial.quantity}_seconds"]
+    def compare(trial: Trial) -> Document:
+        predicted = forecast.seconds(trial)
         return {
             "quantity": trial.quantity,
             **_describe(trial.case),
@@ -76,12 +74,18 @@ def conclude(agenda: Agenda, times: Mapping[Trial, float], wanted: Sequence[Case
             "error": predicted / times[trial] - 1,
         }
 
+    def check(trial: Trial) -> Document:
+        interval = forecast.interval(trial)
+        return compare(trial) | {"within": interval and interval[0] <= times[trial] <= interval[1]}
+
+    wire = forecast.costs(agenda.chosen)
     return {
-        "latency": costs.latency if timings["exchange"] else None,
-        "bandwidth": 1 / costs.per_byte if costs.per_byte else None,
-        "fitted": [check(trial) for trial in agenda.fitted],
-        "held_out": [check(trial) for trial in agenda.held_out],
-        "predictions": [_describe(case) | predict(case) for case in wanted],
+        "latency": wire.latency if agenda.chosen.ranks > 1 else None,
+        "bandwidth": 1 / wire.per_byte if wire.per_byte else None,
+        "fitted": [compare(trial) for trial in agenda.fitted],
+        "held_out": [compare(trial) for trial in agenda.held_out],
+        "predictions": [predict(case) for case in wanted],
+        "checked": [check(trial) for trial in agenda.checked],
     }
 
 

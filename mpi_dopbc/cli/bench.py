@@ -1,7 +1,8 @@
 """Time the neighbour exchange over message sizes, and predict a round's time at a larger N or d.
 
 The exchange is timed alone, for a latency and a bandwidth. Whole rounds of dopbc on the default
-problem are timed for the rest. The fit is then tried on larger cases that it has not seen.
+problem are timed for the rest. The fit is then tried on larger cases that it has not seen, and its
+errors give each prediction an interval.
 
 examples:
   mpirun -n 4 python -m mpi_dopbc bench
@@ -42,6 +43,9 @@ def configure(parser: Parser) -> None:
         )
     group.add_argument("--seconds", default=0.05, metavar="S", help="for a timing (default: 0.05)")
     group.add_argument("--repeats", default=3, metavar="K", help="of every timing (default: 3)")
+    group.add_argument(
+        "--check", action="store_true", help="also run the predicted cases, which may take long"
+    )
 
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
@@ -60,6 +64,7 @@ def _read(arguments: argparse.Namespace) -> tuple[Request, float, int]:
         agents=numbers("predict_agents"),
         ranks=numbers("predict_ranks"),
         dimensions=numbers("predict_dimension"),
+        check=arguments.check,
     )
     seconds = read_value("--seconds", arguments.seconds, positive)
     return request, seconds, read_value("--repeats", arguments.repeats, whole(1))
@@ -83,6 +88,8 @@ def _lines(found: Document) -> Iterator[str]:
     yield from _trials("Fitted", found["fitted"])
     yield from _trials("Held out of the fit, and then run", found["held_out"])
     yield from _predictions(found)
+    if found["checked"]:
+        yield from _trials("Predicted, and then run", found["checked"])
 
 
 def _trials(title: str, trials: list[Document]) -> Iterator[str]:
@@ -95,10 +102,13 @@ def _trials(title: str, trials: list[Document]) -> Iterator[str]:
             duration(trial["seconds"]),
             duration(trial["predicted_seconds"]),
             f"{trial['error']:+.0%}",
+            {True: "within its interval", False: "OUTSIDE its interval", None: ""}[
+                trial.get("within")
+            ],
         ]
         for trial in trials
     ]
-    heads = ["", "N", "d", "message", "measured", "model", "error"]
+    heads = ["", "N", "d", "message", "measured", "model", "error", ""]
     yield from _table(title, [heads, *rows], left=1)
 
 
@@ -106,19 +116,24 @@ def _predictions(found: Document) -> Iterator[str]:
     rows = [
         [
             *(f"{case[key]:,}" for key in ("agents", "dimension", "ranks")),
-            duration(case["exchange_seconds"]),
-            duration(case["round_seconds"]),
-            "*" if case["ranks"] != found["ranks"] else "",
+            _interval(case, "exchange_seconds") if case["ranks"] > 1 else "none",
+            _interval(case, "round_seconds"),
+            "*" if case["round_seconds_low"] is None else "",
         ]
         for case in found["predictions"]
     ]
     heads = ["N", "d", "ranks", "exchange", "whole round", ""]
     yield from _table("Predicted for dopbc on the default problem", [heads, *rows])
-    worst = max(abs(trial["error"]) for trial in found["held_out"])
-    yield f"  The worst held-out error was {worst:.0%}; expect more further out."
+    yield "  An interval allows for the worst error above, and widens beyond the sizes timed."
     if any(row[-1] for row in rows):
-        yield "  * Other rank counts are untested. This assumes the same links and ranks a core,"
-        yield "    and that rank 0's broadcast and gather take no longer."
+        yield "  * Nothing like this was timed, so it has no interval. It assumes the same links"
+        yield "    and ranks a core, and that rank 0's broadcast and gather take no longer."
+
+
+def _interval(case: Document, key: str) -> str:
+    if case[f"{key}_low"] is None:
+        return f"roughly {duration(case[key])}"
+    return f"{duration(case[f'{key}_low'])} to {duration(case[f'{key}_high'])}"
 
 
 def _table(title: str, rows: list[list[str]], left: int = 0) -> list[str]:

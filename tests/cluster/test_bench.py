@@ -8,15 +8,17 @@ BRIEFLY = ("--seconds", "0.001", "--repeats", "1", "--window", "4")
 @pytest.mark.launches
 def test_a_graph_of_one_size_is_benched_at_the_sizes_asked_for(tmp_path):
     (tmp_path / "graph.txt").write_text("0 1\n1 2\n2 3\n")
-    options = "--topology graph.txt --sizes 8,1000 60000 --predict-dimension 50000"
+    options = "--topology graph.txt --sizes 8,1000 60000 --predict-dimension 5000 --check"
     found = document("bench", *BRIEFLY, *options.split(), ranks=2, cwd=tmp_path)
     exchanges = [row for row in found["fitted"] if row["quantity"] == "exchange"]
     assert [row["message_bytes"] for row in exchanges] == [8, 1000, 60000]
     assert found["busiest_rank"] == {"messages": 1, "rows_moved": 1, "rows_mixed": 5}
     assert [row["quantity"] for row in found["held_out"]] == ["exchange", "round"]
     (predicted,) = found["predictions"]
-    assert (predicted["agents"], predicted["ranks"], predicted["dimension"]) == (4, 2, 50000)
+    assert (predicted["agents"], predicted["ranks"], predicted["dimension"]) == (4, 2, 5000)
     assert 0 < predicted["exchange_seconds"] <= predicted["round_seconds"]
+    assert predicted["round_seconds_low"] < predicted["round_seconds_high"]
+    assert [row["dimension"] for row in found["checked"]] == [5000, 5000]
     assert [path.name for path in tmp_path.iterdir()] == ["graph.txt"]
 
 

@@ -1,11 +1,12 @@
 """The fit and the predictions of `bench`, against made-up machines whose costs are known."""
 
+import dataclasses
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from mpi_dopbc.bench.cases import Layout, Request, draw_up, targets
+from mpi_dopbc.bench.cases import Layout, Request, checks, draw_up, targets
 from mpi_dopbc.bench.costs import Costs, Load, Timing
 from mpi_dopbc.bench.measure import conclude
 from mpi_dopbc.bench.rounds import seconds_a_round
@@ -24,7 +25,8 @@ def ring_seconds(quantity, agents, ranks, dimension):
     width = dimension + 2
     exchange = 2 * (LATENCY + 8 * width / BANDWIDTH)
     rest = 2e-5 + 3e-8 * width + 1e-9 * 3 * (agents // ranks) * width
-    return exchange if quantity == "exchange" else exchange + rest
+    shortcut = 0.5 if agents == ranks else 1
+    return exchange if quantity == "exchange" else exchange + shortcut * rest
 
 
 def bench_of_a_ring(held_out_slower_by=1.0, **wanted):
@@ -58,6 +60,30 @@ def test_held_out_trials_are_larger_and_judge_the_fit_without_moving_it():
                 for part in ("fitted", "held_out")
             )
             assert held_out > fitted
+
+
+def test_an_interval_covers_the_worst_error_and_widens_with_the_distance():
+    wanted = {"agents": [64], "ranks": [4, 64], "dimensions": [1024, 2**20]}
+    for slower, factor in [(1, 1.25), (2, 2)]:
+        near, far, *untested = bench_of_a_ring(slower, **wanted)["predictions"]
+        seconds = ring_seconds("round", 64, 4, 1024)
+        interval = near["round_seconds_low"], near["round_seconds_high"]
+        assert interval == pytest.approx((seconds / factor, seconds * factor))
+        assert far["round_seconds_high"] / far["round_seconds"] > 1.5 * factor
+        assert [row["round_seconds_high"] for row in untested] == [None, None]
+
+
+@pytest.mark.parametrize(("slower", "within"), [(1.2, True), (3, False), (0.3, False)])
+def test_a_check_can_find_a_prediction_wrong(slower, within):
+    request = Request(Settings(), sizes=[16, 1024], agents=[32], ranks=[4])
+    agenda = draw_up(request, 4)
+    agenda = dataclasses.replace(agenda, checked=checks(list(targets(request, agenda)), 4))
+    times = {
+        trial: ring_seconds(trial.quantity, trial.case.layout.agents, 4, trial.case.dimension)
+        * (slower if trial in agenda.checked else 1)
+        for trial in (*agenda.fitted, *agenda.held_out, *agenda.checked)
+    }
+    assert [row["within"] for row in conclude(agenda, times, [])["checked"]] == [within] * 2
 
 
 def test_noise_in_the_large_sizes_does_not_drown_the_latency():
