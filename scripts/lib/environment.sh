@@ -53,6 +53,8 @@ prepare() {
     has_mpi || pip_install --editable "$root[mpich]"
     cp "$root/pyproject.toml" "$stamp"
   fi
+  # As an ordinary installation does. Where Python may not write its own, every rank would compile.
+  python -m compileall -q "$root/mpi_dopbc" >&2
 }
 
 # test_on_ranks: the pytest-mpi tests. Both launchers end a job at MPIEXEC_TIMEOUT.
