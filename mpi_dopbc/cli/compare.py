@@ -76,7 +76,7 @@ def _lines(document: dict[str, Any]) -> Iterator[str]:
     if any(len(group["horizons"]) > 1 for group in groups):
         yield "slope: of log value in log T, +- deviation over seeds; - if a value is not positive"
     if any(row["regret"] is None for group in groups for row in group["horizons"]):
-        yield "regret none: a run has no best fixed action, and compare.csv says why"
+        yield "no regret: a run has no best fixed action, and compare.csv says why"
     yield from (f"skipped: {reason}" for reason in document["skipped"])
     yield from (f"failed, so left out with its other seeds: {run}" for run in document["failed"])
     if warned := document["runs_with_warnings"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import statistics
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -137,7 +138,7 @@ def _over_seeds(rows: Sequence[Row]) -> dict[str, Any]:
     values = {name: [row[name] for row in rows] for name in MEANS}
     known = {name: column for name, column in values.items() if None not in column}
     return {name: float(np.mean(known[name])) if name in known else None for name in MEANS} | {
-        "spread": {name: float(np.std(known[name], ddof=1)) for name in known if len(rows) > 1},
+        "spread": {name: statistics.stdev(known[name]) for name in known if len(rows) > 1},
         "runs": [row.get("run") for row in rows],
         "side_by_side": any(row.get("side_by_side") for row in rows),
     }
