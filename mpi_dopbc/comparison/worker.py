@@ -7,6 +7,7 @@ which only one of them can do. What a run gave stays in its own folder, where ra
 from __future__ import annotations
 
 import contextlib
+import gc
 import logging
 import os
 import pickle
@@ -179,6 +180,7 @@ def serve(parent: int) -> None:
         import mpi_dopbc.comparison.grid
         import mpi_dopbc.runner.coordinator  # noqa: F401 - loaded before the work comes
 
+        gc.freeze()  # or rank 0 would wait while the exit collects all those modules
         if message := sys.stdin.buffer.read():
             level, pickled = pickle.loads(message)
             logging.basicConfig(format="mpi_dopbc: %(message)s")
