@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from mpi_dopbc.errors import explain
-from mpi_dopbc.files.atomic import replacing
-from mpi_dopbc.report.charts import canvas
 from mpi_dopbc.report.charts.scaling import draw
 from mpi_dopbc.report.page import render
 from mpi_dopbc.report.reading import blaming
@@ -17,8 +13,6 @@ from mpi_dopbc.report.verdicts import Verdict
 from mpi_dopbc.results import scaling
 from mpi_dopbc.results.scaling import Row, ScalingFolder
 from mpi_dopbc.wording import counted, duration
-
-log = logging.getLogger(__name__)
 
 _SHAPE = {
     **dict.fromkeys(("status", "algorithm", "problem", "topology", "options", "library"), str),
@@ -49,14 +43,6 @@ def scaling_page(folder: ScalingFolder) -> tuple[str, dict[str, Figure]]:
         tables={kind: list(map(scaling.cells, rows)) for kind, rows in series.items()},
     )
     return html, figures
-
-
-def try_scaling_report(folder: ScalingFolder) -> None:
-    try:
-        with canvas.house_style(), replacing(folder.report) as file:
-            file.write(scaling_page(folder)[0])
-    except Exception as error:
-        log.error("no report was written (%s). The results are whole", explain(error))
 
 
 def judge(series: dict[str, list[Row]]) -> dict[str, Verdict]:

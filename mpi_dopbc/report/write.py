@@ -15,10 +15,12 @@ from mpi_dopbc.report.charts.comparison import MOST_DRAWN, plan, sweep_name
 from mpi_dopbc.report.comparison import read_comparison
 from mpi_dopbc.report.page import render
 from mpi_dopbc.report.run import read_run
+from mpi_dopbc.report.scaling import scaling_page
 from mpi_dopbc.report.table import tabulate, usual_columns
 from mpi_dopbc.report.verdicts.of_comparison import judge_comparison
 from mpi_dopbc.report.verdicts.of_run import judge_run
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
+from mpi_dopbc.results.scaling import ScalingFolder
 
 
 class Page(NamedTuple):
@@ -46,6 +48,9 @@ def _page(folder: Path) -> Page:
         return _run_page(run)
     if comparison.summary.exists():
         return _comparison_page(comparison)
+    if ScalingFolder(folder).summary.exists():
+        html, figures = scaling_page(ScalingFolder(folder))
+        return Page(html, lambda: figures)
     if run.settings.exists():
         raise InputError(f"the run in {folder} is not finished; go on with run --resume")
     if comparison.grid.exists():

@@ -11,6 +11,7 @@ from typing import Any
 from mpi_dopbc.engine.stopping import Stopper
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.files.atomic import plain, write_csv, write_json
+from mpi_dopbc.report.attempt import try_report
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.scaling import COLUMNS, ScalingFolder, Timing, make_rows
 from mpi_dopbc.scaling.design import Design, Point, Request, design
@@ -76,9 +77,7 @@ class _Results:
     def finish(self, stopped_by: str | None) -> dict[str, Any]:
         document = self._write(stopped_by)
         if self._request.settings.report:
-            from mpi_dopbc.report.scaling import try_scaling_report  # Matplotlib is slow to import
-
-            try_scaling_report(self._folder)
+            try_report(self._folder.path)
         return document
 
     def _write(self, stopped_by: str | None) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.report.scaling import judge, scaling_page
+from mpi_dopbc.report.write import write_report
 from mpi_dopbc.results.measurements import PHASES
 from mpi_dopbc.results.scaling import ScalingFolder, Timing, by_kind, caveats, cells, make_rows
 from mpi_dopbc.scaling.design import Request, design
@@ -119,6 +120,10 @@ def test_a_study_times_real_exchanges_and_ends_in_one_report(tmp_path):
     assert json.loads(folder.summary.read_text()) == found
     assert [row["timings"] for row in read_csv(folder.table)] == ["2"] * 6
     assert folder.report.read_text("utf-8").count("<img") == 4
+    page = folder.report.read_bytes()
+    folder.report.unlink()
+    assert write_report(folder.path) == [folder.report]
+    assert folder.report.read_bytes() == page
 
 
 @pytest.mark.launches
