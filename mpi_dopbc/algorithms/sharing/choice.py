@@ -41,7 +41,7 @@ def rows_relayed(situation: Situation, load: Load) -> float:
     """Return the same under `relaying`."""
     if not _routes_hold(situation.conditions):
         return 5 * load.agents + load.ports * (2 + load.longest_delay)
-    return load.agents * (3 if situation.conditions.ideal else 5 + load.longest_delay)
+    return load.agents * (2.5 if situation.conditions.ideal else 5 + load.longest_delay)
 
 
 def _routes_hold(conditions: Conditions) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,9 +11,12 @@ from mpi_dopbc.algorithms.base import Situation
 from mpi_dopbc.algorithms.sharing.base import Sharing
 from mpi_dopbc.algorithms.sharing.routes import Routes
 from mpi_dopbc.algorithms.state import ByInPort
-from mpi_dopbc.arrays import BATCH_ENTRIES, Floats, Ints, batches, ranges
+from mpi_dopbc.arrays import BATCH_ENTRIES, Floats, Ints, ranges
 from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.exchange.messages import PacketInbox, Packets
+from mpi_dopbc.problems.model import Model
+
+_KEPT_BATCHES = 4
 
 
 class Relay(Sharing):
@@ -28,28 +32,23 @@ class Relay(Sharing):
     def __init__(self, situation: Situation, near: Neighbourhood, width: int) -> None:
         model, links, conditions = situation.model, situation.links, situation.conditions
         least, most = conditions.delay_range(np.arange(len(links)), 8 * width)
-        routes, tail = Routes(links, 1 + (least + most) / 2), np.arange(model.dimension, width)
-        # Small indices halve the memory of large rows, but NumPy is quicker with its own.
-        index = np.int32 if BATCH_ENTRIES < len(near.agents) * width < 2**31 else np.intp
-        columns = {
-            link: np.append(ranges(model.starts[owners], model.sizes[owners]), tail).astype(index)
-            for link, owners, _ in routes.blocks_carried(np.union1d(near.leaving, near.entering))
+        wanted = np.union1d(near.leaving, near.entering)
+        runs = {
+            link: _runs_of_columns(model, owners, width)
+            for link, owners, _ in Routes(links, 1 + (least + most) / 2).blocks_carried(wanted)
         }
-        self._sources, out_sizes = _places(columns, near.leaving, near.out_rows * width, index)
-        self._targets, in_sizes = _places(columns, near.entering, near.in_rows * width, index)
-        super().__init__(Packets(near, np.float64, out_sizes, in_sizes))
-        self._pieces = [
-            (self._sources[some], self.form.outbox[some]) for some in batches(len(self._sources), 1)
-        ]
-        self._tail = np.s_[:, model.dimension :]
-        self._tail_items = np.cumsum(in_sizes)[:, None] - width + tail
+        self._sources = _Places([runs[link] for link in near.leaving], near.out_rows * width)
+        self._targets = _Places([runs[link] for link in near.entering], near.in_rows * width)
+        super().__init__(Packets(near, np.float64, self._sources.sizes, self._targets.sizes))
+        self._tail, tail = np.s_[:, model.dimension :], np.arange(model.dimension - width, 0)
+        self._tail_items = np.cumsum(self._targets.sizes)[:, None] + tail
         self._can_overtake = conditions.delay[0] < conditions.delay[1]
         if self._can_overtake:
             self.newest = np.zeros(len(near.entering), np.intp)
 
     def send(self, t: int, rows: Floats) -> Packets:
-        for sources, items in self._pieces:
-            rows.take(sources, out=items, mode="clip")
+        for items, places in self._sources.batches():
+            rows.take(places, out=self.form.outbox[items], mode="clip")
         return self.form
 
     def mix(self, rows: Floats, inbox: PacketInbox) -> Floats:
@@ -59,19 +58,51 @@ class Relay(Sharing):
         if self._can_overtake:
             news = inbox.sent > self.newest
             self.newest = np.maximum(self.newest, inbox.sent)
-        if np.count_nonzero(news) == len(news):
-            rows.reshape(-1)[self._targets] = inbox.items
-        else:
-            fresh = news.repeat(self.form.in_sizes)
-            rows.reshape(-1)[self._targets[fresh]] = inbox.items[fresh]
+        fresh = None if np.count_nonzero(news) == len(news) else news.repeat(self.form.in_sizes)
+        for items, places in self._targets.batches():
+            if fresh is None:
+                rows.ravel()[places] = inbox.items[items]
+            else:
+                rows.ravel()[places[fresh[items]]] = inbox.items[items][fresh[items]]
         rows[self._tail] = tails  # over the neighbours' tails, which came with the blocks
         return rows
 
 
-def _places(columns: dict[int, Any], links: Ints, offsets: Ints, index: type) -> tuple[Any, Ints]:
-    """Return where in the flattened rows each item of these links lies, and each link's items."""
-    sizes = np.array([len(columns[link]) for link in links.tolist()], np.intp)
-    places, end = np.empty(sizes.sum(), index), 0
-    for link, offset in zip(links.tolist(), offsets.tolist(), strict=True):
-        places[end : (end := end + len(columns[link]))] = columns[link] + offset
-    return places, sizes
+def _runs_of_columns(model: Model, owners: Ints, width: int) -> Ints:
+    """Return the first column and the length of each run that these blocks and the tail fill."""
+    firsts = np.append(model.starts[owners], model.dimension)
+    ends = np.append(model.starts[owners] + model.sizes[owners], width)
+    is_gap = firsts[1:] != ends[:-1]
+    firsts, ends = firsts[np.append(True, is_gap)], ends[np.append(is_gap, True)]
+    return np.column_stack([firsts, ends - firsts])
+
+
+class _Places:
+    """Where in the flattened rows each item of the ports' messages lies.
+
+    An index for every item would take as much memory as the rows. So for large rows only the runs
+    are kept, and the indices are made from them a batch at a time.
+
+    Args:
+        runs: For each port, its runs of columns.
+        offsets: For each port, where its agent's row begins.
+    """
+
+    def __init__(self, runs: list[Ints], offsets: Ints) -> None:
+        self.sizes = np.array([own[:, 1].sum() for own in runs], np.intp)  # the items of each port
+        firsts, lengths = np.concatenate([np.empty((0, 2), np.intp), *runs]).T
+        firsts = firsts + offsets.repeat([len(own) for own in runs] or 0)
+        before = np.append(0, np.cumsum(lengths))
+        cuts = [0, *np.flatnonzero(np.diff(before[:-1] // BATCH_ENTRIES)) + 1, len(lengths)]
+        self._runs = [
+            (slice(before[first], before[end]), firsts[first:end], lengths[first:end])
+            for first, end in itertools.pairwise(cuts)
+        ]
+        self._kept = list(self._made()) if before[-1] <= _KEPT_BATCHES * BATCH_ENTRIES else None
+
+    def batches(self) -> Iterable[tuple[slice, Ints]]:
+        """Return slices of the items, each with the places of those items."""
+        return self._kept or self._made()
+
+    def _made(self) -> Iterable[tuple[slice, Ints]]:
+        return ((items, ranges(firsts, lengths)) for items, firsts, lengths in self._runs)
