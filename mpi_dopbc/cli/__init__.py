@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import logging
 import sys
@@ -26,6 +28,10 @@ FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
 def main(argv: Sequence[str] | None = None) -> int:
     threads.use_one_thread()
+    # Loading the libraries makes many lasting objects, which the collector would search through
+    # again and again, and once more at the exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     with forgiving_streams() as output:
         try:
             status = _run_command(list(sys.argv[1:] if argv is None else argv))
