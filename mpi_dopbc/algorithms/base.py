@@ -16,7 +16,7 @@ import numpy as np
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.state import Per, Stateful
 from mpi_dopbc.arrays import Flags, Floats, Ints, Saved, State
-from mpi_dopbc.errors import InputError, NotApplicableError, unknown
+from mpi_dopbc.errors import InputError, NotApplicableError
 from mpi_dopbc.exchange.conditions import Conditions
 from mpi_dopbc.exchange.links import Links, Neighbourhood
 from mpi_dopbc.exchange.messages import Form
@@ -74,9 +74,9 @@ class Method(ABC):
     remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
     source_file: Path | None = None  # of a user's class
 
-    def unknown_key(self, key: str) -> InputError:
-        """Return the error for a key of `--set` that is not among `keys`."""
-        return unknown("--set key", key, self.keys or ())
+    def refusal_of_keys(self, cause: str) -> InputError:
+        """Return the error for keys of `--set` that will not do."""
+        return InputError(cause)
 
     def tune(self, situation: Situation, scales: Scales) -> Tuning:
         """Resolve the step options, or raise NotApplicableError if the method cannot take them."""

@@ -13,8 +13,8 @@ from mpi_dopbc.algorithms.sinha_vaze import SinhaVaze
 from mpi_dopbc.algorithms.user.method import UserMethod
 from mpi_dopbc.algorithms.yi import Yi
 from mpi_dopbc.algorithms.yuan import Yuan
-from mpi_dopbc.errors import NotApplicableError, unknown
-from mpi_dopbc.user_code import names_a_class
+from mpi_dopbc.errors import InputError, NotApplicableError, unknown
+from mpi_dopbc.user_code.classes import check_keys, names_a_class
 
 ALGORITHMS: dict[str, Method] = {
     "dopbc": Dopbc(),
@@ -47,9 +47,10 @@ def find_method(algorithm: Any, parameters: Mapping[str, Any] | None = None) -> 
         method = ALGORITHMS[algorithm]
     else:
         raise unknown("algorithm", algorithm, ALGORITHMS)
-    for key in parameters or {}:
-        if method.keys is not None and key not in method.keys:
-            raise method.unknown_key(key)
+    try:
+        check_keys("--set key", parameters or {}, method.keys)
+    except InputError as error:
+        raise method.refusal_of_keys(str(error)) from None
     return method
 
 

@@ -5,18 +5,21 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import importlib.metadata
+import os
 import platform
-from collections.abc import Collection
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from mpi_dopbc.checkpoint import fingerprint
 from mpi_dopbc.key_values import to_save
 from mpi_dopbc.results.folder import FORMAT
-from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS
+from mpi_dopbc.settings import CODE_OPTIONS, LASTING_OPTIONS, LAUNCH_OPTIONS
 from mpi_dopbc.setup.build import Setup
 from mpi_dopbc.transport.launchers import launcher_words
 from mpi_dopbc.transport.world import World
+from mpi_dopbc.user_code.digests import digest_of
+from mpi_dopbc.user_code.imports import helpers_of
 from mpi_dopbc.version import __version__
 
 CHOSEN = ("window", "sample_every")  # the parts of a plan that `auto` may choose
@@ -24,8 +27,8 @@ NOT_INHERITED = dict.fromkeys(name for name in LAUNCH_OPTIONS if name not in LAS
 _PACKAGES = ("numpy", "scipy", "networkx", "cvxpy", "clarabel", "topohub", "mpi4py")
 
 
-def describe_run(setup: Setup, world: World, objects: Collection[str]) -> dict[str, Any]:
-    """`objects` are the options for which Python gave an object."""
+def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict[str, Any]:
+    """`objects` are what Python gave, by option."""
     settings = setup.plan.settings
     versions = {"mpi_dopbc": __version__, "python": platform.python_version(), "mpi": world.library}
     ranks = min(world.size, len(setup.plan.model.sets))
@@ -38,9 +41,20 @@ def describe_run(setup: Setup, world: World, objects: Collection[str]) -> dict[s
         | {name: getattr(setup.plan, name) for name in CHOSEN},
         "objects": nameless,
         "inputs": {option: digest(path) for option, path in setup.inputs.items()},
+        "helpers": {
+            option: {os.path.relpath(one, path.parent): digest(one) for one in helpers_of(path)}
+            for option, path in setup.inputs.items()
+            if option in CODE_OPTIONS
+        },
+        "method_objects": method_digests(objects),
         "fingerprint": fingerprint.take(setup),
         "versions": versions | {name: _version(name) for name in _PACKAGES},
     }
+
+
+def method_digests(objects: Mapping[str, Any]) -> dict[str, str]:
+    """Return digests of what Python gave for the algorithm, which no fingerprint would show."""
+    return {name: digest_of(objects[name]) for name in ("algorithm", "set") if name in objects}
 
 
 def digest(path: Path) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi_dopbc.algorithms.base import Tuning
 from mpi_dopbc.checkpoint import fingerprint
-from mpi_dopbc.checkpoint.provenance import CHOSEN, NOT_INHERITED, digest
+from mpi_dopbc.checkpoint.provenance import CHOSEN, NOT_INHERITED, digest, method_digests
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.atomic import plain
 from mpi_dopbc.key_values import to_save
@@ -18,7 +18,7 @@ from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.settings import CODE_OPTIONS, LAUNCH_OPTIONS, Settings, flag
 from mpi_dopbc.setup.build import Setup, set_up
 from mpi_dopbc.setup.job import Job
-from mpi_dopbc.user_code import locate
+from mpi_dopbc.user_code.classes import locate
 
 log = logging.getLogger(__name__)
 
@@ -54,9 +54,13 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
     settings = Settings.read(saved["settings"] | NOT_INHERITED | job.options)
     places = {option: _place(option, saved["settings"], settings) for option in saved["inputs"]}
     check_files({str(path): saved["inputs"][name] for name, path in places.items() if path})
-    for option in CODE_OPTIONS:
-        if places.get(option) and option not in job.objects:
-            log.info("the run's %s is the code in %s, which now runs", option, places[option])
+    code = {option: path for option in CODE_OPTIONS if (path := places.get(option))}
+    for option, path in code.items():
+        helpers = saved.get("helpers", {}).get(option, {})  # the first release kept none
+        check_files({str(path.parent / name): expected for name, expected in helpers.items()})
+    for option, path in code.items():
+        if option not in job.objects:
+            log.info("the run's %s is the code in %s, which now runs", option, path)
     setup = set_up(settings, job, ranks)
     _check_same(saved, setup)
 
@@ -64,7 +68,7 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
     chosen = saved["chosen"]
     tuning = Tuning(**chosen["tuning"] | {"dual_max": float(chosen["tuning"]["dual_max"])})
     plan = dataclasses.replace(setup.plan, tuning=tuning, **{name: chosen[name] for name in CHOSEN})
-    return dataclasses.replace(setup, plan=plan)
+    return dataclasses.replace(setup, plan=plan, warnings=setup.warnings + _edited(saved, job))
 
 
 def check_files(digests: Mapping[str, str]) -> None:
@@ -75,6 +79,19 @@ def check_files(digests: Mapping[str, str]) -> None:
                 f"{place} has changed since the run began, so the run cannot go on; "
                 "put the old file back"
             )
+
+
+def _edited(saved: Mapping[str, Any], job: Job) -> list[str]:
+    """Warn of a changed class or function from Python.
+
+    It is no refusal, since the digest also changes with Python's version or a class's own counter.
+    """
+    return [
+        f"the `{name}` from Python differs from that with which the run began; if its code was "
+        "edited, these results are those of neither version"
+        for name, now in method_digests(job.objects).items()
+        if saved.get("method_objects", {}).get(name, now) != now
+    ]
 
 
 def _place(option: str, saved: Mapping[str, Any], settings: Settings) -> Path | None:

@@ -111,7 +111,12 @@ def _theorem(s: Summary) -> Iterator[str]:
         "feasible_action_exists": "no fixed action is known to be feasible in every round",
     }
     broken = [doubts[name] for name, held in theorem["assumptions"].items() if not held]
-    yield labelled("theorem", "does not cover this run" if broken else "its assumptions held")
+    verdicts = {
+        True: "its assumptions held",
+        False: "does not cover this run",
+        None: "it is not known whether it covers this run",
+    }
+    yield labelled("theorem", verdicts[theorem["applies"]])
     yield from (labelled("", f"- {doubt}") for doubt in broken)
     measured = {"regret": s["regret"], "violation": max(s["violation"], default=None)}
     for name, value in measured.items():

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import inspect
 import shlex
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS, find_method
 from mpi_dopbc.checkpoint import provenance, resuming
 from mpi_dopbc.comparison import AXES, SWEEPABLE
 from mpi_dopbc.comparison.design import OWNERS, Cell, cell_job, cells_of, nested, owner_of
-from mpi_dopbc.comparison.digests import digest_of
 from mpi_dopbc.comparison.request import Objects, Request
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
 from mpi_dopbc.files.atomic import plain
 from mpi_dopbc.key_values import to_save, typed
-from mpi_dopbc.problems.catalogue import PROBLEMS
+from mpi_dopbc.problems.catalogue import problem_keys
 from mpi_dopbc.progress import Progress
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.settings import CODE_OPTIONS, OPTIONS, Settings, flag
 from mpi_dopbc.setup.build import Setup, default_agents, set_up
 from mpi_dopbc.transport.launchers import launcher_words
-from mpi_dopbc.user_code import find_class, locate, names_a_class
+from mpi_dopbc.user_code.classes import locate, names_a_class
+from mpi_dopbc.user_code.digests import digest_of
+from mpi_dopbc.user_code.imports import helpers_of
 
 _DEFAULT_AXES = {"algorithm": ["dopbc", "dopbc-rectified", "relay"], "topology": ["ring"]}
 
@@ -42,7 +42,8 @@ def describe(request: Request, objects: Objects, ranks: int) -> dict[str, Any]:
         progress.update(done)
         setup = _try(cell | {"rounds": max(axes.get("rounds", [None]))}, objects, ranks)
         for name, path in setup.inputs.items():
-            files[str(path)] = files.get(str(path)) or provenance.digest(path)
+            for file in [path, *(helpers_of(path) if name in CODE_OPTIONS else ())]:
+                files[str(file)] = files.get(str(file)) or provenance.digest(file)
             if cell[name] not in objects.get(name, {}):
                 places.setdefault(name, {})[cell[name]] = getattr(setup.plan.settings, name)
 
@@ -147,7 +148,7 @@ def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list
         keys = [name.partition(".")[2] for name in values if name.startswith(f"{option}.")]
         if owner == "problem" and not keys:
             continue
-        find = _problem_keys if owner == "problem" else lambda given: find_method(given).keys
+        find = problem_keys if owner == "problem" else lambda given: find_method(given).keys
         taken = {name: find(objects.get(owner, {}).get(name, name)) for name in names}
         for key in keys if len(names) > 1 else ():  # one owner refuses a key in its own words
             willing = [name for name, own in taken.items() if own is None or key in own]
@@ -158,17 +159,6 @@ def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list
             if willing != names:
                 takers[f"{option}.{key}"] = willing
     return takers
-
-
-def _problem_keys(problem: Any) -> Collection[str] | None:
-    """Return the keys of `--param` that a problem takes, or None if it takes any."""
-    if isinstance(problem, str) and not names_a_class(problem):
-        if problem not in PROBLEMS:
-            raise unknown("problem", problem, PROBLEMS)
-        return list(inspect.signature(PROBLEMS[problem]).parameters)[1:]
-    kind = find_class(problem, "--problem")[0] if isinstance(problem, str) else problem
-    arguments = inspect.signature(kind).parameters if isinstance(kind, type) else {}
-    return None if any(one.kind is one.VAR_KEYWORD for one in arguments.values()) else arguments
 
 
 def _trials(cells: list[Cell]) -> Iterator[Cell]:

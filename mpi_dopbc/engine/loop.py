@@ -139,12 +139,14 @@ class Loop:
         return feedback, feedback[1:].reshape(count, -1), reply, reply[1:].reshape(count, -1), sizes
 
     def _save(self) -> None:
+        """Write a checkpoint. After the last round it needs none of the agents' state."""
         with self._stopwatch.saving():
             world, player = self._world, self._player
             try:
                 if self._coordinator and not self._faults:
                     self._coordinator.settle()
-                state = {} if self._faults else player.saved(self._done)
+                goes_on = not self._faults and self._done < self._plan.horizon
+                state = player.saved(self._done) if goes_on else {}
             except RoundsError as fault:
                 self._faults.append(fault)
             self._raise_any_fault()

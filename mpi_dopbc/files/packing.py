@@ -10,10 +10,11 @@ from __future__ import annotations
 import io
 import json
 from collections import Counter, OrderedDict, defaultdict, deque
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 _SEQUENCES: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 _MAPPINGS: dict[str, Any] = {kind.__name__: kind for kind in (dict, OrderedDict, Counter)}
@@ -28,16 +29,26 @@ class UnsavableError(Exception):
     key = ""
 
 
+class Composite(NamedTuple):
+    """A further type that can be packed, as parts that `join` takes as its arguments."""
+
+    kind: type
+    split: Callable[[Any], Iterable[Any]]
+    join: Callable[..., Any]
+
+
 def pack(
-    entries: Mapping[str, Any], known: Mapping[str, Any] | None = None, tuples: Sequence[type] = ()
+    entries: Mapping[str, Any],
+    known: Mapping[str, Any] | None = None,
+    composites: Sequence[Composite] = (),
 ) -> bytes:
     """Return the entries as bytes.
 
     Args:
         known: Objects that the reader will have too. They are packed as their names.
-        tuples: The types of named tuple that may occur.
+        composites: The further types that may occur.
     """
-    packer, nodes = _Packer(known or {}, tuples), {}
+    packer, nodes = _Packer(known or {}, composites), {}
     for key, value in entries.items():
         try:
             nodes[key] = packer.node(value)
@@ -50,18 +61,20 @@ def pack(
 
 
 def unpack(
-    data: bytes, known: Mapping[str, Any] | None = None, tuples: Sequence[type] = ()
+    data: bytes, known: Mapping[str, Any] | None = None, composites: Sequence[Composite] = ()
 ) -> dict[str, Any]:
-    """Return the entries that `pack` was given, with the same `known` and `tuples`."""
+    """Return the entries that `pack` was given, with the same `known` and `composites`."""
     stream = io.BytesIO(data)
-    nodes, unpacker = json.loads(stream.readline()), _Unpacker(stream, known or {}, tuples)
+    nodes, unpacker = json.loads(stream.readline()), _Unpacker(stream, known or {}, composites)
     return {key: unpacker.value(node) for key, node in nodes.items()}
 
 
 class _Packer:
-    def __init__(self, known: Mapping[str, Any], tuples: Sequence[type]) -> None:
+    def __init__(self, known: Mapping[str, Any], composites: Sequence[Composite]) -> None:
         self._known = {id(value): name for name, value in known.items()}
-        self._sequences = {*_SEQUENCES.values(), *tuples}
+        self._splits: dict[type, Any] = dict.fromkeys(_SEQUENCES.values(), iter)
+        self._splits |= {one.kind: one.split for one in composites}
+        self._flattened: dict[int, NDArray[Any]] = {}
         self._seen: dict[int, tuple[int, Any]] = {}  # it holds each value, so that no id is reused
         self.arrays = io.BytesIO()
 
@@ -80,11 +93,15 @@ class _Packer:
         kind = type(value)
         if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
             return self._array(value)
-        if kind in self._sequences:
-            return kind.__name__, [self.node(item) for item in value]
+        if kind in self._splits:
+            return kind.__name__, [self.node(item) for item in self._splits[kind](value)]
         if kind in _MAPPINGS.values():
             return kind.__name__, [(self.node(key), self.node(item)) for key, item in value.items()]
-        if kind is defaultdict and value.default_factory in _FACTORIES.values():
+        if kind is defaultdict:
+            if value.default_factory not in _FACTORIES.values():
+                raise UnsavableError(
+                    f"a defaultdict whose factory is none of {', '.join(_FACTORIES)}"
+                )
             return "defaultdict", (value.default_factory.__name__, self.node(dict(value)))
         if kind is deque:
             return "deque", (self.node(list(value)), value.maxlen)
@@ -99,19 +116,30 @@ class _Packer:
         raise UnsavableError("an array of objects" if kind is np.ndarray else f"a {kind.__name__}")
 
     def _array(self, array: Any) -> tuple[str, Any]:
-        base = array.base
-        is_view = type(base) is np.ndarray and base.flags.c_contiguous and not base.dtype.hasobject
-        if is_view and isinstance(array, np.ndarray) and array.size and not array.dtype.names:
-            offset = array.ctypes.data - base.ctypes.data
-            return "view", (self.node(base), array.shape, array.dtype.str, offset, array.strides)
+        owner = array.base if type(array.base) is np.ndarray else array
+        is_view = owner is not array or not array.flags.c_contiguous
+        is_plain = isinstance(array, np.ndarray) and array.size and not array.dtype.names
+        if is_view and is_plain and (memory := self._memory(owner)) is not None:
+            offset = array.ctypes.data - owner.ctypes.data
+            return "view", (self.node(memory), array.shape, array.dtype.str, offset, array.strides)
         np.save(self.arrays, array, allow_pickle=False)
         return "array" if isinstance(array, np.ndarray) else "scalar", None
 
+    def _memory(self, owner: NDArray[Any]) -> NDArray[Any] | None:
+        """Return an array in C's order with the bytes that the owner has, in their order."""
+        if owner.dtype.hasobject or not (owner.flags.c_contiguous or owner.flags.owndata):
+            return None
+        if not owner.flags.c_contiguous and id(owner) not in self._flattened:
+            self._flattened[id(owner)] = owner.flatten(order="K")
+        return self._flattened.get(id(owner), owner)
+
 
 class _Unpacker:
-    def __init__(self, arrays: io.BytesIO, known: Mapping[str, Any], tuples: Sequence[type]):
+    def __init__(
+        self, arrays: io.BytesIO, known: Mapping[str, Any], composites: Sequence[Composite]
+    ):
         self._arrays, self._known = arrays, known
-        self._tuples = {kind.__name__: kind for kind in tuples}
+        self._joins = {one.kind.__name__: one.join for one in composites}
         self._seen: list[Any] = []
 
     def value(self, node: Any) -> Any:
@@ -127,8 +155,8 @@ class _Unpacker:
     def _new_value(self, kind: str, content: Any) -> Any:
         if kind in _SEQUENCES:
             return _SEQUENCES[kind](map(self.value, content))
-        if kind in self._tuples:
-            return self._tuples[kind](*map(self.value, content))
+        if kind in self._joins:
+            return self._joins[kind](*map(self.value, content))
         if kind in _MAPPINGS:
             return _MAPPINGS[kind](dict(map(self.value, pair) for pair in content))  # type: ignore[arg-type]
         if kind in _TRIPLES:

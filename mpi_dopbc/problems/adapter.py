@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from mpi_dopbc.problems.calls import Shape, as_array, defines, invoke, is_sparse
 from mpi_dopbc.problems.differences import Differences
 from mpi_dopbc.problems.model import Hindsight, History, Model, Oracle, Selection
 from mpi_dopbc.problems.problem import Problem
-from mpi_dopbc.user_code import Portable
+from mpi_dopbc.user_code.portable import Portable
 
 DERIVATIVES = {"cost": "cost_gradient", "constraint": "constraint_jacobian"}
 
@@ -30,10 +29,10 @@ def copy_of(problem: Problem) -> Problem:
         return copy.deepcopy(problem)
 
 
-def snapshot_of(problem: Problem, folder: Path | None) -> Portable[Problem]:
+def snapshot_of(problem: Problem) -> Portable[Problem]:
     """Return a copy of the problem as it is now, which can go to the other ranks."""
     with _copying(problem):
-        return Portable(copy.deepcopy(problem), folder)
+        return Portable(copy.deepcopy(problem), type(problem))
 
 
 @contextlib.contextmanager

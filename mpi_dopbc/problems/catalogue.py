@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.problems import custom, demand_response, least_squares, qp, routing_setup, sensing
 from mpi_dopbc.problems.problem import Problem
-from mpi_dopbc.problems.request import Instance, Request, check_names
-from mpi_dopbc.user_code import names_a_class
+from mpi_dopbc.problems.request import Instance, Request
+from mpi_dopbc.user_code.classes import check_keys, find_class, keys_of, names_a_class
 
 # A builder's keyword arguments are the problem's `--param` keys.
 PROBLEMS: dict[str, Callable[..., Instance]] = {
@@ -28,8 +27,15 @@ def build_problem(
 ) -> Instance:
     if not isinstance(problem, str) or names_a_class(problem):
         return custom.build(problem, request, parameters)
-    if problem not in PROBLEMS:
-        raise unknown("problem", problem, PROBLEMS)
-    builder = PROBLEMS[problem]
-    check_names(parameters, list(inspect.signature(builder).parameters.values())[1:])
-    return builder(request, **parameters)
+    check_keys("--param", parameters, problem_keys(problem))
+    return PROBLEMS[problem](request, **parameters)
+
+
+def problem_keys(problem: Any) -> Collection[str] | None:
+    """Return the keys of `--param` that a problem takes, or None if it takes any."""
+    if isinstance(problem, str) and not names_a_class(problem):
+        if problem not in PROBLEMS:
+            raise unknown("problem", problem, PROBLEMS)
+        return keys_of(PROBLEMS[problem], skip=1)
+    kind = find_class(problem, "--problem")[0] if isinstance(problem, str) else problem
+    return custom.own_keys(kind) if isinstance(kind, type) else ()

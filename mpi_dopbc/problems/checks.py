@@ -92,7 +92,8 @@ def _wrong_derivatives(model: CustomModel, record: Floats, x: Floats, towards: F
         lengths.append((1e-3, 1e-6))
     for share, rounding in lengths:
         step = share * (towards - x)
-        trials.append((step, rounding, *_values(model, record, np.array([x - step, x + step]))))
+        before, after = _values(model, record, np.array([x - step, x + step]))
+        trials.append((step, rounding, before, after))
     found = []
     for name, outputs in (("cost", slice(1)), ("constraint", slice(1, None))):
         for method, slopes in model.given_derivatives(name, x, record).items():

@@ -14,8 +14,8 @@ from mpi_dopbc.problems import checks
 from mpi_dopbc.problems.adapter import DERIVATIVES, CustomModel, snapshot_of
 from mpi_dopbc.problems.custom_stream import CustomStream
 from mpi_dopbc.problems.problem import Problem
-from mpi_dopbc.problems.request import Instance, Request, check_names, refuse_data
-from mpi_dopbc.user_code import find_class
+from mpi_dopbc.problems.request import Instance, Request, refuse_data
+from mpi_dopbc.user_code.classes import check_keys, find_class, keys_of
 
 _OFFERED = ("agents", "graph", "data", "seed")
 
@@ -29,7 +29,7 @@ def build(
     if isinstance(given, type) and issubclass(given, Problem):
         problem = _make(given, request, parameters, source)
     elif isinstance(given, Problem):
-        check_names(parameters, [])
+        check_keys("--param", parameters, ())
         refuse_data(request)
         problem = given
     else:
@@ -37,7 +37,7 @@ def build(
     name = type(problem).__name__
     checks.check_attributes(problem)
     topology = request.topology(len(problem.sets))
-    snapshot = snapshot_of(problem, source.parent if source else None)
+    snapshot = snapshot_of(problem)
     try:
         with np.errstate(all="ignore"):
             stream = CustomStream(problem, snapshot.value, request.seed)
@@ -47,6 +47,12 @@ def build(
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
     return Instance(model, stream, topology, _notes(model), warnings, source)
+
+
+def own_keys(kind: type) -> list[str] | None:
+    """Return the keys of `--param` that a user's class takes, or None if it takes any."""
+    keys = keys_of(kind)
+    return None if keys is None else [key for key in keys if key not in _OFFERED]
 
 
 def _notes(model: CustomModel) -> list[str]:
@@ -68,8 +74,8 @@ def _make(
 ) -> Problem:
     if inspect.isabstract(kind):
         raise InputError(f"{kind.__name__} lacks {' and '.join(sorted(kind.__abstractmethods__))}")
+    check_keys("--param", parameters, own_keys(kind))
     accepted = inspect.signature(kind).parameters
-    check_names(parameters, [item for item in accepted.values() if item.name not in _OFFERED])
     offered: dict[str, Any] = {"seed": request.seed}
     if "agents" in accepted or "graph" in accepted:
         topology = request.topology(None)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -14,7 +13,6 @@ from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.problems.model import History, Model
 from mpi_dopbc.problems.streams import Stream
-from mpi_dopbc.user_code import check_keys
 from mpi_dopbc.validators import number, read_value
 
 if TYPE_CHECKING:
@@ -52,11 +50,6 @@ class Instance:
     source: Path | None = None  # the file that holds a user's class
     # Called with the best fixed action, if there is one, and the records of all the rounds.
     review: Callable[[Floats | None, History], Review] = _no_review
-
-
-def check_names(parameters: Mapping[str, Any], accepted: list[inspect.Parameter]) -> None:
-    """Refuse a `--param` that none of the `accepted` arguments takes."""
-    check_keys("--param", parameters, accepted)
 
 
 def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:

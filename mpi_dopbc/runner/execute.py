@@ -48,7 +48,7 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
         world.stall_seconds = plan.settings.stall_seconds
         # The loop reports values that are not finite itself, with the agent and the round.
         with np.errstate(all="ignore"), contextlib.closing(Loop(world, plan, coordinator)) as loop:
-            if plan.done:
+            if 0 < plan.done < plan.horizon:
                 saved = coordinator.checkpointer.restored if coordinator else None
                 loop.restore(lambda wanted: saved.rows(wanted) if saved else {})
             loop.play(stopper)

@@ -118,8 +118,9 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     inputs = {
         name: at.resolve() for name, at in files.items() if at and (at.is_file() or at.is_dir())
     }
+    resolved = _resolved(settings, inputs, topology.size, rounds)
     plan = Plan(
-        **vars(situation) | {"settings": _resolved(settings, inputs, topology.size, rounds)},
+        **vars(dataclasses.replace(situation, settings=resolved)),
         method=method,
         tuning=tuning,
         window=_window(situation, method, instance.stream),

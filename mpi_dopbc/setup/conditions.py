@@ -53,7 +53,9 @@ def link_latencies(settings: Settings, topology: Topology, notes: list[str]) -> 
             return np.zeros(len(own))
         raise InputError(
             f"{'--delay' if by_default else '--latency'} links: {topology.name} gives no "
-            "latencies, lengths or geographic coordinates; give one --latency in seconds"
+            "latencies, lengths or geographic coordinates; give one --latency in seconds, or say "
+            "where a file has them, as in --topology-columns latency=COLUMN:ms, or "
+            "rtt=entries:ms for a matrix"
         )
     if missing.any():
         own[missing], count = np.median(own[~missing]), _as_listed(missing.sum(), topology)

@@ -12,7 +12,7 @@ from mpi_dopbc.problems.adapter import copy_of
 from mpi_dopbc.problems.problem import Problem
 from mpi_dopbc.settings import read_options
 from mpi_dopbc.setup.job import Job
-from mpi_dopbc.user_code import spec_of
+from mpi_dopbc.user_code.classes import spec_of
 
 OBJECT_OPTIONS = ("topology", "problem", "algorithm", "weights")  # whose value may be an object
 PARAMETERS = ("param", "set")  # whose keys may have objects as values

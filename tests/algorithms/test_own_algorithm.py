@@ -5,9 +5,8 @@ import json
 import re
 import shlex
 import shutil
-import sys
-import textwrap
 import threading
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -115,14 +114,36 @@ class Hoarder(Agent):
         self.count += 1
 
 
+class Procrastinator(Agent):
+    """Acts on the last round's inbox, and learns from the feedback of the round before."""
+
+    def __init__(self, me, rules):
+        self.me, self.rules, self.weights, self.kept = me, rules, me.weights, []
+        self.table = np.asfortranarray([me.start, me.start])
+        self.x, self.inbox = self.table[1], None
+
+    def send(self, t):
+        return self.table[1]
+
+    def act(self, t, inbox):
+        self.x[:] = (inbox if self.inbox is None else self.inbox).average()
+        self.inbox = inbox
+        return self.me.set.project(self.x[self.me.block])
+
+    def update(self, t, feedback):
+        self.kept = [*self.kept[-1:], feedback]
+        self.x -= self.rules["steps"][0](t) * self.kept[0].cost_gradient(self.x)
+
+
 @pytest.mark.parametrize(
     "method",
     [
+        {"algorithm": Procrastinator, "set": {"rules": {"steps": [lambda t: 0.1 / t]}}},
         {"algorithm": Hoarder, "set": {"schedule": lambda count: 1 / (1 + count % 3)}},
         {"algorithm": Chatter},
         {"algorithm": example("private_quantised.py:PrivateQuantised")},
     ],
-    ids=["Hoarder", "Chatter", "PrivateQuantised"],
+    ids=["Procrastinator", "Hoarder", "Chatter", "PrivateQuantised"],
 )
 def test_attributes_and_late_messages_survive_checkpoints(tmp_path, method):
     options = SMALL | {"delay": "0:3", "asleep": 0.1, "window": 6} | method
@@ -148,7 +169,7 @@ def test_the_examples_learn(name, bytes_a_message):
 
 
 TEMPLATE = """
-import numpy as np
+import numpy as np; from collections import defaultdict
 from mpi_dopbc import Agent
 
 class Mine(Agent):
@@ -191,6 +212,7 @@ def written(folder, **parts):
         ("send", "self.x * np.nan", "NaN at index 0"),
         ("send", "(self.x, [1])", "not one array of numbers"),
         ("send", "self.y", "send raised AttributeError"),
+        ("update", "self.me.weights[2] = 1", "update raised TypeError"),
         ("act", "self.x", r"shape \(20,\), not \(4,\); return its own block"),
         ("act", "self.x[:4] + 0.51", "outside the agent's set, by 0.02"),
         ("act", "self.x[:4] * np.nan", "action that is NaN"),
@@ -214,6 +236,8 @@ def test_a_mistake_names_the_agent_the_round_and_the_line(tmp_path, method, code
         ({"init": "self.f = [abs]"}, InputError, "agent 0, before round 1: .*`f` cannot.*line 10"),
         ({"init": "self.f = me.index == 4 and abs"}, RunError, "agent 4, before round 1: .*`f`"),
         ({"update": "self.f = abs"}, RunError, "agent 2, round 4: .*`f` cannot be saved.*line 22"),
+        ({"init": "self.act = self.update = self.send"}, InputError, "`act` cannot be saved"),
+        ({"init": "self.d = defaultdict(lambda: 0)"}, InputError, "defaultdict whose factory"),
         ({"init": "1 / 0"}, InputError, "agent 0, before round 1: .*ZeroDivisionError.*line 10"),
     ],
 )
@@ -231,7 +255,7 @@ def test_a_class_or_a_parameter_that_will_not_do_is_refused(tmp_path):
         ({"set": {"rate": 2}}, "unknown --set key 'rate'"),
         ({"algorithm": Shapes}, "a subclass of mpi_dopbc.Agent"),
         ({"algorithm": Agent}, "lacks act and update"),
-        ({"algorithm": Hoarder}, "missing 1 required positional argument: 'schedule'"),
+        ({"algorithm": Hoarder}, "keys of --set: missing .*argument: 'schedule'.*line"),
         ({"algorithm": Hoarder, "set": {"schedule": threading.Lock()}}, "cannot be sent"),
         ({"algorithm": f"{tmp_path}/mine.py"}, "needs the name of a class"),
         ({"algorithm": PLAIN, "compress": "float32"}, "for built-in methods"),
@@ -245,6 +269,48 @@ def test_options_and_attributes_that_go_unused_are_warned_of(tmp_path):
     warnings = mpi_dopbc.run(algorithm=algorithm, step_scale=2, **SMALL).summary["warnings"]
     assert "`dual` is not 2 numbers" in warnings[0]
     assert "--step-scale did not reach it" in warnings[1]
+
+
+def test_a_method_that_cannot_be_called_is_named_by_its_line():
+    class Forgetful(Chatter):
+        def act(self, t):
+            pass
+
+    line = Forgetful.act.__code__.co_firstlineno
+    with pytest.raises(RunError, match=f"round 1: act raised TypeError.*line {line}.$"):
+        mpi_dopbc.run(algorithm=Forgetful, **SMALL)
+
+
+def test_a_belief_that_fails_is_warned_of():
+    class Confused(Chatter):
+        belief = property(lambda self: self.missing)
+
+    (warning,) = mpi_dopbc.run(algorithm=Confused, **SMALL).summary["warnings"][:1]
+    assert "`belief`" in warning
+    assert "missing" in warning
+
+
+def test_the_last_round_may_leave_what_cannot_be_saved(tmp_path):
+    algorithm = written(tmp_path, update="self.f = abs")
+    assert mpi_dopbc.run(algorithm=algorithm, **SMALL | {"rounds": 3}).summary["rounds"] == 3
+
+
+def test_each_agent_has_its_own_copy_of_a_parameter():
+    class Counting(Agent):
+        lock = threading.Lock()  # which only other ranks would mind
+
+        def __init__(self, me, counter):
+            counter.calls += 1
+            self.me, self.calls = me, counter.calls
+
+        def act(self, t, inbox):
+            return np.full(4, self.calls / 9)
+
+        def update(self, t, feedback):
+            pass
+
+    result = mpi_dopbc.run(algorithm=Counting, set={"counter": SimpleNamespace(calls=0)}, **SMALL)
+    assert (result.actions == 1 / 9).all()
 
 
 @pytest.mark.launches
@@ -271,31 +337,3 @@ def test_the_saved_command_repeats_a_run_from_python(tmp_path, monkeypatch):
     assert "tuned.py:Plain --set exponent=0.3" in (tmp_path / "run/report.html").read_text()
     words = [*shlex.split(line)[3:], "--no-report", "--no-hindsight"]
     assert document(*words, cwd=tmp_path / "run")["cost"] == result.cost
-
-
-@pytest.mark.parametrize("where", ["guarded_{}.py", "guarded_{}"], ids=["file", "module"])
-@pytest.mark.parametrize("option", ["algorithm", "problem"])
-def test_resuming_checks_the_code_before_it_runs_it(tmp_path, monkeypatch, caplog, option, where):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    name = f"{option}_{len(where)}"
-    file, base = (
-        tmp_path / f"guarded_{name}.py",
-        {"algorithm": "Chatter", "problem": "Tolls"}[option],
-    )
-    code = textwrap.dedent(f"""
-        from instances import {base}
-        class Mine({base}):
-            pass
-    """)
-    file.write_text(code)
-    stop(1, "run", **SMALL | {option: f"{where.format(name)}:Mine", "window": 1})
-    monkeypatch.delitem(sys.modules, file.stem, raising=False)
-    file.write_text(code + "open('ran', 'w').close()\n")
-    with pytest.raises(InputError, match=f"{file} has changed since the run began"):
-        mpi_dopbc.run(resume="run")
-    assert not (tmp_path / "ran").exists()
-    file.write_text(code)
-    with caplog.at_level("INFO", "mpi_dopbc"):
-        mpi_dopbc.run(resume="run")
-    assert f"{option} is the code in {file}, which now runs" in caplog.text

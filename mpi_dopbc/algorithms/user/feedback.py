@@ -16,7 +16,7 @@ class Feedback:
     """The cost f_t and the constraints g_t of one round. Every result is a new array.
 
     Each method takes `x`, any joint point of d numbers. Under `Agent.bandit` the two that give
-    derivatives are an error.
+    derivatives are an error. An agent may keep it for a later round.
     """
 
     def __init__(self, model: Model, oracle: Oracle | None, record: Floats) -> None:
@@ -42,6 +42,10 @@ class Feedback:
     def constraint_jacobian(self, x: ArrayLike) -> Floats:
         """Return the Jacobian of g_t at x: m x d numbers."""
         return self._linearised(x)[2].T.copy()
+
+    def _parts(self) -> tuple[Floats]:
+        """Return what a checkpoint keeps of it."""
+        return (self._record,)
 
     def _linearised(self, x: ArrayLike) -> tuple[Floats, ...]:
         if self._oracle is None:

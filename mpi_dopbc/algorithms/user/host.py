@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -38,6 +41,7 @@ class Host:
         index: Its number.
         entering: The links into it.
         ports: Its out-ports by out-neighbour.
+        feedback_of: Makes a round's feedback from its record.
     """
 
     def __init__(
@@ -48,22 +52,24 @@ class Host:
         index: int,
         entering: Ints,
         ports: Mapping[int, int],
+        feedback_of: Callable[[Floats], Feedback],
     ) -> None:
         self._recipe, self._row, self._ports = recipe, row, ports
         self.me = me = _introduce(situation, index, entering, tuple(sorted(ports)))
-        self._weights = dict(me.weights)  # the agent could change its own
-        # Each agent gets its own lists and arrays, or those on one rank would share them.
-        given = {
-            key: copy.deepcopy(value) if isinstance(value, list | dict | np.ndarray) else value
-            for key, value in recipe.parameters.items()
-        }
-        self._known = {"me": me, "me.set": me.set, "me.joint_set": me.joint_set}
-        self._known |= {key: value for key, value in given.items() if callable(value)}
+        self._weights = dict(me.weights)
+        given = copy.deepcopy(dict(recipe.parameters))  # or the agents on one rank would share them
+        fixed = {"me": me, "me.set": me.set, "me.joint_set": me.joint_set, "me.weights": me.weights}
+        self._known = fixed | dict(_functions(given))
+        self._composites = [
+            packing.Composite(Message, iter, Message),
+            packing.Composite(Inbox, Inbox._parts, partial(Inbox, self._weights)),
+            packing.Composite(Feedback, Feedback._parts, feedback_of),
+        ]
         try:
             self.agent = recipe.kind(me, **given)
         except (Exception, SystemExit) as error:
             raise self._fault("__init__", error) from error
-        self.inbox = Inbox(None, self._weights)
+        self.inbox = Inbox(self._weights, None)
 
     def send(self, t: int, outbox: list[NDArray[Any] | None]) -> None:
         """Put the agent's messages in its out-ports' places, and begin its inbox."""
@@ -82,7 +88,7 @@ class Host:
                     outbox[port] = own
         except (Exception, SystemExit) as error:
             raise self._fault("send", error) from error
-        self.inbox = Inbox(own, self._weights)
+        self.inbox = Inbox(self._weights, own)
 
     def act(self, t: int) -> Floats:
         self.inbox.sort()  # no two messages have the same sender and round
@@ -109,7 +115,7 @@ class Host:
         state: Any = object.__getstate__(self.agent) or {}  # a pair if it has __slots__ too
         attributes = (state[0] or {}) | state[1] if isinstance(state, tuple) else state
         try:
-            return packing.pack(attributes, self._known, [Message])
+            return packing.pack(attributes, self._known, self._composites)
         except packing.UnsavableError as error:
             cause = (
                 f"cannot be saved in a checkpoint, since it holds {error}; keep numbers, text, "
@@ -120,18 +126,30 @@ class Host:
 
     def restore(self, saved: bytes) -> None:
         vars(self.agent).clear()
-        for name, value in packing.unpack(saved, self._known, [Message]).items():
+        for name, value in packing.unpack(saved, self._known, self._composites).items():
             object.__setattr__(self.agent, name, value)
 
     def _fault(self, method: str, error: BaseException) -> RowError:
         kind, source = self._recipe.kind, self._recipe.source
         if isinstance(error, checks.ReturnError):
             return RowError(self._row, f"{method} {error} ({source.of_return(kind, method)})")
-        return RowError(self._row, f"{method} {source.of_exception(kind, error)}")
+        return RowError(self._row, f"{method} {source.of_exception(kind, method, error)}")
 
     def _attribute_fault(self, name: str, cause: str) -> RowError:
         place = self._recipe.source.of_attribute(self._recipe.kind, name)
         return RowError(self._row, f"the attribute `{name}` {cause} ({place})")
+
+
+def _functions(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the functions and classes among the parameters, each with a name for its place.
+
+    They hold nothing that changes, so a checkpoint needs only that name. Any other object might.
+    """
+    if isinstance(value, dict | list | tuple):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _functions(item, f"{name}[{key}]" if name else str(key))
+    elif inspect.isroutine(value) or isinstance(value, type | partial | np.ufunc):
+        yield name, value
 
 
 def _introduce(
@@ -154,7 +172,7 @@ def _introduce(
         model.space,
         tuple(weights),
         out_neighbours,
-        weights | {index: 1 - sum(weights.values())},
+        MappingProxyType(weights | {index: 1 - sum(weights.values())}),
         model.start,
         situation.settings.seed,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,8 +28,14 @@ class Message(NamedTuple):
 class Inbox(list[Message]):
     """The messages that arrive in one round: a list ordered by sender, and then oldest first."""
 
-    def __init__(self, own: NDArray[Any] | None, weights: Mapping[int, float]) -> None:
+    def __init__(
+        self,
+        weights: Mapping[int, float],
+        own: NDArray[Any] | None,
+        messages: Iterable[Message] = (),
+    ) -> None:
         self._own, self._weights = own, weights
+        self.extend(messages)
 
     def average(self, own: ArrayLike | None = None) -> NDArray[Any]:
         """Return the W-average of the agent's own message and each sender's newest in the inbox.
@@ -57,3 +63,7 @@ class Inbox(list[Message]):
             weights.append(self._weights[sender])
             weights[0] -= weights[-1]
         return np.array(weights).dot(values)
+
+    def _parts(self) -> tuple[Any, ...]:
+        """Return what a checkpoint keeps of it."""
+        return self._own, list(self)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -35,8 +36,11 @@ class UserLearners(Learners):
         ports: list[dict[int, int]] = [{} for _ in rows]
         for port, (row, link) in enumerate(zip(near.out_rows, near.leaving, strict=True)):
             ports[row][int(links.receivers[link])] = port
+        oracle = None if recipe.kind.bandit else model.oracle(model.everything())
+        self._feedback_of = feedback_of = functools.partial(Feedback, model, oracle)
+        entering = [near.entering[near.in_rows == row] for row in rows]
         self._hosts = [
-            Host(recipe, situation, row, index, near.entering[near.in_rows == row], ports[row])
+            Host(recipe, situation, row, index, entering[row], ports[row], feedback_of)
             for row, index in enumerate(near.agents.tolist())
         ]
         senders = links.senders[near.entering].tolist()
@@ -44,7 +48,6 @@ class UserLearners(Learners):
         self._actions = model.start[self.own.columns]
         blocks = np.split(self._actions, np.cumsum(model.sizes[near.agents]))
         self._all = self._awake = list(zip(self._hosts, blocks, strict=False))
-        self._oracle = None if recipe.kind.bandit else model.oracle(model.everything())
         self._exposed = exposed
         self.saved()  # so that an attribute that cannot be saved is found now
 
@@ -65,7 +68,7 @@ class UserLearners(Learners):
     def update(self, t: int, record: Floats) -> None:
         record = record.copy()  # the window's buffer holds later rounds too
         for host, _ in self._awake:
-            host.update(t, Feedback(self.model, self._oracle, record))
+            host.update(t, self._feedback_of(record))
         if t & (t - 1) == 0:  # in rounds 1, 2, 4, ..., for attributes that `__init__` did not make
             self.saved()
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +15,15 @@ import numpy as np
 from mpi_dopbc.algorithms.base import OWN_STEP, Learners, Load, Method, Situation, Tuning
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.user.agent import Agent
+from mpi_dopbc.algorithms.user.feedback import Feedback
 from mpi_dopbc.algorithms.user.host import Host, Recipe
 from mpi_dopbc.algorithms.user.learners import UserLearners
 from mpi_dopbc.algorithms.user.source import Source
-from mpi_dopbc.errors import InputError, RowError, unknown
+from mpi_dopbc.errors import InputError, RowError
 from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.settings import Settings, flag
-from mpi_dopbc.user_code import Portable, find_class, locate, spec_of
+from mpi_dopbc.user_code.classes import find_class, keys_of, locate, spec_of
+from mpi_dopbc.user_code.portable import Portable
 
 _STEP_OPTIONS = ("step", "step_exponent", "step_scale", "dual_max")
 
@@ -34,37 +38,35 @@ class UserMethod(Method):
 
     def __init__(self, given: Any, parameters: Mapping[str, Any]) -> None:
         kind, self.source_file = _find(given)
-        arguments = list(inspect.signature(kind).parameters.values())[1:]
-        takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
-        self.keys = None if takes_any else tuple(argument.name for argument in arguments)
-        self._name = kind.__name__
-        try:
-            folder = self.source_file.parent if self.source_file else None
-            self._recipe = Portable(Recipe(kind, dict(parameters), Source(kind)), folder)
-        except Exception as error:
-            raise InputError(f"{self._name} cannot be sent to the other ranks: {error}") from error
+        self.keys, self._name = keys_of(kind, skip=1), kind.__name__
+        self._recipe = Recipe(kind, dict(parameters), Source(kind))
+        self._portable: Portable[Recipe] | None = None
         self._exposed: list[str] = []
         self._warnings: list[str] = []
         self._numbers = 0.0  # that an agent holds
 
-    def unknown_key(self, key: str) -> InputError:
-        recipe = self._recipe.value
-        place = recipe.source.of_definition(recipe.kind, "__init__")
-        cause = unknown("--set key", key, self.keys or ())
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_recipe": None}  # only `_portable` can carry the user's code
+
+    def refusal_of_keys(self, cause: str) -> InputError:
+        place = self._recipe.source.of_definition(self._recipe.kind, "__init__")
         return InputError(f"{self._name}, every agent, before round 1: {cause} ({place})")
 
     def tune(self, situation: Situation, scales: Scales) -> Tuning:
         """Make agent 0 as a trial, which shows its size and what it exposes."""
+        self._check_arguments(situation)
         links, model = situation.links, situation.model
         ports = dict.fromkeys(links.receivers[links.senders == 0].tolist(), 0)
         try:
             entering = np.flatnonzero(links.receivers == 0)
-            trial = Host(self._recipe.value, situation, 0, 0, entering, ports)
+            trial = Host(
+                self._recipe, situation, 0, 0, entering, ports, partial(Feedback, model, None)
+            )
             self._numbers = len(trial.saved()) / 8
         except RowError as error:
             raise InputError(f"{self._name}, agent 0, before round 1: {error}") from error
         for name, size in (("belief", model.dimension), ("dual", model.constraints)):
-            if hasattr(trial.agent, name):
+            if inspect.getattr_static(trial.agent, name, self) is not self:
                 try:
                     trial.exposed(name, size)
                     self._exposed.append(name)
@@ -85,7 +87,24 @@ class UserMethod(Method):
         return self._warnings + [f"{unused} did not reach it"] * bool(given)
 
     def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
-        return UserLearners(self._recipe.value, self._exposed, situation, tuning, neighbourhood)
+        recipe = self._portable.value if self._portable else self._recipe
+        return UserLearners(recipe, self._exposed, situation, tuning, neighbourhood)
+
+    def _check_arguments(self, situation: Situation) -> None:
+        """Refuse parameters that are missing, or that cannot reach every agent."""
+        kind, parameters = self._recipe.kind, self._recipe.parameters
+        try:
+            inspect.signature(kind).bind(None, **parameters)
+        except TypeError as error:
+            raise self.refusal_of_keys(
+                f"__init__ is called with `me` and the keys of --set: {error}"
+            ) from error
+        try:
+            copy.deepcopy(parameters)
+            if situation.links.rank_of.any():
+                self._portable = Portable(self._recipe, kind)
+        except Exception as error:
+            raise InputError(f"{self._name} cannot be sent to the agents: {error}") from error
 
 
 def _find(given: Any) -> tuple[type[Agent], Path | None]:

@@ -17,8 +17,8 @@ class Source:
     def __init__(self, kind: type) -> None:
         self._files = {code.co_qualname: code.co_filename for code in _methods(kind)}
 
-    def of_exception(self, kind: type, error: BaseException) -> str:
-        """Return the cause, and the innermost of the user's own lines in its traceback."""
+    def of_exception(self, kind: type, name: str, error: BaseException) -> str:
+        """Return the cause, and the user's own innermost line when the method `name` failed."""
         known = isinstance(error, MisuseError | RowError)
         cause = f"failed: {error}" if known else f"raised {type(error).__name__}: {error}"
         methods = {code.co_filename: code for code in _methods(kind)}
@@ -29,7 +29,7 @@ class Source:
             if (file := frame.f_code.co_filename) in methods:
                 code = frame.f_code if frame.f_code.co_qualname in self._files else methods[file]
                 return f"{cause} ({self._place(code, {line})})"
-        return cause
+        return f"{cause} ({self.of_definition(kind, name)})"  # the call itself failed
 
     def of_return(self, kind: type, name: str) -> str:
         """Return the place of the `return` statements of a method."""

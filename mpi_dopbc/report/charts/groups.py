@@ -41,7 +41,7 @@ def slopes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None
         if slope := group["slopes"].get(measure):
             axes.errorbar(slope["mean"], row, xerr=slope["spread"], **key.style(group))
     axes.axvline(0.5, **GUIDE)
-    axes.axvline(1, **GUIDE | {"linestyle": ":"})
+    axes.axvline(1, **GUIDE).set_linestyle(":")
     axes.update_datalim([(0, 0), (1, 0)])
     axes.set(xlabel=f"slope of {measure.replace('_', ' ')}", ylim=(len(groups) - 0.5, -0.5))
     scales.linear(axes.xaxis, ticks=4)
@@ -54,7 +54,8 @@ def against_bytes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) 
     traffic = [_column(group, "bytes")[-1] for group in groups]
     values = [_column(group, measure)[-1] for group in groups]
     for group, sent, value in zip(groups, traffic, values, strict=True):
-        axes.plot(sent, value, **key.style(group) | {"markersize": 6.5, "markeredgewidth": 1.2})
+        (point,) = axes.plot(sent, value, **key.style(group))
+        point.set(markersize=6.5, markeredgewidth=1.2)
     axes.set(xlabel="bytes sent", ylabel=axis_label(measure), xmargin=0.1, ymargin=0.1)
     scales.fitting(axes, "x", traffic, size)
     scales.fitting(axes, "y", values)

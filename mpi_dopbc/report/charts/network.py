@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -111,10 +112,15 @@ def _arrowheads(axes: Axes, paths: list[Floats]) -> None:
     steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)
     inches = np.clip(0.9 / (1 + len(paths)) ** 0.5, 0.025, 0.09)
     # Each is one unit long, and all of that is head.
-    sizes = {"units": "inches", "scale_units": "inches", "scale": 1 / inches, "width": inches / 4}
-    head = {"headwidth": 3, "headlength": 4, "headaxislength": 3.3}
+    sizes: dict[str, Any] = {
+        "units": "inches",
+        "scale_units": "inches",
+        "scale": 1 / inches,
+        "width": inches / 4,
+    }
+    head: dict[str, Any] = {"headwidth": 3, "headlength": 4, "headaxislength": 3.3}
     axes.quiver(
-        *places.T, *steps.T, angles="xy", pivot="mid", color=INK, zorder=2.5, **sizes | head
+        *places.T, *steps.T, angles="xy", pivot="mid", color=INK, zorder=2.5, **sizes, **head
     )
 
 

@@ -1,4 +1,4 @@
-"""Tell whether an object from Python is the one with which a comparison began.
+"""Tell whether an object from Python is the one with which a run or a comparison began.
 
 Otherwise a class that was edited in a notebook would be handed the results of its old self. A
 pickle will not do, since that of a class differs from one process to the next.
@@ -9,8 +9,6 @@ from __future__ import annotations
 import contextlib
 import dis
 import hashlib
-import inspect
-import sysconfig
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
 from typing import Any
@@ -19,8 +17,9 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
+from mpi_dopbc.user_code.imports import is_users
+
 _PLAIN = (str, bytes, int, float, complex, np.generic, type(None))
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 def digest_of(item: Any) -> str:
@@ -62,8 +61,8 @@ def _contents(item: Any) -> list[Any]:
     if isinstance(item, FunctionType):
         return _of_function(item)
     if isinstance(item, type):
-        return [item.__name__, *map(_members, filter(_is_users, item.__mro__))]
-    has_plain_data = _is_users(type(item)) or type(item).__module__.startswith("mpi_dopbc.")
+        return [item.__name__, *map(_members, filter(is_users, item.__mro__))]
+    has_plain_data = is_users(type(item)) or type(item).__module__.startswith("mpi_dopbc.")
     return [type(item), getattr(item, "__dict__", None)] if has_plain_data else []
 
 
@@ -78,7 +77,7 @@ def _members(kind: type) -> dict[str, Any]:
 
 def _of_function(function: FunctionType) -> list[Any]:
     """Return its code and defaults, and the constants and code that it takes from outside."""
-    if not _is_users(function):
+    if not is_users(function):
         return [function.__qualname__]
     outside = [function.__globals__.get(name) for name in _globals(function.__code__)]
     for cell in function.__closure__ or ():
@@ -93,10 +92,3 @@ def _globals(code: CodeType) -> Iterator[str]:
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _globals(inner)
-
-
-def _is_users(code: type | FunctionType) -> bool:
-    """Whether a class or function is from neither this package nor an installed one."""
-    if (name := code.__module__ or "") == "builtins" or name.startswith("mpi_dopbc."):
-        return False
-    return not (getattr(inspect.getmodule(code), "__file__", None) or "").startswith(_INSTALLED)

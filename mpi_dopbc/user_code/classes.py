@@ -1,4 +1,4 @@
-"""Find a user's own class, a problem or an algorithm, and send it to the other ranks.
+"""Find a user's own class, a problem or an algorithm, and the keys that it takes.
 
 A class is named `file.py:Name` or `module:Name`. Only rank 0 reads the file.
 """
@@ -10,15 +10,14 @@ import importlib.util
 import inspect
 import sys
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from mpi_dopbc.errors import InputError, explain, unknown
-
-T = TypeVar("T")
+from mpi_dopbc.user_code.imports import add_to_path, importing_from
 
 
 def names_a_class(spec: str) -> bool:
@@ -31,7 +30,7 @@ def locate(spec: str) -> Path | None:
     where = spec.rpartition(":")[0]
     if where.endswith(".py"):
         return Path(where).resolve()
-    _add_to_path(Path.cwd())
+    add_to_path(Path.cwd())
     name, found = "", None
     for part in where.split("."):
         name = f"{name}.{part}" if name else part
@@ -50,9 +49,8 @@ def find_class(spec: str, option: str) -> tuple[Any, Path | None]:
     path, is_file = Path(where).resolve(), where.endswith(".py")
     if is_file and not path.is_file():
         raise InputError(f"{where}: no such file")
-    _add_to_path(path.parent if is_file else Path.cwd())
     try:
-        module = _execute(path) if is_file else importlib.import_module(where)
+        module = _execute(path) if is_file else _import(where)
     except (Exception, SystemExit) as error:
         raise InputError(f"{where} does not load: {explain(error, str(path))}") from error
     if not hasattr(module, name):
@@ -77,51 +75,22 @@ def spec_of(kind: type) -> str | None:
     return f"{kind.__module__ if in_package else Path(file).resolve()}:{kind.__name__}"
 
 
-def check_keys(
-    option: str, given: Mapping[str, Any], accepted: Iterable[inspect.Parameter]
-) -> None:
-    """Refuse a key of `--param` or `--set` that none of the `accepted` arguments takes."""
-    arguments = list(accepted)
-    if any(item.kind is item.VAR_KEYWORD for item in arguments):
-        return
-    names = [item.name for item in arguments]
-    for key in given:
-        if key not in names:
-            raise unknown(option, key, names)
+def keys_of(maker: Callable[..., Any], skip: int = 0) -> tuple[str, ...] | None:
+    """Return the names of a class's or a function's arguments, or None if it takes any keyword.
 
-
-class Portable(Generic[T]):
-    """A user's class or object, in a form that can go to ranks which cannot see its source.
-
-    It is pickled as it is now. This process keeps `value` itself, since unpickling here would
-    rebind the methods of the caller's own class.
-
-    Args:
-        value: What is to be sent.
-        folder: Where the modules lie that the user's file imports.
+    The first `skip` are left out, since the caller fills them in.
     """
-
-    def __init__(self, value: T, folder: Path | None) -> None:
-        import cloudpickle
-
-        self.value = value
-        self._state = cloudpickle.dumps(value), folder
-
-    def __getstate__(self) -> tuple[bytes, Path | None]:
-        return self._state
-
-    def __setstate__(self, state: tuple[bytes, Path | None]) -> None:
-        import cloudpickle
-
-        pickled, folder = self._state = state
-        if folder is not None:
-            _add_to_path(folder)
-        self.value = cloudpickle.loads(pickled)
+    arguments = list(inspect.signature(maker).parameters.values())
+    if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+        return None
+    return tuple(argument.name for argument in arguments[skip:])
 
 
-def _add_to_path(folder: Path) -> None:
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
+def check_keys(what: str, given: Iterable[str], keys: Collection[str] | None) -> None:
+    """Refuse a key of `--param` or `--set` that is not among the `keys`. None allows any."""
+    for key in given:
+        if keys is not None and key not in keys:
+            raise unknown(what, key, keys)
 
 
 def _module_spec(name: str, parent: ModuleSpec | None) -> ModuleSpec | None:
@@ -139,5 +108,11 @@ def _execute(path: Path) -> ModuleType:
     module = ModuleType(f"_mpi_dopbc_user_{path.stem}_{zlib.crc32(bytes(path)):08x}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    with importing_from(path.parent):
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     return module
+
+
+def _import(name: str) -> ModuleType:
+    add_to_path(Path.cwd())
+    return importlib.import_module(name)
