@@ -103,10 +103,11 @@ def run(
         kept = world.on_root(describe_job)
         with Stopper(job.options.get("max_seconds")) as stopper:
             summary = execute(world, job, stopper)
-        if summary["status"] == "stopped":
-            done = summary["round"]
-            _stopped(summary, "during the set-up" if done is None else f"after round {done}", kept)
-        result = _result(summary, kept, job if world.rank == 0 else None)
+        finished = summary["status"] == "finished"
+        result = _result(summary, kept, job if world.rank == 0 else None) if finished else None
+    if result is None:  # raised out here, since inside the world it would end the MPI job
+        done = summary["round"]
+        _stopped(summary, "during the set-up" if done is None else f"after round {done}", kept)
     _pass_on_signal(stopper)
     return result
 

@@ -62,8 +62,8 @@ def load_topology(
             "works only in the rounds in which it has a contact"
         )
     topology = build_topology(draft, directed_links(draft, as_listed) if directed else None)
-    if directed and {*map(tuple, topology.links)} == {*map(tuple, topology.links[:, ::-1])}:
-        note = "every link goes both ways, so --directed changes only the default weights"
+    if directed and topology.graph.size() and len(topology.links) == 2 * topology.graph.size():
+        note = "every link of this graph goes both ways, even under --directed"
         hint = "; directed-ring and exponential have one-way links" * is_made
         topology = replace(topology, notes=(*topology.notes, note + hint))
     if graphs:

@@ -67,7 +67,7 @@ def test_an_undirected_graph_has_both_directions_of_each_edge_in_turn():
 def test_the_directions_of_a_file(load_text, text, links):
     topology = load_text(text, directed=True, allow_disconnected=True)
     assert topology.links.tolist() == links
-    assert not any("both" in note for note in topology.notes)
+    assert sum("both" in note for note in topology.notes) == (links == BOTH_WAYS)
     plain = load_text(text)
     assert nx.utils.graphs_equal(topology.graph, plain.graph)
     assert nx.utils.graphs_equal(topology.arcs, plain.arcs)
@@ -86,7 +86,8 @@ def test_the_directions_of_a_file(load_text, text, links):
 def test_generators_send_to_their_offsets(name, size, offsets):
     topology = load_topology(name, agents=size, directed=True)
     expected = sorted([i, (i + offset) % size] for i in range(size) for offset in offsets)
-    assert (topology.links.tolist(), topology.notes) == (expected, ())
+    assert topology.links.tolist() == expected
+    assert ["both ways" in note for note in topology.notes] == [True] * (name == "ring")
 
 
 def test_each_direction_has_its_own_latency_only_when_directed(load_text):

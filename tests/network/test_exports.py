@@ -115,7 +115,7 @@ def test_lgl_is_not_taken_for_an_edge_list(load_text):
         ("0,1,0\n0,0,1\n0,0,0", "one triangle for links in both directions"),
         (BANNER + "pattern symmetric\n2 2 1\n2 1 5", "ignored 1 value(s)"),
         (BANNER + "real symmetric\n2 2 2\n2 1 5\n2 2 0", "dropped 1 listed zero(s)"),
-        ("<END OF METADATA>\n<TOLL FACTOR> 0.02\n1 2 9 1 1 0.15 4;", "ignored <TOLL FACTOR>"),
+        ("<END OF METADATA>\n<TOLL FACTOR> 0.02\n1 2 9 1 1 0.15 4;", "toll_factor=0.02"),
     ],
 )
 def test_assumptions_are_noted(load_text, content, note):

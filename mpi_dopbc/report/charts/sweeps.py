@@ -67,7 +67,7 @@ def draw(
     axes.set(xlabel=printable(name, 40), ylabel=axis_label(measure), xmargin=0.08)
     scales.fitting(axes, "y", _outcomes(groups, measure)[0])
     if numeric and values:
-        _numbers_along(axes, np.unique(values))
+        _numbers_along(axes, np.unique(values).astype(float))
     else:
         _names_along(axes, labels)
 
