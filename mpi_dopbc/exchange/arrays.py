@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mpi_dopbc.exchange.base import Exchange, InFlight, Venue
 from mpi_dopbc.exchange.ledger import SILENT, Entry
 from mpi_dopbc.exchange.messages import Arrival
+from mpi_dopbc.exchange.schedule import Round
 from mpi_dopbc.transport.world import Tagged
 
 Slots = Sequence[NDArray[Any] | None]  # by port
@@ -31,30 +32,34 @@ class ArrayExchange(Exchange):
         super().__init__(venue)
         near = venue.neighbourhood
         self.channel = venue.world.channel({}, {})
-        self._outgoing, self._incoming = (
-            [(peer, range(ports.start, ports.stop)) for peer, ports in side.items()]
-            for side in (near.to_peer, near.from_peer)
-        )
-        self._out_ports = len(near.leaving)
+        self._near = near
+        self._open(self.schedule.at(1))
+        self._out_ports, self._in_ports = len(near.leaving), len(near.entering)
         self._first_inner = self._out_ports - near.inner_links
-        self._remote_ports = len(near.entering) - near.inner_links
         self._mailbox: defaultdict[int, list[Arrival]] = defaultdict(list)  # by the round when due
 
     def swap(self, t: int, outbox: Slots) -> list[Arrival]:
-        now = self.schedule.at(t)
-        received = [None if one is None else one.copy() for one in outbox[self._first_inner :]]
+        if (now := self.schedule.at(t)) is not self._now:
+            self._open(now)
+        received: list[Any] = [None] * self._in_ports
+        for port, value in enumerate(outbox[self._first_inner :]):
+            if value is not None:
+                received[port] = value.copy()
         if self._outgoing or self._incoming:
-            received += [None] * self._remote_ports
-            self._swap_bundles(outbox, now.out_open.tolist(), received, now.in_open.tolist())
+            send = {}
+            for peer, ports in self._outgoing.items():
+                send[peer] = _bundled(outbox, ports)
+            for peer, bundle in self.channel.swap_any(send, self._incoming).items():
+                _unpack(bundle, self._incoming[peer], received)
 
-        fates = now.fates
+        fates, came = now.fates, []
         if self.schedule.size_matters:
             fates = self.schedule.fates(t, np.maximum(_sizes(received), 0))
-        came = [value is not None for value in received]
+        for port, delay in enumerate(fates.tolist()):
+            came.append(received[port] is not None)
+            if came[port] and delay >= 0:
+                self._mailbox[t + delay].append((port, t, received[port]))
         self.ledger.note(t, Entry(now.working, now.out_open, _sizes(outbox), came, fates))
-        for port, (value, delay) in enumerate(zip(received, fates.tolist(), strict=True)):
-            if value is not None and delay >= 0:
-                self._mailbox[t + delay].append(Arrival(port, t, value))
         return self._mailbox.pop(t, [])
 
     def filler(self) -> Slots:
@@ -65,33 +70,33 @@ class ArrayExchange(Exchange):
             yield from (InFlight(port, sent, due, value) for port, sent, value in arrivals)
 
     def hold(self, message: InFlight) -> None:
-        self._mailbox[message.due].append(Arrival(message.port, message.sent, message.content))
+        self._mailbox[message.due].append((message.port, message.sent, message.content))
 
-    def _swap_bundles(
-        self, outbox: Slots, out_open: list[bool], received: list[Any], in_open: list[bool]
-    ) -> None:
-        send = {}
-        for peer, ports in self._outgoing:
-            if messages := [outbox[port] for port in ports if out_open[port]]:
-                send[peer] = _bundled(messages)
-        expected = {}
-        for peer, ports in self._incoming:
-            if open_ports := [port for port in ports if in_open[port]]:
-                expected[peer] = open_ports
-        bundles = self.channel.swap_any(send, list(expected))
-        for open_ports, bundle in zip(expected.values(), bundles, strict=True):
-            _unpack(bundle, open_ports, received)
+    def _open(self, now: Round) -> None:
+        self._now = now
+        self._outgoing = _open_ports(self._near.to_peer, now.out_open.tolist())
+        self._incoming = _open_ports(self._near.from_peer, now.in_open.tolist())
+
+
+def _open_ports(by_peer: Mapping[int, slice], is_open: list[bool]) -> dict[int, list[int]]:
+    """Return the open ports of each peer that has any."""
+    return {
+        peer: found
+        for peer, ports in by_peer.items()
+        if (found := [port for port in range(ports.start, ports.stop) if is_open[port]])
+    }
 
 
 def _sizes(messages: Slots) -> list[int]:
     return [SILENT if value is None else value.nbytes for value in messages]
 
 
-def _bundled(messages: Slots) -> Tagged:
+def _bundled(outbox: Slots, ports: list[int]) -> Tagged:
     parts = []
-    for value in messages:
+    for port in ports:
+        value = outbox[port]
         kind, data = (0, b"") if value is None else (ord(value.dtype.char), value.tobytes())
-        if len(messages) == 1:
+        if len(ports) == 1:
             return kind, data
         parts += [_HEADER.pack(0 if value is None else len(value) << 8 | kind), data]
     return 0, b"".join(parts)

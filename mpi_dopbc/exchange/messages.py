@@ -13,7 +13,7 @@ This is all that an algorithm knows of the exchange. It names one form before ro
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -98,10 +98,5 @@ class Arrays:
     """Each message is a vector of numbers, of any length and numeric type."""
 
 
-class Arrival(NamedTuple):
-    port: int
-    sent: int  # the round
-    value: NDArray[Any]
-
-
+Arrival = tuple[int, int, NDArray[Any]]  # the in-port, the round in which it was sent, the value
 Form = Rows | Packets | Arrays | None

@@ -86,8 +86,8 @@ class PacketExchange(Exchange):
         expected = [one for one in self._incoming if np.count_nonzero(now.in_open[one.ports])]
         if send or expected:
             received = self.channel.swap_any(send, [bundle.peer for bundle in expected])
-            for bundle, (_, data) in zip(expected, received, strict=True):
-                bundle.unpack(data, came[bundle.ports])
+            for bundle in expected:
+                bundle.unpack(np.frombuffer(received[bundle.peer][1], np.uint8), came[bundle.ports])
 
 
 class _Bundle(NamedTuple):

@@ -40,9 +40,12 @@ class Schedule:
         self._first, self._span = 0, list[Round]()
         transit = conditions.transit
         self.size_matters = bool(transit and transit.seconds_a_byte.any())  # to a message's delay
+        self._every_round = self._work_out(np.array([1]))[0] if conditions.ideal else None
 
     def at(self, t: int) -> Round:
         """Return round t. If `size_matters`, its fates are those of empty messages."""
+        if self._every_round:
+            return self._every_round
         if not 0 <= t - self._first < len(self._span):
             self._first, self._span = t, self._work_out(t + np.arange(self._length))
         return self._span[t - self._first]

@@ -12,7 +12,8 @@ import pickle
 import socket
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from time import perf_counter
 from typing import Any, cast
 
@@ -28,44 +29,48 @@ from mpi_dopbc.transport.world import Buffers, Channel, Records, T, Tagged, Worl
 _FIXED = 0  # the tag of the messages between fixed buffers
 _PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in 32 bits
 _BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
+_MOST_COUNT = 2**31
 _BUSY = -1
 _ROOT = (0,)
 _NOTHING = np.empty(0, np.uint8)
+_start_all = MPI.Prequest.Startall
 
 
 class MpiChannel(Channel):
     def __init__(self, comm: MPI.Intracomm, watch: Watch, send: Buffers, receive: Buffers) -> None:
         super().__init__()
-        self._comm, self._watch, self._wait, self._send = comm, watch, watch.wait, send
+        self._comm, self._until, self._send = comm, watch.until, send
         self._requests = [comm.Recv_init(receive[peer], peer, _FIXED) for peer in receive]
         self._requests += [comm.Send_init(send[peer], peer, _FIXED) for peer in send]
         self._peers, self._status = [*receive, *send], MPI.Status()
+        self._are_done = partial(MPI.Request.Testall, self._requests)
         self._swaps = 0
         self._other_bytes: Counter[int] = Counter()
 
     def swap(self) -> None:
         self.began = began = perf_counter()
-        MPI.Prequest.Startall(self._requests)
+        _start_all(self._requests)
         posted = perf_counter()
-        self._wait(self._requests, self._peers)
+        self._until(self._are_done, self._peers, self._requests)
         self.waiting += perf_counter() - posted
         self.posting += posted - began
         self._swaps += 1
 
-    def swap_any(self, send: Mapping[int, Tagged], sources: Sequence[int]) -> list[Tagged]:
+    def swap_any(self, send: Mapping[int, Tagged], sources: Iterable[int]) -> dict[int, Tagged]:
         self.began = began = perf_counter()
         requests, status = [], self._status
-        received: list[Tagged] = []
+        received: dict[int, Tagged] = {}
         for peer, (tag, data) in send.items():
-            _check_count(len(data), "a message to a neighbour")
+            if len(data) >= _MOST_COUNT:
+                _check_count(len(data), "a message to a neighbour")
             requests.append(self._comm.Isend(data, peer, tag))
             self._other_bytes[peer] += len(data)
         posted = perf_counter()
         for peer in sources:
-            message = self._watch.probe(self._comm, peer, status)
-            requests.append(message.Irecv(buffer := np.empty(status.Get_count(), np.uint8)))
-            received.append((status.Get_tag(), buffer))
-        self._wait(requests, [*send, *sources])
+            message = self._until(partial(self._comm.Improbe, peer, MPI.ANY_TAG, status), (peer,))
+            requests.append(message.Irecv(buffer := bytearray(status.count)))
+            received[peer] = status.tag, buffer
+        self._until(partial(MPI.Request.Testall, requests), [*send, *received], requests)
         self.waiting += perf_counter() - posted
         self.posting += posted - began
         return received
@@ -246,7 +251,7 @@ class MpiWorld(World):
 
 
 def _check_count(count: int, what: str) -> None:
-    if count >= 2**31 and MPI.Get_version() < (4, 0):
+    if count >= _MOST_COUNT and MPI.Get_version() < (4, 0):
         raise RunError(f"{what} has {count} items, and this MPI library counts to 2^31 - 1")
 
 

@@ -42,27 +42,24 @@ class Watch:
 
     def wait(self, requests: Sequence[MPI.Request], peers: Sequence[int] = ()) -> None:
         """Wait for the requests. `peers` gives, where it is known, the rank that each needs."""
-        if not MPI.Request.Testall(requests):
-            self._until(
-                functools.partial(MPI.Request.Testall, requests),
-                lambda: {
-                    peer for peer, one in zip(peers, requests, strict=False) if not one.Get_status()
-                },
-            )
+        self.until(functools.partial(MPI.Request.Testall, requests), peers, requests)
 
-    def probe(self, comm: MPI.Intracomm, peer: int, status: MPI.Status) -> MPI.Message:
-        """Wait until a message from the peer can be received, and describe it in `status`."""
-        return self._until(
-            functools.partial(comm.Improbe, peer, MPI.ANY_TAG, status), lambda: {peer}
-        )
+    def until(
+        self,
+        test: Callable[[], T | None],
+        peers: Sequence[int],
+        requests: Sequence[MPI.Request] = (),
+    ) -> T:
+        """Call `test` until it gives something, and return that.
 
-    def _until(self, test: Callable[[], T | None], awaited: Callable[[], set[int]]) -> T:
+        A stall is blamed on the `peers`, except for those whose request has ended.
+        """
         waited, looked = 0.0, 0.0
         while True:
             for _ in _BURST:
                 if result := test():
                     return result
-                if self.yielding:
+                if self.yielding and waited < _SPIN_SECONDS:
                     os.sched_yield()
             now = perf_counter()
             waited, looked = waited + min(now - (looked or now), _LONGEST_GAP), now
@@ -72,7 +69,8 @@ class Watch:
                 self._stand_by()
             patience = _PATIENT_SECONDS if self._world.round is None else 0
             if waited > max(self._world.stall_seconds, patience):
-                self._stall(waited, awaited())
+                ended = [request.Get_status() for request in requests] or [False] * len(peers)
+                self._stall(waited, {p for p, done in zip(peers, ended, strict=False) if not done})
             time.sleep(min(waited / 50, _LONGEST_SLEEP))
 
     def end(self, message: str, status: int = 1) -> NoReturn:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import socket
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from numpy.typing import NDArray
@@ -30,9 +30,9 @@ class Channel:
     def swap(self) -> None:
         """Send and receive each of the fixed buffers that the channel was opened with."""
 
-    def swap_any(self, send: Mapping[int, Tagged], sources: Sequence[int]) -> list[Tagged]:
+    def swap_any(self, send: Mapping[int, Tagged], sources: Iterable[int]) -> dict[int, Tagged]:
         """Send these messages, of any length, and return the message from each of the sources."""
-        return []
+        return {}
 
     def bytes_sent(self) -> Counter[int]:
         """Return the bytes sent so far to each peer."""

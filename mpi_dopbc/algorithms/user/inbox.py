@@ -35,7 +35,7 @@ class Inbox(list[Message]):
         messages: Iterable[Message] = (),
     ) -> None:
         self._own, self._weights = own, weights
-        self.extend(messages)
+        self += messages
 
     def average(self, own: ArrayLike | None = None) -> NDArray[Any]:
         """Return the W-average of the agent's own message and each sender's newest in the inbox.
@@ -52,8 +52,10 @@ class Inbox(list[Message]):
                 "inbox.average() needs the agent's own message, but send returned no single array "
                 "in this round; pass the agent's own value, as in inbox.average(self.x)"
             )
-        values, weights = [mine], [1.0]
-        for sender, value in {message.sender: message.value for message in self}.items():
+        values, weights, newest = [mine], [1.0], {}
+        for sender, _, value in self:
+            newest[sender] = value
+        for sender, value in newest.items():
             if value.shape != mine.shape:
                 raise MisuseError(
                     f"inbox.average() cannot average the agent's own message, of shape "
