@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
+from mpi_dopbc.arrays import Floats, Ints, Purpose, batches, generator
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
 from mpi_dopbc.problems.request import (
     Instance,
@@ -21,6 +22,7 @@ from mpi_dopbc.problems.sets import Box
 from mpi_dopbc.problems.streams import SeededStream, waves
 
 BLOCK, CONSTRAINTS = 4, 2
+_TILE_ENTRIES = 2**16
 
 
 class LeastSquares(ConicModel):
@@ -48,6 +50,11 @@ class LeastSquares(ConicModel):
 
         # `dot` is the quicker for one point, but would copy many that are not contiguous.
         product: Any = np.ndarray.dot if selection.points == 1 else np.matmul
+        if (
+            len(tiles := batches(selection.points, d, _TILE_ENTRIES)) > 1
+            and k + self.constraints < 16
+        ):
+            product = functools.partial(_by_tiles, tiles)
 
         def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
             rest = product(points, maps) - record[None, d:]
@@ -70,6 +77,11 @@ class LeastSquares(ConicModel):
             coupling = scipy.sparse.block_diag([self._maps[:, :k].T] * len(records))
             cost += cp.sum_squares(coupling @ x - records[:, d : d + k].ravel())
         return cost / (2 * unit)
+
+
+def _by_tiles(tiles: list[slice], points: Floats, maps: Floats) -> Floats:
+    """Multiply in parts, since BLAS first copies a large factor, which takes most of the time."""
+    return np.concatenate([points[tile] @ maps for tile in tiles])
 
 
 def build(

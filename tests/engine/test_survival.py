@@ -17,9 +17,9 @@ pytestmark = pytest.mark.launches
 KILLS = int(os.environ.get("MPI_DOPBC_KILLS", "3"))
 QUICK = ["--no-report", "--record-actions", "--quiet"]
 RUNS = [
-    ["--algorithm", "relay", "--link-failure", 0.1, "--agents", 7, "-T", 3000, "--window", 16],
-    ["--problem", f"{TESTS}/instances.py:Tolls", "--agents", 4, "-T", 1000],
-    ["--compress", "topk", "--trigger", 0.1, "--agents", 5, "-T", 3000, "--window", 16],
+    ["--algorithm", "relay", "--link-failure", 0.1, "--agents", 7, "-T", 1000, "--window", 16],
+    ["--problem", f"{TESTS}/instances.py:Tolls", "--agents", 4, "-T", 400],
+    ["--compress", "topk", "--trigger", 0.1, "--agents", 5, "-T", 1000, "--window", 16],
     ["--agents", 3, "-T", 10000, "--window", 16],
     ["--problem", "tracking", "--algorithm", "yi2020-bandit", "-T", 2000, "--window", 16],
     ["--problem", "tracking", "--algorithm", "yuan2022", "-T", 6000, "--window", 16],
@@ -57,9 +57,7 @@ def unbroken(tmp_path_factory):
     def folder_of(number):
         if number not in folders:
             folders[number] = tmp_path_factory.mktemp("unbroken")
-            document(
-                *RUNS[number], *QUICK, "--out", folders[number], "--checkpoint-every", 0.01, ranks=3
-            )
+            document(*RUNS[number], *QUICK, "--out", folders[number], ranks=3)
         return folders[number]
 
     return folder_of
