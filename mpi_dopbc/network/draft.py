@@ -47,6 +47,7 @@ class Draft:
     no_through: set[str] = field(default_factory=set)
     geographic: bool = False
     ordered: bool = True
+    unmarked: bool = False  # whether it is a table that does not say if its links have directions
     notes: list[str] = field(default_factory=list)
     unreadable: Counter[str] = field(default_factory=Counter)  # values left out, by attribute
     unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes

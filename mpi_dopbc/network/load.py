@@ -16,7 +16,7 @@ from mpi_dopbc.network import catalogue
 from mpi_dopbc.network.assembly import build_topology
 from mpi_dopbc.network.changing import calendar_of_contacts, calendar_of_graphs, draft_of_graphs
 from mpi_dopbc.network.components import keep_largest_component, why_disconnected
-from mpi_dopbc.network.directions import directed_links, lists_directions
+from mpi_dopbc.network.directions import directed_links
 from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
@@ -49,19 +49,16 @@ def load_topology(
     is_made = bool(graphs) or (isinstance(spec, str) and is_generator(spec))
     if not directed and is_made and any(link.one_way for link in draft.links):
         draft.notes.append("the links have directions, which messages follow only with --directed")
-    as_listed = directed and lists_directions(draft, file_format)
-    if as_listed:  # a triangle, too, then has one direction only
+    if directed and draft.unmarked:  # a triangle, too, then has one direction only
         draft.notes = [note for note in draft.notes if "links in both directions" not in note]
     if largest_component:
-        draft = keep_largest_component(
-            draft, directed_links(draft, as_listed) if directed else None
-        )
+        draft = keep_largest_component(draft, directed_links(draft) if directed else None)
     if draft.contacts and round_seconds is None:
         draft.notes.append(
             "took the trace as the fixed graph of all its contacts; with --round-seconds, a link "
             "works only in the rounds in which it has a contact"
         )
-    topology = build_topology(draft, directed_links(draft, as_listed) if directed else None)
+    topology = build_topology(draft, directed_links(draft) if directed else None)
     if directed and topology.graph.size() and len(topology.links) == 2 * topology.graph.size():
         note = "every link of this graph goes both ways, even under --directed"
         hint = "; directed-ring and exponential have one-way links" * is_made

@@ -63,7 +63,7 @@ def read(text: str, path: Path, roles: Roles) -> Draft:
 
 
 def from_sheet(sheet: Sheet, roles: Roles) -> Draft:
-    draft = Draft(sheet.path, chosen=roles.chosen)
+    draft = Draft(sheet.path, chosen=roles.chosen, unmarked=True)
     labels, matrix = read_matrix(sheet, minimum=0, gaps=is_measured(draft))
     listed = matrix >= 0 if "loss" in roles.chosen else matrix > 0
     draft.check_size(len(matrix), int(listed.sum()))

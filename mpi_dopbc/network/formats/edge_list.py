@@ -61,7 +61,9 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     if kind == "bip" and all(map(is_integer, sources + targets)):
         targets = _number_second_set(sources, targets, draft)
     others = [c for c in roles.unclaimed(table) if c not in (*ends, clock and clock.column)]
-    one_way = read_directions(table, others, default=kind in ("directed", "asym"))
+    marks = read_directions(table, others)
+    one_way = marks or [kind in ("directed", "asym")] * len(table)
+    draft.unmarked = not (marks or kind)
     in_service = read_service(table, others, draft)
     if _has_dictionaries(text):
         lines = text.split("\n")

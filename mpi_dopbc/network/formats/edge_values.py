@@ -25,9 +25,9 @@ _IN_SERVICE = {"inservice": _TRUTH, "active": _TRUTH}  # pandapower, PyPSA
 _MAY_HAVE_GAPS = ("loss", "delivery", "rtt", "bandwidth")  # few runs need these
 
 
-def read_directions(table: Table, others: list[int], default: bool) -> list[bool]:
-    """Return which links are one-way. A column that tells is removed from `others`."""
-    return _read_flags(table, others, _ONE_WAY) or [default] * len(table)
+def read_directions(table: Table, others: list[int]) -> list[bool]:
+    """Return which links are one-way, if a column tells. That is removed from `others`."""
+    return _read_flags(table, others, _ONE_WAY)
 
 
 def read_service(table: Table, others: list[int], draft: Draft) -> list[bool]:

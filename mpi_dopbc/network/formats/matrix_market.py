@@ -31,6 +31,7 @@ def read(text: str, path: Path, roles: Roles) -> Draft:
         raise draft.error(f"expected a banner such as `{example}`{_OTHERWISE}", 1)
     layout, field, symmetry = (word.lower() for word in banner.groups())
     is_sparse, is_general = layout == "coordinate", symmetry in ("general", "")
+    draft.unmarked = is_general
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
