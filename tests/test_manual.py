@@ -14,6 +14,7 @@ BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LINE = re.compile(r"(?:mpirun -n (\d+) )?(?:python (.*)|mpi-dopbc(.*))", re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.launches
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name

@@ -6,7 +6,6 @@ import functools
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.hindsight.bundle import Cost
@@ -32,6 +31,8 @@ def applies(model: Model) -> bool:
 
 def descend(space: Product, cost: Cost, cuts: Cuts, x: Floats) -> Floats:
     """Return where SLSQP ends when it starts from x. That need not meet the cuts."""
+    import scipy.optimize  # which is slow to load, and which few runs need
+
     region, backtracks = Region(space), 0
     widths, sums, units = region.widths, region.sums.toarray(), cuts.ranges(x)
 

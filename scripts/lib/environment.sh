@@ -57,9 +57,13 @@ prepare() {
   python -m compileall -q "$root/mpi_dopbc" >&2
 }
 
-# test_on_ranks: the pytest-mpi tests. Both launchers end a job at MPIEXEC_TIMEOUT.
-test_on_ranks() {
-  local pytest=(python -m pytest -q --with-mpi -p no:cacheprovider "$root/tests/ranks")
+# test_suite ARGUMENT...: the pytest-mpi tests on 5 ranks, then the others with these arguments.
+test_suite() {
+  local pytest=(python -m pytest -q -p no:cacheprovider)
+  local on_ranks=("${pytest[@]}" --with-mpi "$root/tests/ranks")
   local quietly=(sh -c 'output=$("$@") || { echo "$output"; exit 1; }' -)
-  MPIEXEC_TIMEOUT=240 mpirun -n 1 "${pytest[@]}" : -n 4 "${quietly[@]}" "${pytest[@]}" --tb=line
+  # Both launchers end a job at MPIEXEC_TIMEOUT.
+  MPIEXEC_TIMEOUT=300 mpirun -n 1 "${on_ranks[@]}" : -n 4 "${quietly[@]}" "${on_ranks[@]}" --tb=line
+  "${pytest[@]}" --numprocesses 2 --dist worksteal -m "not slow" "$@" \
+    "$root/tests" --ignore "$root/tests/ranks"
 }

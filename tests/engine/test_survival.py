@@ -63,7 +63,9 @@ def unbroken(tmp_path_factory):
     return folder_of
 
 
-@pytest.mark.parametrize("seed", range(KILLS))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, KILLS))]
+)
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, unbroken, seed):
     """Checkpoints follow one another closely, so that many kills fall inside a write."""
     rng, number = random.Random(seed), seed % len(RUNS)

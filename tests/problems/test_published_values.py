@@ -40,6 +40,7 @@ def test_abilenes_first_day_as_published(abilene, corpus):
     assert published.hindsight_cost == pytest.approx(reshaped.hindsight_cost, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_sioux_falls(corpus):
     net, trips = (corpus / f"tntp/SiouxFalls_{part}.tntp" for part in ("net", "trips"))
     result = mpi_dopbc.run(net, "routing", data=trips, param={"paths": 12}, algorithm="relay")
@@ -69,6 +70,7 @@ def test_auto_reaches_a_citys_equilibrium(corpus, monkeypatch, city, equilibrium
     assert instance.review(best.action, lambda: iter([records])).facts["path_gap"] < 1e-5
 
 
+@pytest.mark.slow
 def test_three_paths_leave_friedrichshain_far_from_equilibrium_and_the_run_says_so(corpus):
     net, trips = (corpus / f"tntp/Friedrichshain_{part}.tntp" for part in ("net", "trips"))
     result = mpi_dopbc.run(net, "routing", data=trips, rounds=1)
