@@ -79,6 +79,10 @@ status=$?
 # Status 3 means stopped early, and saved. scancel stops a run in that way too, and `Incomplete`
 # keeps a cancelled job from coming back.
 if ((status == 3)); then
-    scontrol requeue Incomplete "$job"
+    if [[ -e ${resume:-$folder}/settings.json ]]; then
+        scontrol requeue Incomplete "$job"
+    else
+        echo "slurm.sbatch: not requeued, since the set-up did not end and would only begin again" >&2
+    fi
 fi
 exit "$status"

@@ -1,5 +1,6 @@
-"""The cases of scripts/test-slurm that submit hostfiles/slurm.sbatch. The longest come first."""
+"""The cases of scripts/test-slurm that submit a script of hostfiles/. The longest come first."""
 
+import json
 import os
 import re
 import sys
@@ -107,3 +108,18 @@ def batch_job_with_a_node_without_mpi(c):
     job = c.submit(env={"PATH": f"{c.folder}:{os.environ['PATH']}"})
     assert c.outcome(job, SOON)[::2] == ("FAILED", 0)
     assert ["could be loaded on n2" in error for error in errors(c.output(job))] == [True]
+
+
+def time_is_up_in_the_set_up(c):
+    slow = "--problem", "routing", "--topology", "grid", "--agents", 900, "--param", "paths=100"
+    job = c.submit(*slow, "--max-seconds", 1)
+    assert c.outcome(job) == ("FAILED", 3, 0)
+    assert "not requeued" in c.output(job)
+
+
+def scaling_study(c):
+    job = c.submit("-T", 40, "--repeats", 1, "--out", "study", script="scaling.sbatch")
+    c.assert_completes(job, requeues=0)
+    rows = json.loads((c.folder / "study/scaling.json").read_text())["rows"]
+    assert {(row["ranks"], row["hosts"]) for row in rows} == {(1, 1), (2, 1), (4, 2)}
+    assert (c.folder / "study/report.html").exists()

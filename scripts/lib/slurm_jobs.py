@@ -11,7 +11,7 @@ import psutil
 from slurm_cluster import PATIENCE, wait_for
 
 HERE = Path(__file__).resolve().parent
-BATCH_SCRIPT = HERE.parents[1] / "hostfiles" / "slurm.sbatch"
+HOSTFILES = HERE.parents[1] / "hostfiles"
 PROGRAM = ("python", "-m", "mpi_dopbc")
 FOUR_RANKS = ("--nodes=2", "--ntasks-per-node=2")
 # The rounds are few, since on a busy machine each waits for a core. A slow launch would take 300 s
@@ -41,9 +41,9 @@ class Case:
     def ask(self, *words, env=None):
         return self.cluster.ask(*words, cwd=self.folder, env=self._environment | (env or {}))
 
-    def submit(self, *options, sbatch=(), env=None):
-        """Submit the batch script as it ships, and return the job's id."""
-        words = ("sbatch", "--parsable", *FOUR_RANKS, *sbatch, BATCH_SCRIPT, *options)
+    def submit(self, *options, sbatch=(), env=None, script="slurm.sbatch"):
+        """Submit a batch script as it ships, and return the job's id."""
+        words = ("sbatch", "--parsable", *FOUR_RANKS, *sbatch, HOSTFILES / script, *options)
         return self.ask(*words, env=env)
 
     def start(self, *words, env=None, **streams):
