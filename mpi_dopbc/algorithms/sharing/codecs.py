@@ -17,7 +17,6 @@ class Whole:
 
     def __init__(self, belief: int, tail: int, precision: type = np.float64) -> None:
         self.packet = np.dtype([("values", precision, (belief,)), ("tail", precision, (tail,))])
-        self.exact = precision is np.float64
 
     def encode(self, beliefs: Floats, copies: Floats, packets: Any) -> None:
         """Write into each packet what brings the receiver's copy nearer to the belief."""
@@ -39,7 +38,6 @@ class TopK(Whole):
         index = np.min_scalar_type(belief - 1)
         fields = ("values", np.float32, self._k), ("tail", np.float32, tail), ("at", index, self._k)
         self.packet = np.dtype([(name, kind, (size,)) for name, kind, size in fields])
-        self.exact = False
         self.damping = min(1.0, 4 * share)  # rarely refreshed copies make a full step oscillate
 
     def encode(self, beliefs: Floats, copies: Floats, packets: Any) -> None:
