@@ -97,3 +97,24 @@ def test_repetita_has_microseconds_and_kilobits(corpus):
     assert (len(graph), len(graph.edges), graph.nodes[1]["label"]) == (11, 14, "1_Chicago")
     values = [graph.edges[0, 1][key] for key in ("latency", "capacity", "bandwidth")]
     assert values == pytest.approx([1913e-6, 9953280, 9.95328e9])
+
+
+OTHER_BRANCH = "1 30 0.1 0.2 0 9 0 0 0 0 1;"
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("% 1 30 0.1 0.2 0 250 0 0 0 0 1;", f"%{{\n{OTHER_BRANCH}\n%}}"),
+        ("mpc.branch = [", f"mpc.branch = [{OTHER_BRANCH}];\nmpc.branch = ...\n["),
+        ("% a tie switch", "# a tie switch"),
+        ("0.1 0.2", "0.1 / 2 + 1 -0.2"),
+        ("function mpc", "function [mpc]"),
+    ],
+)
+def test_other_spellings_of_a_case_give_the_same_lines(saved_as, old, new):
+    assert old in CASE
+    assert links(read_draft(saved_as(CASE.replace(old, new)))) == {
+        "1-2": {"capacity": 250},
+        "2-30": {},
+    }
