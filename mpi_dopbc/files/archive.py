@@ -45,8 +45,8 @@ def is_collection(path: Path) -> bool:
             return path.is_dir()
         with _open(path) as stream:
             head = stream.read(tarfile.BLOCKSIZE)
-    except _DAMAGE:
-        return False
+    except _DAMAGE as error:
+        return isinstance(error, EOFError)  # `members` then says that it is cut short
     return head.startswith(_ZIP) or head[257:262] == b"ustar"
 
 

@@ -255,3 +255,9 @@ def test_a_round_with_no_traffic_costs_nothing(saved_as):
     path = saved_as(zipped(files_of(totem)))
     costs = mpi_dopbc.run(nx.cycle_graph(4), "routing", data=path).series["cost"]
     assert [cost > 0 for cost in costs] == [True, False, True]
+
+
+@pytest.mark.parametrize("packing", ["w:bz2", "w:xz"])
+def test_an_archive_cut_before_its_first_file_is_called_cut_short(saved_as, packing):
+    with pytest.raises(InputError, match="cut short"):
+        read(saved_as(PACKINGS[packing](files_of(sndlib_xml))[:60]))
