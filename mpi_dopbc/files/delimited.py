@@ -25,6 +25,8 @@ _DELIMITERS = {  # in order of precedence, each with the sign that it parts two 
     ",": re.compile(r",(?!\+[^\W\d])"),  # Rocketfuel names a city San+Jose,+CA
     "|": re.compile(r"\|"),
 }
+_COMMA_HEADER = re.compile(r"\w*(,[^\W\d]\w*){2,}")
+_SINGLE_QUOTED = re.compile(r"""[^"]*?,'[^',]*,[^']*'(,|$)""")  # as PyPSA-Eur's geometries are
 
 
 class Row(NamedTuple):
@@ -83,6 +85,8 @@ def _guess_delimiter(lines: list[str]) -> str:
     filled = [line for line in lines if line.strip(" \t,;")]
     sample = filled[:: len(filled) // SAMPLE_ROWS + 1]
     sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in sample]
+    if sample and _COMMA_HEADER.fullmatch(sample[0]) and all(s.count(",") > 1 for s in sample):
+        return ","  # semicolons below such a header part the items of a list within a cell
     for delimiter, sign in _DELIMITERS.items():
         holding = [line for line in sample if sign.search(line)]
         if not holding or (2 * len(holding) < len(sample) and not sign.search(sample[-1])):
@@ -115,7 +119,11 @@ def _split(lines: list[str], delimiter: str, path: Path) -> Iterator[Row]:
         return padding.sub('"', line) if '" ' in line else line
 
     tidied = (tidy(line) + "\n" for line in lines)
-    reader = csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=True)
+    is_single = delimiter == "," and any(_SINGLE_QUOTED.match(line) for line in lines[:SAMPLE_ROWS])
+    quote = "'" if is_single else '"'
+    reader = csv.reader(
+        tidied, delimiter=delimiter, quotechar=quote, skipinitialspace=True, strict=True
+    )
     line = 1
     try:
         for cells in reader:

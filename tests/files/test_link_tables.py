@@ -204,3 +204,42 @@ def test_seattle_round_trips_are_halved(corpus):
     matrix = np.loadtxt(path := corpus / "changing/seattle-rtt.txt")
     expected = {(str(i), str(j)): matrix[i, j] / 2 for i, j in np.argwhere(matrix) if i != j}
     assert latencies(read_draft(path, columns={"rtt": "entries:s"})) == expected
+
+
+@pytest.mark.parametrize(
+    "cell", ["way/1;way/2", '286;287 "a"', "'LINESTRING (5 43, 6 44)'", """'"a"=>"1", "b"=>""'"""]
+)
+def test_a_list_within_a_cell_does_not_part_the_row(saved_as, cell):
+    text = f"line_id,bus0,bus1,tags,length\nk,a,b,{cell},1500\nl,b,c,{cell},250\n"
+    draft = read_draft(saved_as(text), columns={"length": "length:m"})
+    assert pairs(draft) == "a-b b-c"
+    assert [link.values["length"] for link in draft.links] == [1.5, 0.25]
+
+
+def test_apostrophes_in_names_are_no_quotes(saved_as):
+    text = "source,target,weight\n's-Gravenhage,'s-Hertogenbosch,1\nL'Aquila,'s-Gravenhage,2\n"
+    assert pairs(read_draft(saved_as(text))).endswith("Hertogenbosch L'Aquila-'s-Gravenhage")
+
+
+def test_a_branch_of_status_0_is_no_link(saved_as):
+    assert pairs(read_draft(saved_as("fbus,tbus,x,status\n1,2,0.1,1\n1,3,0.1,0\n"))) == "1-2"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,v_nom,carrier\nA,380.0,AC\nB,380.0,AC\n",
+        "name,bus,control\ng1,A,Slack\ng2,A,PQ\ng3,B,PQ\n",
+    ],
+)
+def test_a_grids_other_tables_are_no_links(saved_as, text):
+    with pytest.raises(InputError, match="each row describes one named thing"):
+        read_draft(saved_as(text))
+
+
+def test_a_rising_third_column_is_the_time_if_most_pairs_repeat(saved_as):
+    rows = [(70 * row, str(row % 3), str(row % 3 + 1)) for row in range(9)]
+    lines = [f"{i} {j} {time}\n" for time, i, j in rows]
+    assert read_draft(saved_as("".join(lines))).contacts == rows
+    weighted = read_draft(saved_as("".join(lines[1:7])))
+    assert [link.values["weight"] for link in weighted.links] == [70, 140, 210, 280, 350, 420]

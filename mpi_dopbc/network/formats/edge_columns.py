@@ -61,7 +61,7 @@ def begins_with_times(table: Table) -> bool:
         return False
     if _are_calendar_times(times):
         return not _are_calendar_times(first)  # or both are nodes with long numbers
-    if len(table) < _FEWEST_ROWS or not (_ascend(times) and _recur(first, second)):
+    if len(table) < _FEWEST_ROWS or not (_ascend(times) and _repeated(first, second)):
         return False
     # Few nodes need be in both columns if contacts last from one time to the next, as real ones do.
     steps = {time: step for step, time in enumerate(dict.fromkeys(times))}
@@ -78,6 +78,8 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
     if len(free) < 2:
         raise table.error("a link needs two ends")
     first, second, *rest = free
+    top = names or table.row(0)
+    is_keyed = rest and words(top[first]) == "name" and not any(map(is_link_attribute, top))
     for column in (first, second):
         cells, partner = table.cells(column), table.cells(first + second - column)
         fractions = set(filter(is_fraction, set(cells)))
@@ -91,6 +93,8 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
             cause = "this column holds settings rather than nodes, so the rows are no links"
         elif rest and names and all(_names_place(names[c]) for c in (second, rest[0])):
             cause = "the rows are the places of nodes, and no links"
+        elif is_keyed and len(set(cells) - set(partner)) == len(cells):
+            cause = "each row describes one named thing, and is no link"
         else:
             continue
         raise roles.doubt(table, cause, *NAME_THE_ENDS, column=column)
@@ -123,17 +127,17 @@ def _contact_clock(
     parts = {
         c: part for c, part in clock_columns(table, others).items() if part in ("time", "timestamp")
     }
+    repeats = _repeated(table.cells(ends[0]), table.cells(ends[1])) if others else 0.0
     if not table.header and others:
         cells = table.cells(others[0])
         is_time = others[0] < min(ends) and begins_with_times(table)
-        if is_time or (_ascend(cells) and _are_calendar_times(cells)):
+        if is_time or (_ascend(cells) and (repeats > 0.5 or _are_calendar_times(cells))):
             parts.setdefault(others[0], "time")
     if not parts or (min(parts) > min(ends) and not all(_is_all_times(table, c) for c in parts)):
         return None
     if min(parts) > min(ends) and table.header:
         has_values = any(is_link_attribute(table.header[column]) for column in others)
-        pairs = (table.cells(column) for column in ends)
-        if has_values or not (_recur(*pairs) or _are_calendar_times(table.cells(min(parts)))):
+        if has_values or not (repeats or _are_calendar_times(table.cells(min(parts)))):
             return None
     return read_clock(table, parts, roles)
 
@@ -157,8 +161,9 @@ def _likeness_to_links(sources: list[str], targets: list[str]) -> float:
     return _shared(sources, targets) if 100 * loops <= len(sources) else 0.0
 
 
-def _recur(sources: list[str], targets: list[str]) -> bool:
-    return len(set(zip(sources, targets, strict=True))) < len(sources)
+def _repeated(sources: list[str], targets: list[str]) -> float:
+    """Return the share of the rows that repeat an earlier row's pair."""
+    return 1 - len(set(zip(sources, targets, strict=True))) / len(sources)
 
 
 def _ascend(cells: list[str]) -> bool:

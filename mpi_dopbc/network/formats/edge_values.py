@@ -21,7 +21,7 @@ _ONE_WAY = {  # by a column's name and its cells
     "type": {"directed": True, "undirected": False, "mutual": False},  # Gephi
     "directed": _TRUTH,
 }
-_IN_SERVICE = {"inservice": _TRUTH, "active": _TRUTH}  # pandapower, PyPSA
+_IN_SERVICE = dict.fromkeys(["inservice", "active", "status", "brstatus"], _TRUTH)
 _MAY_HAVE_GAPS = ("loss", "delivery", "rtt", "bandwidth")  # few runs need these
 
 
