@@ -10,9 +10,7 @@ import numpy as np
 from mpi_dopbc.files.cells import is_number, read_number
 from mpi_dopbc.files.roles import words
 from mpi_dopbc.files.table import Table
-from mpi_dopbc.files.timestamps import (
-    is_timestamp,
-)
+from mpi_dopbc.files.timestamps import is_timestamp
 
 _PARTS = {  # the names of each part of a clock, without spaces
     "hour": r"(hours?|hr|stunde)(of(day|year)|ending|beginning|number)?|he",

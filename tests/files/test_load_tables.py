@@ -262,3 +262,23 @@ def test_the_option_gives_a_counter_its_unit(saved_as):
     assert (
         read_loads(saved_as(COUNTED), {"time": "period:15min"})[1].tolist() == HOURLY[:1].tolist()
     )
+
+
+def test_numbered_meters_without_a_clock_are_no_home(saved_as):
+    rows = [f"{meter},{row[place]}" for place, meter in ((1, 7), (2, 5)) for row in readings(60)]
+    _, loads, names = read_loads(saved_as("\n".join(["meter,kwh", *rows])))
+    assert (loads.tolist(), names) == (HOURLY.tolist(), ["7", "5"])
+
+
+def test_times_across_the_columns_are_named(saved_as):
+    times = ",".join(f"{(n + 1) // 2 % 24}:{30 * ((n + 1) % 2):02}" for n in range(48))
+    rows = [f"1,GC,{day}/07/2012" + ",0.5" * 48 for day in (1, 2)]
+    with pytest.raises(InputError, match="line 1: the times run across the columns"):
+        read_loads(saved_as("\n".join([f"Customer,Category,date,{times}", *rows])))
+
+
+def test_an_empty_column_is_refused_with_the_option_that_drops_it(saved_as):
+    path = saved_as(wide(((t, a, f"{b},") for t, a, b in readings()), "time,price,a,b,remark"))
+    with pytest.raises(InputError, match="--data-columns ignore=5"):
+        read_loads(path)
+    assert read_loads(path, {"ignore": 5})[1].tolist() == HOURLY.tolist()

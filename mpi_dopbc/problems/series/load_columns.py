@@ -10,6 +10,7 @@ from mpi_dopbc.files.clock import TIME_UNITS, Clock
 from mpi_dopbc.files.clock_columns import clock_columns
 from mpi_dopbc.files.roles import Roles, named, words
 from mpi_dopbc.files.table import Table
+from mpi_dopbc.files.timestamps import is_timestamp
 from mpi_dopbc.problems.series.load_clock import find_clock
 
 _KINDS = {  # of a reading, by its unit
@@ -51,6 +52,8 @@ class Layout(NamedTuple):
 
 
 def find_layout(table: Table, roles: Roles) -> Layout:
+    if sum(":" in cell and is_timestamp(cell) for cell in table.header or table.row(0)) >= 24:
+        raise table.error("the times run across the columns; give each time a row of its own")
     free = roles.unclaimed(table)
     price_like = [
         column for column in named(table, free, _PRICE.search) if table.is_numeric(column)
@@ -96,7 +99,8 @@ def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
         return False
     is_named = _METER.fullmatch(name) is not None
     if len(ids) == 1 or clock is None:
-        return is_named and (name != "meter" or table.width > 3 or not table.is_numeric(column))
+        has_loads = table.width > 3 or bool(named(table, range(table.width), _LOAD.search))
+        return is_named and (name != "meter" or has_loads or not table.is_numeric(column))
     if clock.midnights is None or clock.readings is None:  # times repeat from day to day anyway
         return (is_named or bool(_HOME.fullmatch(name) or _PLACE.fullmatch(name))) and 24 * len(
             ids

@@ -81,11 +81,11 @@ def _split(
         times = seconds_of(clock, rows, table, roles)
         has_value = ~np.isnan(values[rows, : len(loads)]).all(axis=1)
         for column in np.flatnonzero(np.isnan(values[rows]).all(axis=0))[:1]:
-            raise table.error(
-                "the cell is empty, as are all others of this home or price",
-                members[0],
+            cause, place = (
+                "the cell is empty, like all of this home or price",
                 layout.values[column],
             )
+            raise roles.doubt(table, cause, f"ignore={place + 1}", row=members[0], column=place)
         rows, times = rows[has_value], times[has_value]
         readings = Readings(
             table, roles, clock.column if clock else None, rows, times, values[rows]
