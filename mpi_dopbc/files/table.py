@@ -26,7 +26,6 @@ from mpi_dopbc.files.cells import (
     is_meant_as_number,
     is_name,
     is_number,
-    plain_name,
     read_number,
     shows_fraction,
 )
@@ -55,17 +54,6 @@ class Table:
 
     def __len__(self) -> int:
         return len(self._rows)
-
-    def find(self, *names: str) -> int | None:
-        """Return the column of the first of `names` in the header, however it is spelled."""
-        header = [plain_name(cell) for cell in self.header or []]
-        for name in map(plain_name, names):
-            if header.count(name) > 1:
-                again = header.index(name, header.index(name) + 1)
-                raise self.error("an earlier column has the same name", column=again)
-            if name in header:
-                return header.index(name)
-        return None
 
     def is_numeric(self, column: int) -> bool:
         """Whether a column is meant as numbers: gaps and units do not hide it from `numbers`."""

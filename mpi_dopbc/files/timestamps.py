@@ -17,9 +17,7 @@ HOUR, DAY = 3600, 86400
 _NO_TIME = math.nan, math.nan, math.nan, 0.0
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
-_END_OF_INTERVAL = re.compile(
-    r" - .*|(?<=^\d\d:\d\d)-\d\d:\d\d$"
-)  # an interval counts by its start
+_END_OF_INTERVAL = re.compile(r" - .*|(?<=^\d\d:\d\d)-\d\d:\d\d$")  # only its start counts
 _TIMESTAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     rf"(?:(?P<date>\d{{4}}[-/.]\d\d?[-/.]\d\d?|(?:19|20)\d{{6}}"

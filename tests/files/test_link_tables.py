@@ -243,3 +243,8 @@ def test_a_rising_third_column_is_the_time_if_most_pairs_repeat(saved_as):
     assert read_draft(saved_as("".join(lines))).contacts == rows
     weighted = read_draft(saved_as("".join(lines[1:7])))
     assert [link.values["weight"] for link in weighted.links] == [70, 140, 210, 280, 350, 420]
+
+
+def test_two_columns_of_one_attribute_are_refused(saved_as):
+    with pytest.raises(InputError, match=r"line 1, column 4 \(Weight\).*same name"):
+        read_draft(saved_as("source,target,weight,Weight\na,b,1,2\n"))

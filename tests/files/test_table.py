@@ -112,13 +112,6 @@ def test_a_first_row_that_may_number_the_columns_is_pointed_out(table_of, caplog
     assert "took line 1 for data" in caplog.text
 
 
-def test_find_ignores_spelling_and_refuses_twins(table_of):
-    table = table_of("Max Load,a,A\n1,2,3")
-    assert (table.find("price", "max_load"), table.find("price")) == (0, None)
-    with pytest.raises(InputError, match=r"line 1, column 3 \(A\).*same name"):
-        table.find("a")
-
-
 @pytest.mark.parametrize(
     ("name", "first", "options"),
     [

@@ -52,10 +52,13 @@ def read_values(
     if not table.header and others[:1] == [2] and table.is_numeric(2):
         columns |= _third_column(table, roles, draft)
 
+    names = [plain_name(cell) for cell in table.header or []]
     values: dict[str, list[object]] = {}
     for name, (key, attribute) in choose_keys(columns, draft.chosen).items():
         if name in LINK_ATTRIBUTES and key not in values:
-            table.find(key)  # refuses two columns of that name
+            twins = [column for column, spelled in enumerate(names) if spelled == plain_name(key)]
+            if twins[1:]:
+                raise table.error("an earlier column has the same name", column=twins[1])
             if attribute.applies_to(table.row(0)[columns[key]]):
                 values[key] = _read_column(table, columns[key], attribute, roles)
     used = {columns[key] for key in values}

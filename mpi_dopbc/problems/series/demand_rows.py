@@ -76,9 +76,8 @@ def _rounds(table: Table, parts: dict[int, str], roles: Roles) -> tuple[Ints, st
         is_sure = clock.midnights is not None and clock.readings is not None
         if is_sure or len(columns) == 1 or len(times) == len(places):  # else it missed a column
             return rounds, f"a round for each time in {shown}"
-    return np.array(
-        [places[label] for label in labels]
-    ), f"a round for each {shown}, in the file's order"
+    rounds = np.array([places[label] for label in labels])
+    return rounds, f"a round for each {shown}, in the file's order"
 
 
 def _agents(table: Table, column: int, topology: Topology) -> Ints:

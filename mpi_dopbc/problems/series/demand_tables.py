@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -61,8 +62,10 @@ def _is_matrix(sheet: Sheet, topology: Topology) -> bool:
 
 def _read_square(sheet: Sheet, topology: Topology) -> tuple[list[Pair], Floats]:
     labels, matrix = read_matrix(sheet, minimum=0)
+    if not labels:
+        _check_order(sheet.path, topology)
     try:
-        agents = [topology.agent(label) for label in labels] if labels else _in_order(topology)
+        agents = [topology.agent(label) for label in labels] if labels else range(topology.size)
     except InputError as error:
         raise error_at(sheet.path, str(error)) from None
     if not len(set(agents)) == len(agents) == len(matrix):
@@ -71,13 +74,11 @@ def _read_square(sheet: Sheet, topology: Topology) -> tuple[list[Pair], Floats]:
     return sorted(volumes), np.array([[volumes[pair] for pair in sorted(volumes)]])
 
 
-def _in_order(topology: Topology) -> list[int]:
+def _check_order(path: Path, topology: Topology) -> None:
     if not topology.ordered:
-        raise InputError(
-            f"bare numbers need an order of the nodes, and {topology.name} is an edge list of "
-            "names, which fixes none. Number its nodes, or name these columns SRC>DST"
-        )
-    return list(range(topology.size))
+        cause = f"{topology.name} is an edge list of names, which fixes none"
+        advice = "Number its nodes, or name these columns SRC>DST"
+        raise error_at(path, f"bare numbers need an order of the nodes, and {cause}. {advice}")
 
 
 def _value_columns(table: Table, roles: Roles) -> list[int]:
@@ -127,8 +128,5 @@ def _bare_pairs(
             f"for a matrix in each row, or {n} rows of {n}. Or each row is one pair's"
         )
         raise roles.doubt(table, cause, *NAME_THE_ENDS, "value=COLUMN")
-    try:
-        _in_order(topology)
-    except InputError as error:
-        raise table.error(str(error)) from None
+    _check_order(table.path, topology)
     return {divmod(place, n): column for place, column in enumerate(columns)}

@@ -75,9 +75,9 @@ class Readings:
         slots, values, rows = self._without_repeats(
             np.round((self.times - origin) / self.step).astype(int)
         )
-        per_day = HOURS * self.per_hour
+        per_day, most_missing = HOURS * self.per_hour, _MOST_HOURS_FILLED * self.per_hour
         days, counts = np.unique(slots // per_day, return_counts=True)
-        days = days[counts >= per_day - _MOST_HOURS_FILLED * self.per_hour]
+        days = days[counts >= per_day - most_missing]
         wanted = (per_day * days[:, None] + np.arange(per_day)).ravel()
         grid = np.full((len(wanted), values.shape[1]), np.nan)
         missing = np.ones(grid.shape, dtype=bool)
@@ -86,9 +86,7 @@ class Readings:
                 grid[:, column] = np.interp(wanted, slots[known], series[known], np.nan, np.nan)
                 missing[:, column] = ~np.isin(wanted, slots[known])
         shape = len(days), per_day, values.shape[1]
-        is_whole = (missing.reshape(shape).sum(axis=1) <= _MOST_HOURS_FILLED * self.per_hour).all(
-            axis=1
-        )
+        is_whole = (missing.reshape(shape).sum(axis=1) <= most_missing).all(axis=1)
         is_whole &= ~np.isnan(grid).reshape(shape).any(axis=(1, 2))
         missing &= np.repeat(is_whole, per_day)[:, None]
         if filled := int(missing.sum()):
@@ -116,12 +114,9 @@ class Readings:
                 is_rare = len(repeated) <= self.per_hour * (1 + np.ptp(self.times) // (360 * DAY))
                 if len(group) > 2 or not (is_night and is_rare):
                     cause = self._step(first + 1) + ", so a time has two readings, as of two meters"
+                    table, row = self.table, int(self.rows[first + 1])
                     raise self.roles.doubt(
-                        self.table,
-                        cause,
-                        "meter=COLUMN",
-                        row=int(self.rows[first + 1]),
-                        column=self.column,
+                        table, cause, "meter=COLUMN", row=row, column=self.column
                     )
                 values[index] = np.where(np.isinf(group), np.nan, group).mean(axis=0)
         for place in repeated[:1]:
