@@ -86,10 +86,6 @@ def named_topologies() -> dict[str, list[str]]:
     return {"generators": generators} | {c: catalogue.names_in(c) for c in catalogue.COLLECTIONS}
 
 
-def component_sizes(graph: nx.Graph) -> list[int]:
-    return sorted(map(len, nx.connected_components(graph)), reverse=True)
-
-
 def _read(
     spec: Spec, size: int, seed: int, file_format: str | None, columns: Mapping[str, Any]
 ) -> tuple[Draft, Sequence[nx.Graph]]:

@@ -130,6 +130,20 @@ def test_energy_is_summed_and_power_is_averaged(saved_as, header, roles, factors
     assert note in "\n".join(notes)
 
 
+def test_a_column_of_units_counts(saved_as):
+    text = "time,a,b,unit\n" + "".join(f"{time},{a},{b},kW\n" for time, a, b in readings())
+    assert read_loads(saved_as(text))[1] == pytest.approx(HOURLY / 4)
+    with pytest.raises(InputError, match=r"column 4 \(unit\).*one unit"):
+        read_loads(saved_as(text.replace("kW", "W", 1)))
+
+
+def test_half_hours_across_the_columns_are_no_homes(saved_as):
+    header = ",".join(["LCLid", "day", *(f"hh_{slot}" for slot in range(48))])
+    rows = [f"MAC{meter},2013-01-01{',0.5' * 48}" for meter in range(24)]
+    with pytest.raises(InputError, match="the times run across the columns"):
+        read_loads(saved_as("\n".join([header, *rows])))
+
+
 def test_running_totals_are_refused_until_they_are_named(saved_as):
     totals = np.cumsum([[100, 200], *QUARTERS], axis=0)
     path = saved_as(wide((START + timedelta(minutes=15 * row), *v) for row, v in enumerate(totals)))

@@ -3,11 +3,12 @@
 import csv
 import re
 
+import networkx as nx
 import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.formats.tntp import is_trips, read_trips
-from mpi_dopbc.network.load import component_sizes, load_topology
+from mpi_dopbc.network.load import load_topology
 
 PATH_ABC = {
     "bare": "a b\nb c",
@@ -84,7 +85,7 @@ def test_public_files_have_their_known_counts(corpus):
     assert rows
     for row in rows:
         graph = load_topology(corpus / (name := row.pop("file")), allow_disconnected=True).graph
-        counts = [len(graph), len(graph.edges), len(component_sizes(graph))]
+        counts = [len(graph), len(graph.edges), nx.number_connected_components(graph)]
         assert counts == list(map(int, row.values())), name
 
 

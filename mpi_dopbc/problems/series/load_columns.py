@@ -29,6 +29,8 @@ _PLACE = re.compile("site|client|consumer|user|dwelling|node|bus|name")
 _METER = re.compile(
     r"(meter|household|customer|mpan|mprn)( (id|no|number|name))?|(lcl|data|.+ )id|id"
 )
+_UNITS = re.compile("units?|uom|unit of measure(ment)?")
+_PERIOD = re.compile(r"(hh|hour|period|slot|interval) \d+")
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average|aggregate)(\b|load)")
 _OTHER_QUANTITY = re.compile(
     r"^(is|has) |\b(temp|temperature|humidity|pressure|irradiance|radiation|wind|rain|cloud"
@@ -52,7 +54,13 @@ class Layout(NamedTuple):
 
 
 def find_layout(table: Table, roles: Roles) -> Layout:
-    if sum(":" in cell and is_timestamp(cell) for cell in table.header or table.row(0)) >= 24:
+    top = table.header or table.row(0)
+    # `hh` may mean a household as well as a half hour, so a column of meters must confirm it.
+    periods, meters = (
+        named(table, range(table.width), kind.fullmatch) for kind in (_PERIOD, _METER)
+    )
+    is_by_day = len(periods) in (24, 48, 96) and any(not table.is_numeric(c) for c in meters)
+    if is_by_day or sum(":" in cell and is_timestamp(cell) for cell in top) >= 24:
         raise table.error("the times run across the columns; give each time a row of its own")
     free = roles.unclaimed(table)
     price_like = [
@@ -83,9 +91,14 @@ def find_layout(table: Table, roles: Roles) -> Layout:
 
 
 def kind_of(table: Table, column: int, roles: Roles) -> str:
-    """Return energy, power or cumulative, as the option or the name says, or else nothing."""
+    """Return energy, power or cumulative, if the option, the name or a column of units says."""
     if unit := roles.unit("load"):
         return _KINDS[unit.lower()]
+    for units in named(table, range(table.width), _UNITS.fullmatch):
+        if len(given := {cell.lower() for cell in table.cells(units)} & _KINDS.keys()) > 1:
+            raise table.error("the readings must all have one unit", column=units)
+        if given:
+            return _KINDS[given.pop()]
     found = [word for word in words(table.name(column)).split() if word in _KINDS]
     is_numbered = found == ["w"] and re.fullmatch(r"\w\W*\d*", table.name(column))  # a home W1
     return _KINDS[found[-1]] if found and not is_numbered else ""
