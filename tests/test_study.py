@@ -171,6 +171,8 @@ def test_one_impossible_combination_fails_alone():
         problem=Line, algorithm=Still, delay=4, rounds=[2, 8], hindsight=False
     )
     assert columns(study, "status") == [("failed",), ("finished",)]
+    assert "\nfailed, so left out" in repr(study)
+    assert study.latex(columns="cost").startswith("% failed, so left out")
     assert "longer than the whole run" in study.rows[0]["note"]
 
 
@@ -260,3 +262,16 @@ def test_jobs_share_the_runs_with_the_same_numbers_and_survive_a_failure(tmp_pat
     statuses = ["finished", "failed", "finished", "finished", "skipped"]
     assert [row["status"] for row in shared.rows[::2]] == statuses
     assert [one.rows[0]["side_by_side"] for one in (alone, shared)] == [False, True]
+
+
+def test_an_array_of_delays_is_an_axis_and_a_pair_is_a_range():
+    for delay, runs in [(np.arange(2), 2), ((0, 2), 1)]:
+        study = mpi_dopbc.compare(algorithm="dopbc", agents=3, delay=delay, **QUICK)
+        assert len(study.rows) == runs
+    assert study.rows[0]["mean_age"] > 0
+
+
+def test_a_problem_without_the_swept_key_has_no_panels_against_it():
+    options = {"problem": ["least-squares", "tracking"], "param": {"coupling": [1, 2]}}
+    figure = mpi_dopbc.compare(algorithm="dopbc", agents=3, **options, **QUICK).figures
+    assert {axes.get_title() for axes in figure["by_param.coupling"].axes} == {"least-squares"}

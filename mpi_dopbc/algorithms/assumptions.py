@@ -18,6 +18,7 @@ def departures(situation: Situation) -> dict[str, str]:
         "delivery": (conditions.lossy, "no message is lost"),
         "presence": (conditions.sleepy, "every agent plays every round"),
         "constancy": (conditions.changing, "the graph does not change"),
+        "durability": (conditions.failure > 0, "no link fails"),
     }
     return {name: assumption for name, (is_broken, assumption) in broken.items() if is_broken}
 
@@ -34,6 +35,6 @@ def warning(situation: Situation, consequence: str, tolerated: tuple[str, ...] =
 def of_averaging(situation: Situation) -> list[str]:
     """Return the warning for a method that is analysed under exact averaging with W."""
     consequence = "That is not so on this network, so its analysis does not cover this run"
-    if departures(situation).keys() - {"constancy"}:
+    if departures(situation).keys() - {"constancy", "durability"}:
         consequence += ", and averaging no longer keeps the agents' mean"
-    return warning(situation, consequence)
+    return warning(situation, consequence, tolerated=("durability",))

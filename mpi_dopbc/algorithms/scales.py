@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Purpose, generator
+from mpi_dopbc.arrays import Flags, Floats, Purpose, generator
 from mpi_dopbc.errors import rows_from
 from mpi_dopbc.problems.model import Model
 
 _TRIAL_POINTS = 4
-_SHORTEST_LENGTH = 2.0**-30  # as a share of the set's diameter
+_SHORTEST_LENGTH = 2.0**-60  # as a share of the set's diameter
+_LEAST_SHARE = 1 / 4  # of the cost's own length, to which a nearby constraint may cut it
 
 
 @dataclass(frozen=True)
@@ -97,14 +98,21 @@ def length_scale(model: Model, first_record: Floats) -> float:
     def move(share: float) -> Floats:
         return space.project(start + share * reach * downhill) - start
 
-    low, high = _SHORTEST_LENGTH, 1.0
-    while high > 1.01 * low:
-        step = move(middle := (low * high) ** 0.5)
-        new_gradient, (new_g,), _ = oracle((start + step)[None], first_record)
-        same_signs = ((new_g > 0) == (g > 0))[telling].all()
-        if same_signs and new_gradient @ step <= gradient @ step / 2:
-            low = middle
-        else:
-            high = middle
+    def end(signs: Flags) -> float:
+        """Return the share of the reach at which the slope halves or one of the signs changes."""
+        low, high = _SHORTEST_LENGTH, 1.0
+        while high > 1.01 * low:
+            step = move(middle := (low * high) ** 0.5)
+            new_gradient, (new_g,), _ = oracle((start + step)[None], first_record)
+            same_signs = ((new_g > 0) == (g > 0))[signs].all()
+            if same_signs and new_gradient @ step <= gradient @ step / 2:
+                low = middle
+            else:
+                high = middle
+        return high
+
+    share = end(telling)
+    if (of_cost := end(np.zeros_like(telling))) < 1:  # a start just inside an edge says little more
+        share = max(share, _LEAST_SHARE * of_cost)
     # If round 1 shows no way down, the length starts tiny and grows with the distance travelled.
-    return float(np.linalg.norm(move(high))) or 1e-6 * (space.diameter or 1)
+    return float(np.linalg.norm(move(share))) or 1e-6 * (space.diameter or 1)

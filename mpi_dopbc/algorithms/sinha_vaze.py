@@ -81,5 +81,5 @@ class SinhaVaze(Method):
             "Here the one learner goes on while an agent sleeps, but that agent's last action "
             "stands, so the two bounds do not cover this run"
         )
-        needs_no_links = "balance", "punctuality", "delivery", "constancy"
+        needs_no_links = "balance", "punctuality", "delivery", "constancy", "durability"
         return assumptions.warning(situation, consequence, tolerated=needs_no_links)

@@ -26,7 +26,7 @@ from mpi_dopbc.comparison import SWEEPABLE
 from mpi_dopbc.comparison.conduct import conduct
 from mpi_dopbc.comparison.request import from_file, from_flags
 from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.report.table import tabulate
+from mpi_dopbc.report.table import left_out, tabulate
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.transport.world import World
 from mpi_dopbc.wording import counted
@@ -77,8 +77,7 @@ def _lines(document: dict[str, Any]) -> Iterator[str]:
         yield "slope: of log value in log T, +- deviation over seeds; - if a value is not positive"
     if any(row["regret"] is None for group in groups for row in group["horizons"]):
         yield "no regret: a run has no best fixed action, and compare.csv says why"
-    yield from (f"skipped: {reason}" for reason in document["skipped"])
-    yield from (f"failed, so left out with its other seeds: {run}" for run in document["failed"])
+    yield from left_out(document)
     if warned := document["runs_with_warnings"]:
         yield f"warnings: on {counted(warned, 'run')}, in the note column of compare.csv"
     yield results_line(document["folder"]).strip()

@@ -27,7 +27,7 @@ Request = dict[str, Any]
 Objects = dict[str, dict[str, Any]]  # by option, and then by the name that stands for each
 
 _SWITCH_WORDS = {"on": True, "true": True, "off": False, "false": False}
-_SEQUENCE_IS_A_VALUE = ("topology", "weights", "delay", "outage")
+_SEQUENCE_IS_A_VALUE = ("topology", "weights", "outage")
 
 
 def from_flags(options: Mapping[str, Any]) -> Request:
@@ -127,7 +127,8 @@ def _values(name: str, value: Any) -> list[Any]:
     if name == "weights" and isinstance(value, list) and value and all(map(_is_a_row, value)):
         return [value]
     is_sequence = isinstance(value, tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    return list(value) if is_sequence and name not in _SEQUENCE_IS_A_VALUE else _listed(value)
+    is_value = name in _SEQUENCE_IS_A_VALUE or (name == "delay" and isinstance(value, tuple))
+    return list(value) if is_sequence and not is_value else _listed(value)
 
 
 def _is_a_row(item: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.report.comparison import Comparison
-from mpi_dopbc.report.table import tabulate
+from mpi_dopbc.report.table import left_out, tabulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,14 +46,16 @@ class Study:
             columns: The measures to show, such as `["regret", "violation"]`. The default is the
                 regrets, the violations, the bytes and the times.
         """
-        text = tabulate(self.summary["groups"], columns).latex()
+        comments = [f"% {' '.join(line.split())}\n" for line in left_out(self.summary)]
+        text = "".join(comments) + tabulate(self.summary["groups"], columns).latex()
         if path is not None:
             Path(path).write_text(text, encoding="utf-8")
         return text
 
     def __repr__(self) -> str:
         table = tabulate(self.summary["groups"])
-        return "\n".join([f"{self.summary['problem']}, {table.meaning}", *table.text()])
+        title = f"{self.summary['problem']}, {table.meaning}"
+        return "\n".join([title, *table.text(), *left_out(self.summary)])
 
     def _repr_html_(self) -> str:
         from mpi_dopbc.report.notebook import show_comparison

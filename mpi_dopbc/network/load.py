@@ -69,7 +69,9 @@ def load_topology(
         topology = replace(topology, calendar=calendar_of_contacts(draft, round_seconds, topology))
 
     if not allow_disconnected and (message := why_disconnected(topology)):
-        raise draft.error(message)
+        may_be_trace = round_seconds is not None and draft.unmarked and not draft.contacts
+        hint = ". If the file is a contact trace, give --topology-columns time=COLUMN"
+        raise draft.error(message + hint * may_be_trace)
     if agents is not None and agents != topology.size:
         raise draft.error(
             f"the graph has {topology.size} nodes, but --agents or the data ask for {agents}"

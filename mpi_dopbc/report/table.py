@@ -112,11 +112,20 @@ class Table:
 def tabulate(groups: Sequence[Record], columns: Sequence[str] | None = None) -> Table:
     """Return the table of `compare.json`'s groups, with these of the `HEADINGS` or the usual."""
     columns = usual_columns(groups) if columns is None else columns
+    columns = [columns] if isinstance(columns, str) else columns
     for name in columns:
         if name not in HEADINGS:
             raise unknown("column", name, HEADINGS)
     blocks = [_lines(group, columns) for group in groups]
     return Table([HEADINGS[name] for name in columns], blocks, groups[0]["seeds"])
+
+
+def left_out(summary: Record) -> list[str]:
+    """Return a line for each reason for a skip, and for each run that failed."""
+    skipped = [f"skipped: {reason}" for reason in summary["skipped"]]
+    return skipped + [
+        f"failed, so left out with its other seeds: {run}" for run in summary["failed"]
+    ]
 
 
 def usual_columns(groups: Sequence[Record]) -> list[str]:

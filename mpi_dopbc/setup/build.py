@@ -30,7 +30,7 @@ from mpi_dopbc.problems.request import Instance, Request, check_memory
 from mpi_dopbc.problems.streams import Stream
 from mpi_dopbc.results import advice
 from mpi_dopbc.settings import CODE_OPTIONS, DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
-from mpi_dopbc.setup.conditions import link_latencies, network_conditions
+from mpi_dopbc.setup.conditions import lasting_split, link_latencies, network_conditions
 from mpi_dopbc.setup.job import Job
 from mpi_dopbc.setup.memory import bytes_a_rank
 from mpi_dopbc.validators import bounds
@@ -105,6 +105,7 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     scales, tuning = _tune(method, situation, first_record, mean_hop_count(topology))
     memory = bytes_a_rank(method, situation, tuning)
     warnings = [*instance.warnings, *method.warnings(situation), *unreached(topology, rounds)]
+    warnings += lasting_split(conditions, topology, rounds)
     warnings += advice.before_the_run(method, situation, tuning, scales, weights)
 
     files = {

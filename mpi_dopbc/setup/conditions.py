@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import networkx as nx
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
@@ -22,11 +23,7 @@ def network_conditions(
         raise InputError(
             f"--delay {settings.delay} is longer than the whole run, of {horizon:,} rounds"
         )
-    if settings.latency is not None and settings.delay == 0:
-        notes.append(
-            "latency: each round waits for its messages, so only the emulated time changes; "
-            "--delay links makes them late instead"
-        )
+    notes += _on_emulated_links(settings)
     specs = outage_specs(settings.outage) if settings.outage else []
     return Conditions(
         seed=settings.seed,
@@ -61,6 +58,35 @@ def link_latencies(settings: Settings, topology: Topology, notes: list[str]) -> 
         own[missing], count = np.median(own[~missing]), _as_listed(missing.sum(), topology)
         notes.append(f"latency: {count} links have none, and got the median of the others")
     return own
+
+
+def lasting_split(conditions: Conditions, topology: Topology, horizon: int) -> list[str]:
+    """Return a warning if the links that are out at the end of the run split the network."""
+    lasting = [outage for outage in conditions.outages if outage.links and outage.last == horizon]
+    if not lasting:
+        return []
+    left = np.delete(topology.links, [link for outage in lasting for link in outage.links], axis=0)
+    graph = nx.empty_graph(topology.size, nx.DiGraph)
+    graph.add_edges_from(left.tolist())
+    if (parts := nx.number_strongly_connected_components(graph)) == 1:
+        return []
+    first = max(outage.first for outage in lasting)
+    return [f"from round {first:,} to the end, the outages split the network into {parts} parts"]
+
+
+def _on_emulated_links(settings: Settings) -> list[str]:
+    """Say what --latency and --bandwidth do in a run in which they make no message late."""
+    given = [name for name in ("latency", "bandwidth") if getattr(settings, name) is not None]
+    if not given or settings.delay == "links":
+        return []
+    if settings.delay != 0 or settings.round_seconds is not None:
+        cause = "--delay is in rounds" if settings.delay != 0 else "rounds go by --round-seconds"
+        return [f"{' and '.join(given)}: no effect, since {cause}; --delay links gives it one"]
+    waiting = (
+        "latency: each round waits for its messages, so only the emulated time changes; "
+        "--delay links makes them late instead"
+    )
+    return [waiting] * ("latency" in given)
 
 
 def _transit(

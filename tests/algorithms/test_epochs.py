@@ -197,3 +197,20 @@ def test_the_abilene_week_on_a_fourteenth_of_the_bytes(corpus):
     of_dopbc = 2016 * 30 * 8 * (summary["dimension"] + summary["constraints"])
     assert result.cost < 1.005 * 54.7027
     assert summary["communication"]["bytes"] < 0.08 * of_dopbc
+
+
+@pytest.mark.parametrize(("graph", "epoch"), [("ring", 3), ("star", 5)])
+def test_under_a_bandwidth_the_epoch_allows_for_the_real_messages(graph, epoch):
+    """A block takes 0.85 rounds. The star's hub passes on four at once, which take 3.4."""
+    network = {"delay": "links", "latency": 0, "bandwidth": 1e4, "round_seconds": 0.03}
+    summary = mpi_dopbc.run(graph, agents=6, rounds=30, **network, **QUICK).summary
+    assert (summary["step"]["epoch"], summary["theorem"]["blocks_missed"]) == (epoch, 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [({"link_failure": 0.2}, "assumes that no link fails"), ({"set": {"epoch": 9}}, "never moved")],
+)
+def test_what_keeps_it_from_learning_is_warned_of(options, warning):
+    summary = mpi_dopbc.run(agents=4, rounds=9, **options, **QUICK).summary
+    assert warning in "\n".join(summary["warnings"])

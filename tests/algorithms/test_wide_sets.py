@@ -40,7 +40,8 @@ def test_doing_worse_than_a_feasible_start_is_warned_of(tmp_path, budget, warned
 
 
 @pytest.mark.parametrize(
-    ("width", "budget", "length"), [(1e6, 99, 3.0), (1e6, 1, 0.5), (1, 99, 2.0), (1e6, 0, 3.0)]
+    ("width", "budget", "length"),
+    [(1e12, 99, 3.0), (1e6, 2, 1.0), (1, 99, 2.0), (1e6, 0, 3.0), (1e6, 1e-9, 0.75)],
 )
 def test_the_length_scale_ends_at_half_the_slope_a_constraint_or_the_set(width, budget, length):
     """From 0, f = |x - 3|^2 / 2 falls along the diagonal of a box in four dimensions."""

@@ -24,9 +24,22 @@ Outbox = list[NDArray[Any] | None]
 
 
 def surest_routes(situation: Situation) -> Routes:
-    """Return the routes that are quickest if every message is as large and late as it can be."""
-    links, largest = situation.links, 8 * situation.model.dimension
-    return Routes(links, 1 + situation.conditions.delay_range(np.arange(len(links)), largest)[1])
+    """Return the routes that are quickest if every message is as late as it can be.
+
+    Under a bandwidth, a delay grows with the message, and the routes decide how many blocks go in
+    one. So the delays are raised until they allow for the largest message on each link.
+    """
+    links, conditions, sizes = situation.links, situation.conditions, situation.model.sizes
+    every, largest = np.arange(len(links)), np.full(len(links), sizes.max())
+    delays = conditions.delay_range(every, 8 * largest)[1]
+    while not np.array_equal(delays, conditions.delay_range(every, 8 * sizes.sum())[1]):
+        for link, owners, rounds in Routes(links, 1 + delays).blocks_carried(every):
+            by_round = np.bincount(np.unique(rounds, return_inverse=True)[1], sizes[owners])
+            largest[link] = max(largest[link], by_round.max(initial=0))
+        allowed, delays = delays, conditions.delay_range(every, 8 * largest)[1]
+        if np.array_equal(allowed, delays):
+            break
+    return Routes(links, 1 + delays)
 
 
 class Courier(Stateful, ABC):

@@ -44,9 +44,9 @@ class RelayEpochs(Method):
             "constraint_gradient": scales.constraint_gradient,
         }
         for key, value in situation.settings.set.items():
-            constants[key] = read_value(
-                f"--set {key}", value, whole(1) if key == "epoch" else positive
-            )
+            if value is not None and str(value) != "auto":
+                accept = whole(1) if key == "epoch" else positive
+                constants[key] = read_value(f"--set {key}", value, accept)
         if constants["epoch"] < least_epoch:
             raise NotApplicableError(
                 f"--set epoch is {constants['epoch']}, but a block needs {least_epoch} rounds to "
@@ -108,7 +108,10 @@ class RelayEpochs(Method):
             "largest_cost_gradient": figures["cost_gradient"],
             "largest_constraint_gradient": figures["constraint_gradient"],
         }
-        return Review({"theorem": theorem})
+        still = (
+            f"the agents never moved, since one epoch, of {given['epoch']} rounds, fills the run"
+        )
+        return Review({"theorem": theorem}, [still] * (given["epoch"] >= horizon))
 
 
 def _regret_unit(tuning: Tuning, diameter: float) -> float:

@@ -35,7 +35,7 @@ def draw(
     axes: Axes, lines: Sequence[tuple[Record, Sequence[Curves]]], key: Key, along: str, measure: str
 ) -> None:
     """Draw `measure` / t against `along`, for each group from the curves of its seeds."""
-    ends, means, edges = [], [], []
+    starts, ends, means, edges = [], [], [], []
     for place, (group, seeds) in enumerate(lines):
         t, style = seeds[0]["round"], key.style(group)
         x = np.mean([one[along] for one in seeds], axis=0)
@@ -48,6 +48,7 @@ def draw(
         gap = max(1, len(t) // _MARKS)  # and each curve's marks begin elsewhere
         axes.plot(x, mean, markevery=(gap * (place + 1) // (len(lines) + 1), gap), **style)
         later = t >= _START * t[-1]
+        starts.append(x[later & (x > 0)][0])
         ends.append(x[-1])
         means.append(mean[later])
         edges += [(mean - half)[later], (mean + half)[later]]
@@ -55,7 +56,7 @@ def draw(
     axes.set(xlabel=label, ylabel=f"{measure.replace('_', ' ')} / t", xmargin=0.01)
     if max(ends) > 10 * min(ends):
         scales.logarithmic(axes, "x", np.array(ends), say)
-        axes.set_xlim(_START * min(ends), 1.1 * max(ends))
+        axes.set_xlim(min(starts) / 1.1, 1.1 * max(ends))
     else:
         scales.linear(axes.xaxis, say, whole=along == "round", ticks=5)
     _fit_height(axes, np.concatenate(means), np.concatenate(edges))

@@ -49,15 +49,19 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
     def totals(draw: Callable[..., None], key: Key, some: list[Record], measure: str) -> Panel:
         return partial(draw, groups=some, key=key, measure=measure)
 
+    def sweep(option: str, key: Key, some: list[Record], measure: str) -> Panel | None:
+        if "." in option and all(group["options"].get(option) is None for group in some):
+            return None  # this problem does not take the key
+        return totals(partial(sweeps.draw, names=names, option=option), key, some, measure)
+
     shown = list(filter(comparison.shows, ("regret", "dynamic_regret", "violation")))
     outcomes = shown if "regret" in shown else ["cost", *shown]
     charts = {name: Chart(rows(partial(curves, x), shown), key) for name, x in _CURVES.items()}
     for option in comparison.swept:
         if option != "problem":
-            draw = partial(sweeps.draw, names=names, option=option)
             others = Key(drawn, names, ["problem", option])
             charts[sweep_name(option)] = Chart(
-                rows(partial(totals, draw, others), outcomes), others
+                rows(partial(sweep, option, others), outcomes), others
             )
     if any(len(group["horizons"]) > 1 for group in drawn):
         growing = [*shown, *filter(comparison.shows, ["net_violation"])]
