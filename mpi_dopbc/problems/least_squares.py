@@ -22,7 +22,7 @@ from mpi_dopbc.problems.sets import Box
 from mpi_dopbc.problems.streams import SeededStream, waves
 
 BLOCK, CONSTRAINTS = 4, 2
-_TILE_ENTRIES = 2**16
+_TILE_ENTRIES = 2**17
 
 
 class LeastSquares(ConicModel):
