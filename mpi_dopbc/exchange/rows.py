@@ -38,7 +38,7 @@ class IdealRowExchange(Exchange):
 
         # Small rows are copied into one table, for one product. Large ones stay where they are.
         tiles = batches(count, width, _TILE_ENTRIES)
-        self._tiles = _Tiles(self._w, tiles) if len(tiles) > 1 else None
+        self._tiles = _Tiles(self._w, tiles, width) if len(tiles) > 1 else None
         self._table = np.zeros((height - count if self._tiles else height, width))
         self._own, self._remote = np.split(self._table, [0 if self._tiles else count])
 
@@ -71,40 +71,56 @@ class IdealRowExchange(Exchange):
     def average(self) -> Floats:
         if self._tiles is None:
             return self._w.dot(self._table)
-        self._tiles.average(self._rows, self._remote)
-        return self._rows
+        return self._tiles.average(self._rows, self._remote)
 
     def filler(self) -> Floats:
         return np.zeros(self._shape)
 
 
 class _Tiles:
-    """The product with W in place, a few rows at a time.
+    """The product with W, a few rows at a time.
 
-    A tile's new rows wait only until no later tile reads its old ones. On a graph whose neighbours
-    have nearby numbers, a rank therefore holds its rows little more than once.
+    Where neighbours have nearby numbers it works in place: a tile's new rows wait only until no
+    later tile reads its old ones, so a rank holds its rows little more than once. Elsewhere most
+    tiles would wait, and it is quicker to write them into a second array.
     """
 
-    def __init__(self, w: Any, tiles: list[slice]) -> None:
+    def __init__(self, w: Any, tiles: list[slice], width: int) -> None:
+        # glibc keeps freed memory up to twice the largest block that it has freed. With less than a
+        # few tiles, it would hand them back to the system after each, and fetch them page by page.
+        np.empty(16 * _TILE_ENTRIES)
         count, tile_rows = w.shape[0], tiles[0].stop
         self._tiles, self._own = tiles, [w[tile, :count] for tile in tiles]
-        remote = (w[tile, count:] for tile in tiles)
-        self._remote = [part if len(part.nonzero()[0]) else None for part in remote]
-        last_reader = np.arange(len(tiles))
+        self._remote = [_filled_rows(w[tile, count:]) for tile in tiles]
+        order, last_reader = np.arange(len(tiles)), np.arange(len(tiles))
         readers, read = w[:, :count].nonzero()
+        self._spare: Floats | None = None
         np.maximum.at(last_reader, read // tile_rows, readers // tile_rows)
+        if (last_reader - order).mean() > max(1, len(tiles) / 8):
+            self._spare, last_reader = np.empty((count, width)), order
         self._freed: list[list[int]] = [[] for _ in tiles]  # by the tile after which
         for tile, reader in enumerate(last_reader.tolist()):
             self._freed[reader].append(tile)
 
-    def average(self, rows: Floats, remote_rows: Floats) -> None:
-        waiting = {}
-        for tile, (own, remote) in enumerate(zip(self._own, self._remote, strict=True)):
-            waiting[tile] = own @ rows
-            if remote is not None:
-                waiting[tile] += remote @ remote_rows
+    def average(self, rows: Floats, remote_rows: Floats) -> Floats:
+        """Return the new rows. The old ones are overwritten, now or in the next call."""
+        waiting, new_rows = {}, rows if self._spare is None else self._spare
+        for tile, remote in enumerate(self._remote):
+            waiting[tile] = self._own[tile] @ rows
+            if remote:
+                waiting[tile][remote[0]] += remote[1] @ remote_rows
             for freed in self._freed[tile]:
-                rows[self._tiles[freed]] = waiting.pop(freed)
+                new_rows[self._tiles[freed]] = waiting.pop(freed)
+        if self._spare is not None:
+            self._spare = rows
+        return new_rows
+
+
+def _filled_rows(part: Any) -> tuple[Any, Any] | None:
+    """Return an index that covers the rows with an entry, and those rows; or None without any."""
+    if not len(filled := np.unique(part.nonzero()[0])):
+        return None
+    return (filled, part[filled]) if 3 * len(filled) < part.shape[0] else (np.s_[:], part)
 
 
 class RowExchange(Exchange):

@@ -88,6 +88,7 @@ def in_turns(one, other, repeats=REPEATS):
 def paths():
     plain = f"{Path(__file__).parents[2]}/examples/algorithm_1.py:Plain"
     faults = "--directed", "--delay", "0:2", "--loss", 0.2, "--asleep", 0.1
+    study = "-m", "mpi_dopbc", "compare", "--agents", 16, "--seed", *range(10)
     on_two, on_sixteen = a_round(2, 30_000), a_round(16, 4000)
     rows = {
         "`--window 1` over the default round, 2 ranks": (a_round(2, 10_000, "--window", 1), on_two),
@@ -112,6 +113,10 @@ def paths():
         "the default round over the bare mpi4py loop, 16 ranks": (
             on_sixteen,
             peer(16, "bare", 4000),
+        ),
+        "a study of 30 short runs in one process, over the same with `--jobs 2`": (
+            wall_seconds(1, *study),
+            wall_seconds(1, *study, "--jobs", 2),
         ),
     }
     print("| | this | that | ratio (range) |")

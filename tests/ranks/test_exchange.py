@@ -106,6 +106,14 @@ def test_large_rows_are_averaged_saved_and_restored_in_pieces(comm, tmp_path, mo
         assert_allclose(result.actions, expected, rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize("graph", ["path", "random-regular"])
+def test_tiles_give_the_whole_product_in_place_or_in_a_second_array(comm, monkeypatch, graph):
+    options = {"graph": graph, "agents": 60, "rounds": 8} | QUICK
+    whole = on_first(2, comm, **options)
+    monkeypatch.setattr("mpi_dopbc.exchange.rows._TILE_ENTRIES", 1000)
+    assert_allclose(on_first(2, comm, **options).actions, whole.actions, rtol=0, atol=1e-12)
+
+
 def test_the_consensus_error_does_not_cancel_between_ranks(comm, tmp_path):
     arrays = random_qp(0, [1] * 7, m=0, rounds=400) | {"Q": np.eye(7), "x0": np.full(7, 1e6)}
     arrays |= {"lower": np.zeros(7), "upper": np.full(7, 1e6)}
