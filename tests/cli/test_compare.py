@@ -63,6 +63,7 @@ def test_an_interrupted_grid_goes_on_where_it_stopped(tmp_path, grid):
 
 
 @pytest.mark.launches
+@pytest.mark.slow
 def test_a_grid_under_mpirun_lets_spare_ranks_idle(tmp_path, grid):
     document(*GRID, "--out", tmp_path, ranks=3)
     for spread, alone in zip(results(tmp_path), results(grid[0]), strict=True):

@@ -1,6 +1,9 @@
+import pytest
+
 from support import ROOT, command
 
 
+@pytest.mark.slow
 def test_the_stand_in_world_runs_every_part_and_counts_the_bytes():
     done = command(16, 25, python=[ROOT / "scripts/lib/thousand_ranks.py"])
     assert done.returncode == 0, done.stderr

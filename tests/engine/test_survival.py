@@ -116,6 +116,7 @@ def test_a_signal_stops_all_ranks_at_one_round(tmp_path, name):
     assert (tmp_path / f"checkpoint/round-{stopped['round']:016d}.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_job_that_is_suspended_whole_has_not_stalled(tmp_path):
     options = ["-T", 10**9, "--out", tmp_path, "--checkpoint-every", 0.05, "--stall-seconds", 2]
     with started(*options, ranks=2) as job:
@@ -151,6 +152,7 @@ def test_max_seconds_stops_and_prints_the_command_that_resumes(tmp_path):
         (["fault=SIGKILL", "rank=3"], None),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_ends_the_job_with_one_message_and_no_process(tmp_path, fault, cause):
     parameters = [word for item in fault for word in ("--param", item)]
     stall = ["--stall-seconds", 2] if "SIGSTOP" in fault[0] else []

@@ -233,6 +233,7 @@ def test_damaged_samples_give_data_or_a_message(samples, saved_as):
     assert all("data.csv" in message for message in messages)
 
 
+@pytest.mark.slow
 def test_germany50_as_published_gives_the_run_of_a_table(corpus, saved_as):
     archive, network = corpus / "germany50/demands.tgz", corpus / "germany50/germany50.xml"
     days = {}

@@ -198,6 +198,7 @@ def test_sigma_of_a_long_ring_in_any_order():
 
 @pytest.mark.parametrize("chords", [1, 10, 200, 5000])
 @pytest.mark.parametrize("rule", ["lazy-in-degree", "in-degree"])
+@pytest.mark.slow
 def test_the_sparse_sigma_agrees_with_all_the_eigenvalues(monkeypatch, chords, rule):
     monkeypatch.setattr(spectrum, "_DENSE_UNSYMMETRIC_AGENTS", 0)
     topology = load_topology(random_digraph(150, chords, seed=chords), directed=True)

@@ -16,6 +16,7 @@ def abilene(corpus):
     return {"graph": links, "problem": "routing", "data": demands}
 
 
+@pytest.mark.slow
 def test_the_abilene_week(abilene):
     assert mpi_dopbc.run(**abilene, param={"paths": 1}).cost == pytest.approx(75.2032, abs=1e-4)
     dopbc, relay = (mpi_dopbc.run(**abilene, algorithm=name) for name in ("dopbc", "relay"))

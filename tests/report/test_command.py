@@ -35,6 +35,7 @@ def test_a_run_of_one_agent_one_round_and_no_constraints_writes_its_report(tmp_p
 
 
 @pytest.mark.launches
+@pytest.mark.slow
 def test_under_mpirun_one_rank_writes_and_answers(comparison_folder):
     written = document("report", comparison_folder, ranks=2)
     assert written == {"report": str(comparison_folder / "report.html"), "figures": []}

@@ -99,7 +99,8 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
             continue
         raise roles.doubt(table, cause, *NAME_THE_ENDS, column=column)
     if rest and _may_hold_ends(table, first, second, rest[0]):
-        cause = "this column names nodes too (quote a name with a space; a trace needs time=COLUMN)"
+        advice = "quote any name that has a space; a contact trace also needs time=COLUMN"
+        cause = f"this column names nodes too ({advice})"
         raise roles.doubt(table, cause, *NAME_THE_ENDS, column=rest[0])
     return first, second
 
