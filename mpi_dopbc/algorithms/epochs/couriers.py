@@ -32,7 +32,8 @@ def surest_routes(situation: Situation) -> Routes:
     links, conditions, sizes = situation.links, situation.conditions, situation.model.sizes
     every, largest = np.arange(len(links)), np.full(len(links), sizes.max())
     delays = conditions.delay_range(every, 8 * largest)[1]
-    while not np.array_equal(delays, conditions.delay_range(every, 8 * sizes.sum())[1]):
+    longest = conditions.delay_range(every, 8 * situation.model.dimension)[1]
+    while not np.array_equal(delays, longest):
         for link, owners, rounds in Routes(links, 1 + delays).blocks_carried(every):
             by_round = np.bincount(np.unique(rounds, return_inverse=True)[1], sizes[owners])
             largest[link] = max(largest[link], by_round.max(initial=0))

@@ -128,17 +128,20 @@ def _contact_clock(
     parts = {
         c: part for c, part in clock_columns(table, others).items() if part in ("time", "timestamp")
     }
-    repeats = _repeated(table.cells(ends[0]), table.cells(ends[1])) if others else 0.0
+
+    def repeats() -> float:  # few tables need this pass over all their rows
+        return _repeated(table.cells(ends[0]), table.cells(ends[1]))
+
     if not table.header and others:
         cells = table.cells(others[0])
         is_time = others[0] < min(ends) and begins_with_times(table)
-        if is_time or (_ascend(cells) and (repeats > 0.5 or _are_calendar_times(cells))):
+        if is_time or (_ascend(cells) and (repeats() > 0.5 or _are_calendar_times(cells))):
             parts.setdefault(others[0], "time")
     if not parts or (min(parts) > min(ends) and not all(_is_all_times(table, c) for c in parts)):
         return None
     if min(parts) > min(ends) and table.header:
         has_values = any(is_link_attribute(table.header[column]) for column in others)
-        if has_values or not (repeats or _are_calendar_times(table.cells(min(parts)))):
+        if has_values or not (repeats() or _are_calendar_times(table.cells(min(parts)))):
             return None
     return read_clock(table, parts, roles)
 

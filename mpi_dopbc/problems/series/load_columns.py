@@ -90,15 +90,25 @@ def find_layout(table: Table, roles: Roles) -> Layout:
     return Layout(clock, price, meter, loads)
 
 
-def kind_of(table: Table, column: int, roles: Roles) -> str:
-    """Return energy, power or cumulative, if the option, the name or a column of units says."""
-    if unit := roles.unit("load"):
-        return _KINDS[unit.lower()]
+def kinds_of(table: Table, loads: list[int], roles: Roles) -> list[str]:
+    """Return for each load energy, power or cumulative, or else nothing.
+
+    The option decides, then a column of units, and then each column's own name.
+    """
+    unit = roles.unit("load") or _unit_in_column(table)
+    return [_KINDS[unit.lower()] if unit else _kind_by_name(table, column) for column in loads]
+
+
+def _unit_in_column(table: Table) -> str:
     for units in named(table, range(table.width), _UNITS.fullmatch):
         if len(given := {cell.lower() for cell in table.cells(units)} & _KINDS.keys()) > 1:
             raise table.error("the readings must all have one unit", column=units)
         if given:
-            return _KINDS[given.pop()]
+            return given.pop()
+    return ""
+
+
+def _kind_by_name(table: Table, column: int) -> str:
     found = [word for word in words(table.name(column)).split() if word in _KINDS]
     is_numbered = found == ["w"] and re.fullmatch(r"\w\W*\d*", table.name(column))  # a home W1
     return _KINDS[found[-1]] if found and not is_numbered else ""

@@ -16,7 +16,7 @@ from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.timestamps import DAY, HOUR
 from mpi_dopbc.problems.series.load_clock import seconds_of
-from mpi_dopbc.problems.series.load_columns import Layout, find_layout, kind_of
+from mpi_dopbc.problems.series.load_columns import Layout, find_layout, kinds_of
 from mpi_dopbc.problems.series.load_days import HOURS, Readings, first_midnight, in_words
 from mpi_dopbc.wording import counted
 
@@ -33,7 +33,7 @@ def read_load_table(
         and layout.clock.midnights is not None
         and layout.clock.midnights.min() > 400 * DAY
     )
-    kinds = [kind_of(table, column, roles) for column in layout.loads]
+    kinds = kinds_of(table, layout.loads, roles)
     names, series = _split(table, layout, kinds, is_dated, roles)
     origin = first_midnight(series) if is_dated else min(r.times.min() for r in series)
     grids = [readings.by_day(origin) for readings in series]
