@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import networkx as nx
+from dataclasses import replace
+
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.exchange.conditions import Conditions, Outage, Transit
+from mpi_dopbc.network.components import components
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network_options import OutageSpec, outage_specs
 from mpi_dopbc.settings import Settings
@@ -66,9 +68,7 @@ def lasting_split(conditions: Conditions, topology: Topology, horizon: int) -> l
     if not lasting:
         return []
     left = np.delete(topology.links, [link for outage in lasting for link in outage.links], axis=0)
-    graph = nx.empty_graph(topology.size, nx.DiGraph)
-    graph.add_edges_from(left.tolist())
-    if (parts := nx.number_strongly_connected_components(graph)) == 1:
+    if (parts := len(components(replace(topology, links=left)))) == 1:
         return []
     first = max(outage.first for outage in lasting)
     return [f"from round {first:,} to the end, the outages split the network into {parts} parts"]
