@@ -14,24 +14,24 @@ from typing import TYPE_CHECKING, Any, NoReturn, cast
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.comparison.conduct import conduct
-from mpi_dopbc.comparison.request import Objects, Request, from_python
-from mpi_dopbc.comparison.study import Study
-from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.comm.transport.launch import open_world
+from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RunError
-from mpi_dopbc.problems.problem import Problem
-from mpi_dopbc.report.curves import read_curves
+from mpi_dopbc.problems.user.problem import Problem
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.later import ReadOnFirstUse, UnreadRounds
-from mpi_dopbc.runner.execute import execute
-from mpi_dopbc.setup.job import Job
-from mpi_dopbc.setup.objects import as_options, job_of
-from mpi_dopbc.transport.launch import open_world
-from mpi_dopbc.transport.world import World
+from mpi_dopbc.results.report.curves import read_curves
+from mpi_dopbc.runner.job import Job
+from mpi_dopbc.runner.launch import execute
+from mpi_dopbc.runner.objects import as_options, job_of
+from mpi_dopbc.runner.stopping import Stopper
+from mpi_dopbc.studies.comparison.launch import conduct
+from mpi_dopbc.studies.comparison.request import Objects, Request, from_python
+from mpi_dopbc.studies.comparison.study import Study
 from mpi_dopbc.wording import counted
 
 if TYPE_CHECKING:
-    from mpi_dopbc.comparison.grid import Grid
+    from mpi_dopbc.studies.comparison.grid import Grid
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ class Result:
     """If a `Problem` object was given, the copy of it that played the environment."""
 
     def _repr_html_(self) -> str:
-        from mpi_dopbc.report.notebook import show_run
+        from mpi_dopbc.results.report.notebook import show_run
 
         return show_run(self.summary, self.series)
 

@@ -16,10 +16,10 @@ import numpy as np
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.state import Per, Stateful
 from mpi_dopbc.arrays import Flags, Floats, Ints, Saved, State
+from mpi_dopbc.comm.conditions import Conditions
+from mpi_dopbc.comm.links import Links, Neighbourhood
+from mpi_dopbc.comm.messages import Form
 from mpi_dopbc.errors import InputError, NotApplicableError
-from mpi_dopbc.exchange.conditions import Conditions
-from mpi_dopbc.exchange.links import Links, Neighbourhood
-from mpi_dopbc.exchange.messages import Form
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.request import Review
 from mpi_dopbc.problems.sets import Product

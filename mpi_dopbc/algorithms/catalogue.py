@@ -14,7 +14,7 @@ from mpi_dopbc.algorithms.user.method import UserMethod
 from mpi_dopbc.algorithms.yi import Yi
 from mpi_dopbc.algorithms.yuan import Yuan
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
-from mpi_dopbc.user_code.classes import check_keys, names_a_class
+from mpi_dopbc.files.user_classes import check_keys, names_a_class
 
 ALGORITHMS: dict[str, Method] = {
     "dopbc": Dopbc(),

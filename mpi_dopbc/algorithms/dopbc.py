@@ -17,7 +17,7 @@ from mpi_dopbc.algorithms.sharing import choice
 from mpi_dopbc.algorithms.state import ByAgent
 from mpi_dopbc.algorithms.steps import STEPS, Distance
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.exchange.links import Neighbourhood
+from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.settings import Settings
 
 _ZERO = np.zeros(())  # NumPy takes longer over a Python float than over the arithmetic

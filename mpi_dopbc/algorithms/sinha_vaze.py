@@ -12,7 +12,7 @@ from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.state import SameOnAllRanks
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.exchange.links import Neighbourhood
+from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.settings import Settings
 
 LARGEST_EXPONENT = 200.0  # reached only if no action is feasible; squares must not overflow

@@ -14,9 +14,9 @@ from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.sharing import choice
 from mpi_dopbc.algorithms.state import ByAgent, ByCoordinate
 from mpi_dopbc.arrays import Floats, batches
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import RowInbox, Rows
 from mpi_dopbc.errors import rows_from
-from mpi_dopbc.exchange.links import Neighbourhood
-from mpi_dopbc.exchange.messages import RowInbox, Rows
 from mpi_dopbc.settings import Settings
 
 

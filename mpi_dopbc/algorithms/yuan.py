@@ -13,8 +13,8 @@ from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.sharing import choice
 from mpi_dopbc.algorithms.state import ByAgent
 from mpi_dopbc.arrays import Floats, batches
+from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.errors import rows_from
-from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.settings import Settings
 
 _A = 2  # the source asks for any a > 1

@@ -10,8 +10,8 @@ import sys
 from collections.abc import Sequence
 
 from mpi_dopbc.cli.streams import describe_fault, forgiving_streams
+from mpi_dopbc.comm.transport import launch, threads
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, complaint, explain, unknown
-from mpi_dopbc.transport import launch, threads
 
 # Each names a module here with `configure(parser)` and `execute(arguments, world) -> status`.
 COMMANDS = {

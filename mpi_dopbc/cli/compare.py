@@ -22,13 +22,13 @@ from typing import Any
 from mpi_dopbc.cli import FAILED, STOPPED
 from mpi_dopbc.cli.output import results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
-from mpi_dopbc.comparison import SWEEPABLE
-from mpi_dopbc.comparison.conduct import conduct
-from mpi_dopbc.comparison.request import from_file, from_flags
-from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.report.table import left_out, tabulate
+from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.results.report.table import left_out, tabulate
+from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import OPTIONS
-from mpi_dopbc.transport.world import World
+from mpi_dopbc.studies.comparison import SWEEPABLE
+from mpi_dopbc.studies.comparison.launch import conduct
+from mpi_dopbc.studies.comparison.request import from_file, from_flags
 from mpi_dopbc.wording import counted
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.files.atomic import to_json
-from mpi_dopbc.transport.world import World
 
 
 def show(

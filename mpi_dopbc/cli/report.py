@@ -14,7 +14,7 @@ from typing import Any
 
 from mpi_dopbc.cli.output import show
 from mpi_dopbc.cli.parser import Parser
-from mpi_dopbc.transport.world import World
+from mpi_dopbc.comm.transport.world import World
 
 
 def configure(parser: Parser) -> None:
@@ -33,7 +33,7 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
 
 
 def _write(arguments: argparse.Namespace) -> dict[str, Any]:
-    from mpi_dopbc.report.write import write_report
+    from mpi_dopbc.results.report.write import write_report
 
     report, *figures = map(str, write_report(arguments.folder, arguments.figures))
     return {"report": report, "figures": figures}

@@ -17,11 +17,11 @@ import argparse
 from mpi_dopbc.cli import STOPPED, summary_lines
 from mpi_dopbc.cli.output import show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
-from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.runner import execute as runner
+from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.runner import launch as runner
+from mpi_dopbc.runner.job import Job
+from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import OPTIONS
-from mpi_dopbc.setup.job import Job
-from mpi_dopbc.transport.world import World
 
 
 def configure(parser: Parser) -> None:

@@ -23,12 +23,12 @@ from typing import Any
 from mpi_dopbc.cli import STOPPED
 from mpi_dopbc.cli.output import columns, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
-from mpi_dopbc.engine.stopping import Stopper
+from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells
-from mpi_dopbc.scaling.design import Request
-from mpi_dopbc.scaling.study import conduct
+from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import DEFAULT_AGENTS, OPTIONS, Settings, flag
-from mpi_dopbc.transport.world import World
+from mpi_dopbc.studies.scaling.design import Request
+from mpi_dopbc.studies.scaling.study import conduct
 from mpi_dopbc.validators import read_value, whole
 from mpi_dopbc.wording import counted
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from mpi_dopbc.cli.output import columns, labelled, results_line
-from mpi_dopbc.runner.execute import Summary
+from mpi_dopbc.runner.launch import Summary
 from mpi_dopbc.wording import counted, duration, figure, size
 
 

@@ -18,8 +18,8 @@ from typing import Any
 
 from mpi_dopbc.cli.output import labelled, show
 from mpi_dopbc.cli.parser import Parser, given_options
+from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.settings import DEFAULT_AGENTS, Settings
-from mpi_dopbc.transport.world import World
 from mpi_dopbc.wording import counted, size
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mpi_dopbc.arrays import Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network.calendar import Calendar
 from mpi_dopbc.network.draft import Draft, from_networkx
+from mpi_dopbc.network.periodic import Calendar
 from mpi_dopbc.network.topology import Topology
 
 _MAX_PERIOD = 10**12

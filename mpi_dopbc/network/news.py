@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpi_dopbc.files.text import quoted
-from mpi_dopbc.network.calendar import Calendar
 from mpi_dopbc.network.components import components
 from mpi_dopbc.network.distances import longest_route
+from mpi_dopbc.network.periodic import Calendar
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.wording import counted
 

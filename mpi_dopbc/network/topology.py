@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.network.calendar import Calendar
+from mpi_dopbc.network.periodic import Calendar
 
 
 @dataclass(frozen=True)

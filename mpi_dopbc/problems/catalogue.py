@@ -6,17 +6,19 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from mpi_dopbc.errors import unknown
-from mpi_dopbc.problems import custom, demand_response, least_squares, qp, routing_setup, sensing
-from mpi_dopbc.problems.problem import Problem
+from mpi_dopbc.files.user_classes import check_keys, find_class, keys_of, names_a_class
+from mpi_dopbc.problems import demand_response, least_squares, qp, sensing
 from mpi_dopbc.problems.request import Instance, Request
-from mpi_dopbc.user_code.classes import check_keys, find_class, keys_of, names_a_class
+from mpi_dopbc.problems.routing import build as routing
+from mpi_dopbc.problems.user import build as user
+from mpi_dopbc.problems.user.problem import Problem
 
 # A builder's keyword arguments are the problem's `--param` keys.
 PROBLEMS: dict[str, Callable[..., Instance]] = {
     "least-squares": least_squares.build,
     "tracking": least_squares.build_tracking,
     "qp": qp.build,
-    "routing": routing_setup.build,
+    "routing": routing.build,
     "demand-response": demand_response.build,
     "sensing": sensing.build,
 }
@@ -26,7 +28,7 @@ def build_problem(
     problem: str | Problem | type[Problem], request: Request, parameters: Mapping[str, Any]
 ) -> Instance:
     if not isinstance(problem, str) or names_a_class(problem):
-        return custom.build(problem, request, parameters)
+        return user.build(problem, request, parameters)
     check_keys("--param", parameters, problem_keys(problem))
     return PROBLEMS[problem](request, **parameters)
 
@@ -38,4 +40,4 @@ def problem_keys(problem: Any) -> Collection[str] | None:
             raise unknown("problem", problem, PROBLEMS)
         return keys_of(PROBLEMS[problem], skip=1)
     kind = find_class(problem, "--problem")[0] if isinstance(problem, str) else problem
-    return custom.own_keys(kind) if isinstance(kind, type) else ()
+    return user.own_keys(kind) if isinstance(kind, type) else ()

@@ -14,9 +14,9 @@ from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
 from mpi_dopbc.problems.request import Instance, Request, bounded
 from mpi_dopbc.problems.routing.links import SearchGraph, link_weights, merged_links
 from mpi_dopbc.problems.routing.shortest import shortest_paths
+from mpi_dopbc.problems.series.traces import read_demands
 from mpi_dopbc.problems.sets import Simplex
 from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
-from mpi_dopbc.problems.traces import read_demands
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology

@@ -12,10 +12,10 @@ import numpy as np
 
 from mpi_dopbc.algorithms.base import Situation
 from mpi_dopbc.arrays import Floats, Ints, batches, milestones
-from mpi_dopbc.exchange.ledger import RECEIVER_COUNTS, SENDER_COUNTS
-from mpi_dopbc.exchange.links import Links
-from mpi_dopbc.exchange.schedule import working
-from mpi_dopbc.transport.world import World
+from mpi_dopbc.comm.ledger import RECEIVER_COUNTS, SENDER_COUNTS
+from mpi_dopbc.comm.links import Links
+from mpi_dopbc.comm.schedule import working
+from mpi_dopbc.comm.transport.world import World
 
 PHASES = ("compute", "posting", "waiting", "environment")
 QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}

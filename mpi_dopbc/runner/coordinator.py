@@ -13,24 +13,24 @@ from time import monotonic
 from typing import Any
 
 from mpi_dopbc.arrays import Floats, State
-from mpi_dopbc.checkpoint import provenance, resuming
-from mpi_dopbc.checkpoint.checkpointer import Checkpointer
-from mpi_dopbc.engine.diagnostics import Samples
-from mpi_dopbc.engine.loop import FAILED, Order
-from mpi_dopbc.engine.stopping import Stopper
-from mpi_dopbc.environment.environment import Environment
+from mpi_dopbc.comm.transport.launchers import launcher_words
+from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.files.atomic import write_json
 from mpi_dopbc.progress import Progress, Stopped, stoppable
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.results.measurements import RankFigures
 from mpi_dopbc.results.timeline import write_timeline
+from mpi_dopbc.runner import provenance, resuming
+from mpi_dopbc.runner.checkpoint import Checkpointer
+from mpi_dopbc.runner.diagnostics import Samples
+from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.finish import write_results
+from mpi_dopbc.runner.job import Job
+from mpi_dopbc.runner.loop import FAILED, Order
+from mpi_dopbc.runner.setup import Setup, set_up
+from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.setup.build import Setup, set_up
-from mpi_dopbc.setup.job import Job
-from mpi_dopbc.transport.launchers import launcher_words
-from mpi_dopbc.transport.world import World
 
 log = logging.getLogger(__name__)
 

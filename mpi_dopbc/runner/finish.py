@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.environment.environment import Environment
-from mpi_dopbc.environment.journal import Journal
 from mpi_dopbc.errors import RowError
 from mpi_dopbc.files.atomic import plain, replacing, write_json
-from mpi_dopbc.hindsight.dynamic import per_round_optima
-from mpi_dopbc.hindsight.solve import best_fixed_action
+from mpi_dopbc.problems.hindsight.dynamic import per_round_optima
+from mpi_dopbc.problems.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.model import Hindsight, History, Model
-from mpi_dopbc.report.attempt import try_report
 from mpi_dopbc.results import advice, tables
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.measurements import Measurements
+from mpi_dopbc.results.report.attempt import try_report
 from mpi_dopbc.results.rounds import write_actions, write_rounds
+from mpi_dopbc.runner.environment import Environment
+from mpi_dopbc.runner.journal import Journal
+from mpi_dopbc.runner.setup import Setup
 from mpi_dopbc.runner.summary import summarise
-from mpi_dopbc.setup.build import Setup
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.algorithms.base import OWN_STEP, Tuning
-from mpi_dopbc.engine.plan import Plan
-from mpi_dopbc.environment.environment import Environment
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.results import advice
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.measurements import Measurements
 from mpi_dopbc.results.rounds import Series
-from mpi_dopbc.setup.build import Setup
+from mpi_dopbc.runner.environment import Environment
+from mpi_dopbc.runner.plan import Plan
+from mpi_dopbc.runner.setup import Setup
 
 
 def summarise(

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from trials import ROOT, abilene_week, figure, number, runs
 
-from mpi_dopbc.report.charts.canvas import PALETTE
+from mpi_dopbc.results.report.charts.canvas import PALETTE
 from mpi_dopbc.wording import size
 
 COUPLED = ("dopbc", "dopbc-rectified", "dopbc-bandit", "relay")

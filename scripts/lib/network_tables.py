@@ -7,7 +7,7 @@ import numpy as np
 from trials import abilene_week, corpus, figure, number, runs
 
 from mpi_dopbc.network.load import load_topology
-from mpi_dopbc.report.charts.canvas import BLUE, GREY, VERMILION
+from mpi_dopbc.results.report.charts.canvas import BLUE, GREY, VERMILION
 
 METHODS = {"dopbc": BLUE, "relay": VERMILION}
 SWEEPS = {

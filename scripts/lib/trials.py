@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 import mpi_dopbc
-from mpi_dopbc.report.charts import canvas
+from mpi_dopbc.results.report.charts import canvas
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"

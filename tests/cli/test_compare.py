@@ -9,8 +9,8 @@ import pytest
 import mpi_dopbc
 from mpi_dopbc.cli import compare
 from mpi_dopbc.cli.parser import Parser, given_options
-from mpi_dopbc.comparison.request import from_file, from_flags, from_python
-from mpi_dopbc.comparison.table import MEANS, slope, summarise
+from mpi_dopbc.studies.comparison.request import from_file, from_flags, from_python
+from mpi_dopbc.studies.comparison.table import MEANS, slope, summarise
 
 from support import command, complaint, document, read_csv, started
 

@@ -8,10 +8,10 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network import news
-from mpi_dopbc.network.calendar import Calendar
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.network.news import news_rounds, unreached
+from mpi_dopbc.network.periodic import Calendar
 from mpi_dopbc.network.weights import make_weights
 
 

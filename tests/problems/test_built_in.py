@@ -7,9 +7,9 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import mpi_dopbc
-from mpi_dopbc.hindsight.solve import best_fixed_action
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import PROBLEMS, build_problem
+from mpi_dopbc.problems.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.request import Request
 
 from instances import random_qp, saved

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mpi_dopbc
 from mpi_dopbc import progress
-from mpi_dopbc.hindsight.solve import best_fixed_action
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
+from mpi_dopbc.problems.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.request import Request
 from mpi_dopbc.problems.routing import cheapest, model
 from mpi_dopbc.problems.routing.costs import Squares

@@ -142,7 +142,7 @@ def test_bad_input_is_raised_on_every_rank_and_leaves_mpi_usable(comm):
 
 
 def test_objects_cross_in_pieces_and_batches(comm, monkeypatch):
-    from mpi_dopbc.transport import mpi
+    from mpi_dopbc.comm.transport import mpi
 
     monkeypatch.setattr(mpi, "_PIECE", 64)
     monkeypatch.setattr(mpi, "_BATCH", 500)
@@ -155,7 +155,7 @@ def test_objects_cross_in_pieces_and_batches(comm, monkeypatch):
 
 
 def test_rank_0s_long_work_is_no_stall_and_the_others_sleep_through_it(comm, monkeypatch):
-    from mpi_dopbc.transport import mpi, watch
+    from mpi_dopbc.comm.transport import mpi, watch
 
     world, naps, sleep = mpi.MpiWorld(comm), [], time.sleep
     monkeypatch.setattr(watch, "_PATIENT_SECONDS", 0)

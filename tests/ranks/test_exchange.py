@@ -99,7 +99,7 @@ def test_any_messages_are_counted_as_mpi_gets_them(comm, tmp_path, agents):
 
 
 def test_large_rows_are_averaged_saved_and_restored_in_pieces(comm, tmp_path, monkeypatch):
-    monkeypatch.setattr("mpi_dopbc.exchange.rows._TILE_ENTRIES", 12)
+    monkeypatch.setattr("mpi_dopbc.comm.exchange.rows._TILE_ENTRIES", 12)
     monkeypatch.setattr(batches, "__defaults__", (12,))
     expected = plain.dopbc(GAME, Network(LOPSIDED), 10)
     for result in every_way(comm, tmp_path, step_scale=1, dual_max=10):
@@ -110,7 +110,7 @@ def test_large_rows_are_averaged_saved_and_restored_in_pieces(comm, tmp_path, mo
 def test_tiles_give_the_whole_product_in_place_or_in_a_second_array(comm, monkeypatch, graph):
     options = {"graph": graph, "agents": 60, "rounds": 8} | QUICK
     whole = on_first(2, comm, **options)
-    monkeypatch.setattr("mpi_dopbc.exchange.rows._TILE_ENTRIES", 1000)
+    monkeypatch.setattr("mpi_dopbc.comm.exchange.rows._TILE_ENTRIES", 1000)
     assert_allclose(on_first(2, comm, **options).actions, whole.actions, rtol=0, atol=1e-12)
 
 

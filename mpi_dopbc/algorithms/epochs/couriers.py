@@ -17,8 +17,8 @@ from mpi_dopbc.algorithms.state import (
     Stateful,
 )
 from mpi_dopbc.arrays import Floats, Ints, ranges
-from mpi_dopbc.exchange.links import Neighbourhood
-from mpi_dopbc.exchange.messages import Arrival
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import Arrival
 
 Outbox = list[NDArray[Any] | None]
 

@@ -13,8 +13,8 @@ from mpi_dopbc.algorithms.sinha_vaze import LARGEST_EXPONENT
 from mpi_dopbc.algorithms.state import ByAgent, SameOnAllRanks
 from mpi_dopbc.algorithms.steps import AdaGrad
 from mpi_dopbc.arrays import Flags, Floats
-from mpi_dopbc.exchange.links import Neighbourhood
-from mpi_dopbc.exchange.messages import Arrays, Arrival
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import Arrays, Arrival
 
 
 class EpochLearners(Learners):

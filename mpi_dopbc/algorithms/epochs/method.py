@@ -15,8 +15,8 @@ from mpi_dopbc.algorithms.epochs.couriers import surest_routes
 from mpi_dopbc.algorithms.epochs.learners import EpochLearners
 from mpi_dopbc.algorithms.scales import Scales, gradient_norms
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.errors import NotApplicableError
-from mpi_dopbc.exchange.links import Neighbourhood
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.request import Review
 from mpi_dopbc.settings import Settings

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi_dopbc.algorithms.state import Stateful
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.exchange.messages import Form
+from mpi_dopbc.comm.messages import Form
 
 
 class Sharing(Stateful):

@@ -8,9 +8,9 @@ from mpi_dopbc.algorithms.sharing.compressed import Compressed
 from mpi_dopbc.algorithms.sharing.flooding import Flooding
 from mpi_dopbc.algorithms.sharing.relay import Relay
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.exchange.conditions import Conditions
-from mpi_dopbc.exchange.links import Neighbourhood
-from mpi_dopbc.exchange.messages import Rows
+from mpi_dopbc.comm.conditions import Conditions
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.problems.sets import Product
 
 

@@ -8,8 +8,8 @@ from mpi_dopbc.algorithms.base import Situation
 from mpi_dopbc.algorithms.sharing.base import Sharing
 from mpi_dopbc.algorithms.state import ByAgent
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.exchange.links import Neighbourhood
-from mpi_dopbc.exchange.messages import PacketInbox, Packets
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import PacketInbox, Packets
 
 
 class Flooding(Sharing):

@@ -12,8 +12,8 @@ from mpi_dopbc.algorithms.sharing.base import Sharing
 from mpi_dopbc.algorithms.sharing.routes import Routes
 from mpi_dopbc.algorithms.state import ByInPort
 from mpi_dopbc.arrays import BATCH_ENTRIES, Floats, Ints, ranges
-from mpi_dopbc.exchange.links import Neighbourhood
-from mpi_dopbc.exchange.messages import PacketInbox, Packets
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import PacketInbox, Packets
 from mpi_dopbc.problems.model import Model
 
 _KEPT_BATCHES = 4

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, batches
-from mpi_dopbc.exchange.links import Links
+from mpi_dopbc.comm.links import Links
 from mpi_dopbc.progress import Progress
 
 _DISTANCES = 2**22  # held at a time

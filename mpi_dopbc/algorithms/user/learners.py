@@ -14,8 +14,8 @@ from mpi_dopbc.algorithms.user.feedback import Feedback
 from mpi_dopbc.algorithms.user.host import Host, Recipe
 from mpi_dopbc.algorithms.user.inbox import Message
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
-from mpi_dopbc.exchange.links import Neighbourhood
-from mpi_dopbc.exchange.messages import Arrays, Arrival
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import Arrays, Arrival
 
 
 class UserLearners(Learners):

@@ -19,11 +19,11 @@ from mpi_dopbc.algorithms.user.feedback import Feedback
 from mpi_dopbc.algorithms.user.host import Host, Recipe
 from mpi_dopbc.algorithms.user.learners import UserLearners
 from mpi_dopbc.algorithms.user.source import Source
+from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.errors import InputError, RowError
-from mpi_dopbc.exchange.links import Neighbourhood
+from mpi_dopbc.files.portable import Portable
+from mpi_dopbc.files.user_classes import find_class, keys_of, locate, spec_of
 from mpi_dopbc.settings import Settings, flag
-from mpi_dopbc.user_code.classes import find_class, keys_of, locate, spec_of
-from mpi_dopbc.user_code.portable import Portable
 
 _STEP_OPTIONS = ("step", "step_exponent", "step_scale", "dual_max")
 

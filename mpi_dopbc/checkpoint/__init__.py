@@ -1,1 +1,0 @@
-"""Saving a run, and going on with it only if it is still the same run."""

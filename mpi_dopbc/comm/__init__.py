@@ -1,0 +1,1 @@
+"""Communication between neighbours: messages, the faults that they meet, and MPI."""

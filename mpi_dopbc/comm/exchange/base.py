@@ -1,0 +1,60 @@
+"""What the exchange of every form of message has: the schedule, the ledger and a channel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpi_dopbc.comm.conditions import Conditions
+from mpi_dopbc.comm.ledger import UNUSED, Entry, Ledger
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.schedule import Schedule
+from mpi_dopbc.comm.transport.world import Channel, World
+
+
+class Venue(NamedTuple):
+    """Where an exchange takes place."""
+
+    world: World
+    neighbourhood: Neighbourhood
+    conditions: Conditions
+    horizon: int
+
+
+class InFlight(NamedTuple):
+    """A message that has crossed MPI, and waits at its receiver's rank until it is due."""
+
+    port: int
+    sent: int
+    due: int
+    content: NDArray[Any]
+
+
+class Exchange:
+    """Carries each round's messages. This base class serves a method that sends none."""
+
+    def __init__(self, venue: Venue) -> None:
+        near = venue.neighbourhood
+        self.schedule = Schedule(venue.conditions, near, venue.horizon)
+        self.ledger = Ledger(near, venue.horizon)
+        self.channel = Channel()
+        self._unused = np.full(len(near.leaving), UNUSED), np.zeros(len(near.entering), bool)
+
+    def swap(self, t: int, outbox: Any) -> Any:
+        """Send the messages of round t, and return the inbox of those that arrive in it."""
+        now = self.schedule.at(t)
+        self.ledger.note(t, Entry(now.working, now.out_open, *self._unused, now.fates))
+
+    def filler(self) -> Any:
+        """Return an outbox of no meaning, with which a rank that has failed sees a window out."""
+
+    def in_flight(self, t: int) -> Iterable[InFlight]:
+        """Return the messages that are due after round t, for a checkpoint."""
+        return ()
+
+    def hold(self, message: InFlight) -> None:
+        """Take back a message that `in_flight` gave. They come oldest first on each port."""
+        raise NotImplementedError

@@ -1,0 +1,102 @@
+"""The forms that an algorithm's messages can take, and the inbox in which each form arrives.
+
+This is all that an algorithm knows of the exchange. It names one form before round 1:
+
+    form       `send` returns                                    `act` gets
+    Rows       a row of numbers for each agent, to go to all     a `RowInbox`
+               its out-neighbours
+    Packets    the form itself, with its `outbox` filled in      a `PacketInbox`
+    Arrays     for each out-port any array, or None              a list of `Arrival`
+    None       None                                              None
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mpi_dopbc.arrays import Flags, Floats, Ints, matrix
+from mpi_dopbc.comm.links import Neighbourhood
+
+
+@dataclass(frozen=True)
+class Rows:
+    width: int
+
+
+class RowInbox(Protocol):
+    def average(self) -> Floats:
+        """Return for each agent the W-average of its own row and each neighbour's newest.
+
+        The weight of a neighbour from which nothing came goes to the agent itself. The rows that
+        were sent may be overwritten.
+        """
+
+
+class Packets:
+    """Each link has a message of its own, of a fixed number of items that both ends know.
+
+    `outbox` and `received` hold the items of all ports, one port after another.
+
+    Args:
+        item: The type of an item.
+        out_sizes, in_sizes: The items of each port's message. The default is one.
+        by_choice: Whether a sender may hold a message back, by clearing its flag in `speaking`.
+    """
+
+    def __init__(
+        self,
+        neighbourhood: Neighbourhood,
+        item: DTypeLike,
+        out_sizes: Ints | None = None,
+        in_sizes: Ints | None = None,
+        *,
+        by_choice: bool = False,
+    ) -> None:
+        out_ports, in_ports = len(neighbourhood.leaving), len(neighbourhood.entering)
+        self.item, self.by_choice = np.dtype(item), by_choice
+        self.out_sizes = np.ones(out_ports, np.intp) if out_sizes is None else out_sizes
+        self.in_sizes = np.ones(in_ports, np.intp) if in_sizes is None else in_sizes
+        self.speaking: Flags = np.ones(out_ports, bool)
+        # Messages within the rank end the outbox and begin what is received: they need no copy.
+        sent, inner = self.out_sizes.sum(), self.in_sizes[: neighbourhood.inner_links].sum()
+        items = np.zeros(sent + self.in_sizes.sum() - inner, self.item)
+        self.outbox, self.received = items[:sent], items[sent - inner :]
+
+
+class PacketInbox:
+    """Each in-port's newest message among those that arrive in this round. Do not write to it."""
+
+    items: NDArray[Any]  # as in `Packets.received`; stale on the ports that are not `heard`
+    heard: Flags  # by in-port
+    sent: Ints | int  # by in-port, the round in which the message was sent
+    out_open: Flags  # by out-port: whether a message could be sent
+    in_open: Flags
+
+    def __init__(self, neighbourhood: Neighbourhood) -> None:
+        self._rows = neighbourhood.in_rows
+        ports = np.arange(len(self._rows))
+        shape = len(neighbourhood.agents), len(ports)
+        self._weights = matrix(neighbourhood.in_weights, self._rows, ports, shape)
+
+    def weighted_sum(self, by_port: Floats, chosen: Flags) -> Floats:
+        """Return for each agent the sum over its chosen in-ports of W_ij times the port's row."""
+        if np.count_nonzero(chosen) < len(chosen):
+            by_port = by_port * chosen[:, None]
+        return self._weights.dot(by_port)
+
+    def pull(self, own: Floats, theirs: Floats) -> Floats:
+        """Return what W-averaging adds to each agent's row, given a row for each in-port."""
+        return self.weighted_sum(theirs - own.take(self._rows, axis=0), self.heard)
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Each message is a vector of numbers, of any length and numeric type."""
+
+
+Arrival = tuple[int, int, NDArray[Any]]  # the in-port, the round in which it was sent, the value
+Form = Rows | Packets | Arrays | None

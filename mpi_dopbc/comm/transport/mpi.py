@@ -1,0 +1,279 @@
+"""The world as an MPI communicator. Importing this module starts MPI.
+
+Every operation is non-blocking underneath and ends in `Watch.wait`, so none can hang.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import pickle
+import socket
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from time import perf_counter
+from typing import Any, cast
+
+import numpy as np
+from mpi4py import MPI
+
+from mpi_dopbc.arrays import Bytes, Ints
+from mpi_dopbc.comm.transport.threads import usable_cores
+from mpi_dopbc.comm.transport.watch import Watch
+from mpi_dopbc.comm.transport.world import Buffers, Channel, Records, T, Tagged, World
+from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
+
+_FIXED = 0  # the tag of the messages between fixed buffers
+_PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in 32 bits
+_BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
+_MOST_COUNT = 2**31
+_BUSY = -1
+_ROOT = (0,)
+_NOTHING = np.empty(0, np.uint8)
+_start_all = MPI.Prequest.Startall
+
+
+class MpiChannel(Channel):
+    def __init__(self, comm: MPI.Intracomm, watch: Watch, send: Buffers, receive: Buffers) -> None:
+        super().__init__()
+        self._comm, self._until, self._send = comm, watch.until, send
+        self._requests = [comm.Recv_init(receive[peer], peer, _FIXED) for peer in receive]
+        self._requests += [comm.Send_init(send[peer], peer, _FIXED) for peer in send]
+        self._peers, self._status = [*receive, *send], MPI.Status()
+        self._are_done = partial(MPI.Request.Testall, self._requests)
+        self._swaps = 0
+        self._other_bytes: Counter[int] = Counter()
+
+    def swap(self) -> None:
+        self.began = began = perf_counter()
+        _start_all(self._requests)
+        posted = perf_counter()
+        self._until(self._are_done, self._peers, self._requests)
+        self.waiting += perf_counter() - posted
+        self.posting += posted - began
+        self._swaps += 1
+
+    def swap_any(self, send: Mapping[int, Tagged], sources: Iterable[int]) -> dict[int, Tagged]:
+        self.began = began = perf_counter()
+        requests, status = [], self._status
+        received: dict[int, Tagged] = {}
+        for peer, (tag, data) in send.items():
+            if len(data) >= _MOST_COUNT:
+                _check_count(len(data), "a message to a neighbour")
+            requests.append(self._comm.Isend(data, peer, tag))
+            self._other_bytes[peer] += len(data)
+        posted = perf_counter()
+        for peer in sources:
+            message = self._until(partial(self._comm.Improbe, peer, MPI.ANY_TAG, status), (peer,))
+            requests.append(message.Irecv(buffer := bytearray(status.count)))
+            received[peer] = status.tag, buffer
+        self._until(partial(MPI.Request.Testall, requests), [*send, *received], requests)
+        self.waiting += perf_counter() - posted
+        self.posting += posted - began
+        return received
+
+    def bytes_sent(self) -> Counter[int]:
+        fixed = Counter({peer: self._swaps * self._send[peer].nbytes for peer in self._send})
+        return fixed + self._other_bytes
+
+    def close(self) -> None:
+        for request in self._requests:
+            request.Free()
+
+
+class MpiWorld(World):
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        super().__init__()
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.library = library()
+        self._comm = comm.Dup()  # so that no message meets one of the caller's
+        self._between_neighbours = comm.Dup()  # on which any tag is free to use
+        self._watch = Watch(self._comm, self)
+        self._agreed: BaseException | None = None  # an error that every rank raises
+        self._mergers: dict[Any, tuple[Any, Any]] = {}  # a datatype and an operation
+
+        places = list(self.collect([(socket.gethostname(), usable_cores())]))
+        self.hosts, crowding = self._share(_survey(places))
+        self.crowding = max(crowding.values())
+        self._watch.yielding = crowding[self.hosts[self.rank]] > 1
+
+    def channel(self, send: Buffers, receive: Buffers) -> Channel:
+        for peer, buffer in send.items():
+            _check_count(buffer.size, f"the message from rank {self.rank} to rank {peer}")
+        return MpiChannel(self._between_neighbours, self._watch, send, receive)
+
+    def barrier(self) -> None:
+        self._watch.wait([self._comm.Ibarrier()])
+
+    def broadcast(self, buffer: Any) -> None:
+        if len(buffer) <= _PIECE:
+            self._watch.wait([self._comm.Ibcast(buffer)], _ROOT)
+            return
+        for first in range(0, len(buffer), _PIECE):
+            self.broadcast(buffer[first : first + _PIECE])
+
+    def gather(self, part: Any, sizes: list[int]) -> Any:
+        if self.rank:
+            self._watch.wait([self._comm.Igatherv(part, None)], _ROOT)
+            return part[:0]
+        whole = np.empty(sum(sizes), part.dtype)
+        _check_count(whole.size, "the gather on rank 0")
+        self._watch.wait([self._comm.Igatherv(part, (whole, sizes))])
+        return whole
+
+    def merge(self, part: Records, add_to: Callable[[Records, Records], None]) -> Records:
+        if (key := (part.dtype, add_to)) not in self._mergers:
+
+            def operation(one: Any, total: Any, _: Any) -> None:
+                add_to(np.frombuffer(one, key[0]), np.frombuffer(total, key[0]))
+
+            # The order is fixed, since merging rounds, and a run must repeat to the last bit.
+            record = MPI.BYTE.Create_contiguous(part.itemsize).Commit()
+            self._mergers[key] = record, MPI.Op.Create(operation, commute=False)
+        (record, operator), total = self._mergers[key], np.empty_like(part)
+        source, target = ((array.view(np.uint8), len(part), record) for array in (part, total))
+        self._watch.wait([self._comm.Ireduce(source, None if self.rank else target, operator)])
+        return total
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        outcome: tuple[T | None, Exception | None] = None, None
+        if self.rank == 0:
+            with self._heartbeat():
+                try:
+                    outcome = work(), None
+                except (InputError, RunError) as error:
+                    outcome = None, error
+        result, self._agreed = self._share(outcome)
+        if self._agreed is not None:
+            raise self._agreed
+        return cast(T, result)
+
+    def collect(self, items: Iterable[T]) -> Iterator[T]:
+        sizes = np.empty(self.size, np.int64)
+        for payload in itertools.chain(map(_pack, items), itertools.repeat(_NOTHING)):
+            self._watch.wait([self._comm.Iallgather(np.array([payload.size], np.int64), sizes)])
+            if not sizes.any():
+                return
+            batches = (np.cumsum(sizes) - sizes) // _BATCH
+            for batch in np.unique(batches[sizes > 0]):
+                yield from self._collect_batch(payload, np.where(batches == batch, sizes, 0))
+
+    def scatter(self, items: Iterable[T]) -> T:
+        payloads, served = map(_pack, items), 0
+        while served < self.size:
+            batch: list[Bytes] = []
+            sizes, held = np.zeros(self.size, np.int64), 0
+            while self.rank == 0 and served + len(batch) < self.size and held < _BATCH:
+                batch.append(next(payloads))
+                sizes[served + len(batch) - 1], held = batch[-1].size, held + batch[-1].size
+            self.broadcast(sizes)
+            served += int(np.count_nonzero(sizes))
+            own = np.empty(sizes[self.rank], np.uint8)
+            for first, counts in _pieces(sizes):
+                parts = [payload[first : first + _PIECE] for payload in batch]
+                source = (np.concatenate(parts), counts) if batch else None
+                self._watch.wait([self._comm.Iscatterv(source, own[first : first + _PIECE])], _ROOT)
+            if own.size:
+                item = pickle.loads(own.data)
+        return item
+
+    def _collect_batch(self, payload: Bytes, sizes: Ints) -> Iterator[Any]:
+        members, pieces = np.flatnonzero(sizes), []
+        for first, counts in _pieces(sizes):
+            whole = self.gather(payload[first : first + counts[self.rank]], counts)
+            pieces.append(np.split(whole, np.cumsum(counts)[members[:-1]]))
+        if self.rank == 0:
+            yield from (pickle.loads(b"".join(parts)) for parts in zip(*pieces, strict=True))
+
+    @contextlib.contextmanager
+    def first(self, ranks: int) -> Iterator[World | None]:
+        self.barrier()  # splitting blocks, so all must have come
+        part, world = self._comm.Split(int(self.rank >= ranks)), None
+        if self.rank < ranks:
+            world = MpiWorld(cast(MPI.Intracomm, part)) if ranks > 1 else World()
+        yield world
+        if world:
+            world.close()
+        part.Free()
+        limit, self.stall_seconds = self.stall_seconds, math.inf
+        self.barrier()
+        self.stall_seconds = limit
+
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if error is self._agreed:
+                raise
+            if isinstance(error, KeyboardInterrupt):
+                self._watch.end("interrupted", INTERRUPTED)
+            known = isinstance(error, InputError | RunError)
+            self._watch.end(explain(error) if known else f"rank {self.rank}: {explain(error)}")
+
+    def close(self) -> None:
+        for handle in itertools.chain(*self._mergers.values()):
+            handle.Free()
+        self._between_neighbours.Free()
+        self._comm.Free()
+
+    def _share(self, item: T) -> T:
+        """Return the root's item on every rank, however many heartbeats come first."""
+        payload = _pack(item if self.rank == 0 else None)
+        size = np.array([payload.size], np.int64)
+        self.broadcast(size)
+        while size[0] == _BUSY:
+            self.broadcast(size)
+        if self.rank:
+            payload = np.empty(size[0], np.uint8)
+        self.broadcast(payload)
+        return pickle.loads(payload) if self.rank else item
+
+    @contextlib.contextmanager
+    def _heartbeat(self) -> Iterator[None]:
+        """Tell the ranks that wait in `_share`, from a second thread, that the root is at work."""
+        done = threading.Event()
+
+        def beat() -> None:
+            while not done.wait(min(self.stall_seconds / 4, 5.0)):
+                self.broadcast(np.array([_BUSY], np.int64))
+
+        thread = threading.Thread(target=beat, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
+def _check_count(count: int, what: str) -> None:
+    if count >= _MOST_COUNT and MPI.Get_version() < (4, 0):
+        raise RunError(f"{what} has {count} items, and this MPI library counts to 2^31 - 1")
+
+
+def _pieces(sizes: Ints) -> Iterator[tuple[int, list[int]]]:
+    """Yield where each piece begins in the ranks' payloads, and its bytes in each."""
+    for first in range(0, sizes.max(), _PIECE):
+        yield first, np.clip(sizes - first, 0, _PIECE).tolist()
+
+
+def library() -> str:
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def _pack(item: object) -> Any:
+    return np.frombuffer(bytearray(pickle.dumps(item, pickle.HIGHEST_PROTOCOL)), np.uint8)
+
+
+def _survey(places: list[tuple[str, set[int]]]) -> tuple[list[str], dict[str, float]]:
+    """Return each rank's host, and each host's ranks to a core."""
+    hosts = [host for host, _ in places]
+    cores: dict[str, set[int]] = {}
+    for host, usable in places:
+        cores.setdefault(host, set()).update(usable)
+    return hosts, {host: ranks / len(cores[host]) for host, ranks in Counter(hosts).items()}

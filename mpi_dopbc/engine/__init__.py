@@ -1,1 +1,0 @@
-"""The round loop, which every rank runs for the agents that it hosts."""

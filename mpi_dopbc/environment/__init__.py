@@ -1,1 +1,0 @@
-"""Rank 0 as the environment, which chooses f_t and g_t and scores the executed actions."""

@@ -1,1 +1,0 @@
-"""The one exchange of messages between neighbours: its links, its schedule and its ledger."""

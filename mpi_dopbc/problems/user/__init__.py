@@ -1,0 +1,1 @@
+"""A user's own problem: the public `Problem`, and its adaptation to a `Model`."""

@@ -1,0 +1,150 @@
+"""The network, with its links coloured by latency or traffic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from mpi_dopbc.arrays import Flags, Floats, Ints
+from mpi_dopbc.results.report.charts import scales
+from mpi_dopbc.results.report.charts.canvas import BLUE, GREY, INK, PAGE, panel
+from mpi_dopbc.results.report.charts.labels import label_nodes
+from mpi_dopbc.results.report.graph import Graph
+from mpi_dopbc.results.report.layout import lay_out
+from mpi_dopbc.wording import duration, size
+
+_MOST_LINKS = 5000
+_MOST_VECTORS = 2500  # nodes and links; more are drawn as pixels, which bounds the file's size
+_ROOM = np.array([PAGE - 1.8, 3.7])  # inches for the nodes, within the ticks and the colour bar
+_FRAME = PAGE - 1.1
+_ARROW_AT = 0.6  # of the way along a link
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The figure, and what its caption must say."""
+
+    figure: Figure
+    located: int  # nodes at their own coordinates
+    links: int  # links drawn
+    coloured_by: str | None
+    widths_vary: bool
+
+
+def draw(graph: Graph) -> Drawing:
+    places, own = lay_out(graph)
+    on_map = graph.geographic and own.any()
+    stretch = 1 / max(0.2, np.cos(np.radians(places[:, 1].mean()))) if on_map else 1.0
+    extent = np.ptp(places, axis=0) * [1, stretch]
+    room = _ROOM * min(1, 0.3 + len(places) / (15 if on_map else 50))
+    inches = 1 / max((extent / room).max(), 1e-300)  # of one unit of x
+    figure, axes = panel(PAGE, max(1.2, inches * extent[1] + 0.9), xmargin=0.07, ymargin=0.09)
+    axes.set_aspect(stretch, adjustable="datalim")
+    if on_map:
+        axes.set(xlabel="longitude (degrees east)", ylabel="latitude (degrees north)")
+        scales.linear(axes.xaxis, lambda x: scales.number(x - 360 if x > 180 else x), ticks=8)
+        scales.linear(axes.yaxis)
+    else:
+        axes.set_axis_off()
+
+    shown = np.random.default_rng(0).permutation(len(graph.ends))[:_MOST_LINKS]
+    segments, traffic = places[graph.ends[shown]], graph.traffic[shown]
+    paths = _long_ones_bowed(segments) if own.any() and not on_map else list(segments)
+    if graph.directed:
+        paths = _pairs_parted(paths, graph.ends[shown])
+    lines = LineCollection(paths, color=BLUE, linewidths=_widths(traffic))
+    lines.set_alpha(min(1, 0.15 + 2 * len(places) / (1 + len(shown))))  # a dense graph is no blot
+    axes.add_collection(lines)
+    coloured_by = _colour(figure, lines, graph.latency[shown], traffic)
+    if graph.directed:
+        _arrowheads(axes, paths)
+    _nodes(axes, places, hollow=~own & own.any())
+    if len(places) + len(shown) > _MOST_VECTORS:
+        for collection in axes.collections:
+            collection.set_rasterized(True)
+    label_nodes(axes, graph, places, 72 * inches * np.array([1, stretch]), 72 * _FRAME)
+    return Drawing(figure, int(own.sum()), len(shown), coloured_by, _varies(traffic))
+
+
+def _widths(traffic: Floats) -> Floats:
+    usual = np.clip(24 / (1 + len(traffic)) ** 0.5, 0.2, 1.6)
+    return usual * (0.4 + 1.4 * traffic / traffic.max()) if _varies(traffic) else usual
+
+
+def _long_ones_bowed(segments: Floats) -> list[Floats]:
+    """Return each link's line. With all of them straight, a torus would pass for a grid."""
+    lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
+    usual, along = np.median(lengths), np.linspace(0, 1, 17)[:, None]
+    paths = list(segments)
+    for link in np.flatnonzero(lengths > 1.9 * usual):
+        start, end = segments[link]
+        normal = (end - start)[::-1] * [1, -1] * usual / lengths[link]
+        paths[link] = start + along * (end - start) + 1.4 * along * (1 - along) * normal
+    return paths
+
+
+def _pairs_parted(paths: list[Floats], ends: Ints) -> list[Floats]:
+    """Bow each of two opposite links to its own right, so that neither hides the other."""
+    present, along = set(map(tuple, ends.tolist())), np.linspace(0, 1, 9)[:, None]
+    parted = list(paths)
+    for link, (sender, receiver) in enumerate(ends.tolist()):
+        if (receiver, sender) in present and len(paths[link]) == 2:
+            start, end = paths[link]
+            right = (end - start)[::-1] * [1, -1]
+            parted[link] = start + along * (end - start) + 0.3 * along * (1 - along) * right
+    return parted
+
+
+def _arrowheads(axes: Axes, paths: list[Floats]) -> None:
+    """Point along each link to its receiver."""
+    places, steps = np.empty((2, len(paths), 2))
+    for link, path in enumerate(paths):
+        piece, part = divmod(_ARROW_AT * (len(path) - 1), 1)
+        steps[link] = path[int(piece) + 1] - path[int(piece)]
+        places[link] = path[int(piece)] + part * steps[link]
+    steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)
+    inches = np.clip(0.9 / (1 + len(paths)) ** 0.5, 0.025, 0.09)
+    # Each is one unit long, and all of that is head.
+    sizes: dict[str, Any] = {
+        "units": "inches",
+        "scale_units": "inches",
+        "scale": 1 / inches,
+        "width": inches / 4,
+    }
+    head: dict[str, Any] = {"headwidth": 3, "headlength": 4, "headaxislength": 3.3}
+    axes.quiver(
+        *places.T, *steps.T, angles="xy", pivot="mid", color=INK, zorder=2.5, **sizes, **head
+    )
+
+
+def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Floats) -> str | None:
+    """Colour the links by the first measure in which they differ, and return its name."""
+    for name, values, say in (("latency", latency, duration), ("traffic", traffic, size)):
+        if _varies(values):
+            shades = ListedColormap(colormaps["viridis"](np.linspace(0.88, 0, 32)))
+            lines.set(color=None, array=values, cmap=shades.with_extremes(bad=GREY))
+            bar = figure.colorbar(
+                lines, label=f"{name} of a link", fraction=0.03, aspect=25, pad=0.02
+            )
+            bar.outline.set_visible(False)
+            scales.linear(bar.ax.yaxis, say)
+            return name
+    return None
+
+
+def _nodes(axes: Axes, places: Floats, hollow: Flags) -> None:
+    area = np.clip(900 / len(places), 2, 22)
+    for chosen, face in ((~hollow, INK), (hollow, "white")):
+        x, y = places[chosen].T
+        axes.scatter(x, y, area, face, edgecolors=INK, linewidths=area**0.5 / 8, zorder=3)
+
+
+def _varies(values: Floats) -> bool:
+    return len(np.unique(values[np.isfinite(values)])) > 1

@@ -1,0 +1,97 @@
+"""Time a round, efficiency and the shares of a round, each against the number of ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mpi_dopbc.results.report.charts import canvas, scales
+from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, legend_above, panel
+from mpi_dopbc.results.scaling import SHARES, Row
+from mpi_dopbc.wording import duration
+
+Series = Mapping[str, Sequence[Row]]  # by the kind of scaling
+
+_HEIGHT = 2.4  # inches
+_LINES = {"strong": (canvas.BLACK, "o"), "weak": (canvas.PURPLE, "s")}
+_SHARE_COLOURS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN)  # as in the report of a run
+_MOST_TICKS = 8
+_TIME_COLUMNS = "ranks", "round_seconds", "round_seconds_min", "round_seconds_max", "efficiency"
+
+
+def draw(series: Series) -> dict[str, Figure]:
+    if not series:
+        return {}
+    figures = {"round-time": _times(series), "efficiency": _efficiencies(series)}
+    return figures | {f"{kind}-shares": _shares(rows) for kind, rows in series.items()}
+
+
+def _times(series: Series) -> Figure:
+    figure, axes = panel(COLUMN, _HEIGHT, ylabel="time a round")
+    shown = []
+    for kind, rows in series.items():
+        ranks, median, least, most, efficiency = np.array(
+            [[row[name] for row in rows] for name in _TIME_COLUMNS]
+        )
+        _line(axes, kind, rows, "round_seconds")
+        axes.vlines(ranks, least, most, color=_LINES[kind][0], linewidth=0.8)
+        axes.plot(ranks, median * efficiency, **GUIDE)
+        shown += [least, most, median * efficiency]
+    axes.plot([], [], label="ideal", **GUIDE)
+    scales.logarithmic(axes, "y", np.concatenate(shown), duration)
+    _over_ranks(axes, series)
+    return figure
+
+
+def _efficiencies(series: Series) -> Figure:
+    figure, axes = panel(COLUMN, _HEIGHT, ylabel="efficiency")
+    for kind, rows in series.items():
+        _line(axes, kind, rows, "efficiency")
+    axes.axhline(1, label="ideal", **GUIDE)
+    scales.linear(axes.yaxis, "{:.0%}".format)
+    highest = max(row["efficiency"] for rows in series.values() for row in rows)
+    axes.set_ylim(0, 1.08 * max(1, highest))
+    _over_ranks(axes, series)
+    return figure
+
+
+def _shares(rows: Sequence[Row]) -> Figure:
+    figure, axes = panel(COLUMN, _HEIGHT, xlabel="ranks", ylabel="share of a round")
+    places, bottom = np.arange(len(rows)), np.zeros(len(rows))
+    for name, colour in zip(SHARES, _SHARE_COLOURS, strict=True):
+        heights = [row[f"{name}_share"] for row in rows]
+        axes.bar(places, heights, 0.7, bottom, color=colour, label=name)
+        bottom = bottom + heights
+    labels = [f"{row['ranks']}{'*' * row['oversubscribed']}" for row in rows]
+    step = -(-len(rows) // _MOST_TICKS)
+    axes.set_xticks(places[::step], labels[::step])
+    axes.grid(False, axis="x")
+    scales.linear(axes.yaxis, "{:.0%}".format)
+    axes.set_ylim(0, 1)
+    legend_above(axes)
+    return figure
+
+
+def _line(axes: Axes, kind: str, rows: Sequence[Row], column: str) -> None:
+    """Draw a series, with hollow marks where it is oversubscribed."""
+    colour, marker = _LINES[kind]
+    ranks, values = np.array([(row["ranks"], row[column]) for row in rows]).T
+    hollow = np.array([row["oversubscribed"] for row in rows], bool)
+    axes.plot(ranks, values, marker=marker, color=colour, label=kind)
+    axes.plot(ranks[hollow], values[hollow], marker, color=colour, markerfacecolor="white")
+
+
+def _over_ranks(axes: Axes, series: Series) -> None:
+    counts = sorted({row["ranks"] for rows in series.values() for row in rows})
+    ticks = counts[-1:]
+    for count in reversed(counts):  # as many as have room for their labels
+        if ticks[-1] / count > (counts[-1] / counts[0]) ** (1 / (_MOST_TICKS + 3)):
+            ticks.append(count)
+    axes.set(xscale="log", xlabel="ranks")
+    axes.set_xticks(ticks, list(map(str, ticks)))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    legend_above(axes)

@@ -1,0 +1,185 @@
+"""A comparison's table of means and spreads, for the terminal, the page and LaTeX."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi_dopbc.errors import unknown
+from mpi_dopbc.results.report.reading import Record
+from mpi_dopbc.wording import duration, size
+
+HEADINGS = {
+    "regret": "regret",
+    "dynamic_regret": "dynamic regret",
+    "violation": "violation",
+    "net_violation": "net violation",
+    "cost": "cost",
+    "hindsight_cost": "hindsight cost",
+    "path_length": "path length",
+    "consensus_error": "consensus error",
+    "bytes": "bytes",
+    "emulated_seconds": "emulated time",
+    "loop_seconds": "time",
+}
+SIDE_BY_SIDE = "timed while other runs of the comparison used the machine"
+_IN_UNITS = {"bytes": size, "emulated_seconds": duration, "loop_seconds": duration}
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}  # which the \\ before a line would take as its own
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
+)
+
+
+class Entry(NamedTuple):
+    """A mean and its spread, as digits that are both to be multiplied by 10^exponent."""
+
+    mean: str
+    spread: str = ""
+    exponent: int = 0
+    unit: str = ""
+    starred: bool = False
+
+    def text(self, plus_minus: str = "±") -> str:
+        power = f"e{self.exponent}" if self.exponent else ""
+        digits = f" {plus_minus} ".join(part + power for part in (self.mean, self.spread) if part)
+        return f"{digits} {self.unit}".strip() + "*" * self.starred
+
+    def latex(self) -> str:
+        if not any(letter.isdigit() for letter in self.mean):
+            return "--"
+        digits = r" \pm ".join(filter(None, (self.mean, self.spread))).replace(",", "{,}")
+        if self.exponent:
+            digits = rf"{f'({digits})' if self.spread else digits} \times 10^{{{self.exponent}}}"
+        unit = self.unit and r"\," + self.unit.replace("us", r"$\mu$s")
+        return f"${digits}${unit}" + "$^*$" * self.starred
+
+
+class Line(NamedTuple):
+    label: str  # of the group, on its first line
+    horizon: str  # T, or "slope"
+    entries: list[Entry]
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: list[str]
+    groups: list[list[Line]]
+    seeds: int
+
+    @property
+    def lines(self) -> list[Line]:
+        return [line for group in self.groups for line in group]
+
+    @property
+    def starred(self) -> bool:
+        return any(entry.starred for line in self.lines for entry in line.entries)
+
+    @property
+    def meaning(self) -> str:
+        if self.seeds == 1:
+            return "mean of 1 seed"
+        return f"mean of {self.seeds:,} seeds +- standard deviation"
+
+    def text(self) -> list[str]:
+        """Return the lines for a terminal, in ASCII but for the user's own names."""
+        rows = [["", "T", *self.headings]] + [
+            [line.label, line.horizon, *(entry.text("+-") for entry in line.entries)]
+            for line in self.lines
+        ]
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        padded = ([label.ljust(first), *map(str.rjust, cells, widths)] for label, *cells in rows)
+        return ["  ".join(row).rstrip() for row in padded] + [f"* {SIDE_BY_SIDE}"] * self.starred
+
+    def latex(self) -> str:
+        """Return a `tabular` with the rules of the booktabs package."""
+        rows = [["method", "$T$", *self.headings]] + [
+            [line.label.translate(_LATEX), line.horizon]
+            + [entry.latex() if entry.mean else "" for entry in line.entries]
+            for line in self.lines
+        ]
+        head, *body = (" & ".join(row) + r" \\" for row in rows)
+        comments = [rf"% Needs \usepackage{{booktabs}}. Each entry is the {self.meaning}."]
+        comments += [f"% An entry with * was {SIDE_BY_SIDE}."] * self.starred
+        opening = [rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}", r"\toprule"]
+        closing = [r"\bottomrule", r"\end{tabular}", ""]
+        return "\n".join([*comments, *opening, head, r"\midrule", *body, *closing])
+
+
+def tabulate(groups: Sequence[Record], columns: Sequence[str] | None = None) -> Table:
+    """Return the table of `compare.json`'s groups, with these of the `HEADINGS` or the usual."""
+    columns = usual_columns(groups) if columns is None else columns
+    columns = [columns] if isinstance(columns, str) else columns
+    for name in columns:
+        if name not in HEADINGS:
+            raise unknown("column", name, HEADINGS)
+    blocks = [_lines(group, columns) for group in groups]
+    return Table([HEADINGS[name] for name in columns], blocks, groups[0]["seeds"])
+
+
+def left_out(summary: Record) -> list[str]:
+    """Return a line for each reason for a skip, and for each run that failed."""
+    skipped = [f"skipped: {reason}" for reason in summary["skipped"]]
+    return skipped + [
+        f"failed, so left out with its other seeds: {run}" for run in summary["failed"]
+    ]
+
+
+def usual_columns(groups: Sequence[Record]) -> list[str]:
+    """Return the outcomes and the costs that some group has. Cost stands in for regret."""
+    rows = [row for group in groups for row in group["horizons"]]
+    known = {name for row in rows for name in row if row[name] is not None}
+    outcomes = ["regret" if "regret" in known else "cost", "dynamic_regret"]
+    wanted = [*outcomes, "violation", "net_violation", *_IN_UNITS]
+    return [name for name in wanted if name in known]
+
+
+def estimate(mean: float | None, spread: float | None = None) -> Entry:
+    """Round the larger of the two to four digits, and the other to the same decimal place."""
+    if mean is None:
+        return Entry("none")
+    if not (largest := max(abs(mean), spread or 0)):
+        return Entry("0")
+    magnitude = int(f"{largest:.3e}".partition("e")[2]) if math.isfinite(largest) else 0
+    exponent = 0 if -3 <= magnitude < 6 else magnitude
+    places = 3 - magnitude + exponent
+
+    def digits(value: float) -> str:
+        return f"{round(value / 10.0**exponent, places):z,.{max(places, 0)}f}"
+
+    return Entry(digits(mean), "" if spread is None else digits(spread), exponent)
+
+
+def _lines(group: Record, columns: Sequence[str]) -> list[Line]:
+    lines = [
+        Line(
+            "" if place else group["label"],
+            f"{row['rounds']:,}",
+            [_entry(row, name) for name in columns],
+        )
+        for place, row in enumerate(group["horizons"])
+    ]
+    if len(lines) > 1:
+        lines.append(Line("", "slope", [_slope(group["slopes"], name) for name in columns]))
+    return lines
+
+
+def _entry(row: Record, name: str) -> Entry:
+    mean, spread = row.get(name), row["spread"].get(name)
+    if name not in _IN_UNITS or mean is None:
+        return estimate(mean, spread)
+    digits, unit = _IN_UNITS[name](mean).split()
+    places = len(digits.partition(".")[2])
+    deviation = round(spread * float(digits) / mean, places) if spread else 0
+    starred = name == "loop_seconds" and row.get("side_by_side", False)
+    return Entry(digits, f"{deviation:.{places}f}" if deviation else "", 0, unit, starred)
+
+
+def _slope(slopes: Record, name: str) -> Entry:
+    if not (slope := slopes.get(name)):
+        return Entry("-" if name in slopes else "")
+    spread = "" if slope["spread"] is None else f"{slope['spread']:.2f}"
+    return Entry(f"{slope['mean']:.2f}", spread)

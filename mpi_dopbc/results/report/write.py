@@ -1,0 +1,99 @@
+"""Write a folder's `report.html`, and on request its figures as files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.atomic import replacing
+from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
+from mpi_dopbc.results.report.charts import canvas, network, ranks, rounds
+from mpi_dopbc.results.report.charts.comparison import MOST_DRAWN, plan, sweep_name
+from mpi_dopbc.results.report.comparison import read_comparison
+from mpi_dopbc.results.report.page import render
+from mpi_dopbc.results.report.run import read_run
+from mpi_dopbc.results.report.scaling import scaling_page
+from mpi_dopbc.results.report.table import tabulate, usual_columns
+from mpi_dopbc.results.report.verdicts.of_comparison import judge_comparison
+from mpi_dopbc.results.report.verdicts.of_run import judge_run
+from mpi_dopbc.results.scaling import ScalingFolder
+
+
+class Page(NamedTuple):
+    html: str
+    figures: Callable[[], dict[str, Figure]]  # returns them by name, as a paper would print them
+
+
+def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
+    """Write the report, and with a format each figure in `figures/`. Return them, report first."""
+    with canvas.house_style():
+        page = _page(folder)
+        files = {Folder(folder).report: page.html.encode(errors="replace")}
+        if figure_format:
+            for name, figure in page.figures().items():
+                path = folder / "figures" / f"{name}.{figure_format}"
+                files[path] = canvas.export(figure, figure_format)
+    for path, content in files.items():
+        _save(path, content)
+    return list(files)
+
+
+def _page(folder: Path) -> Page:
+    run, comparison = RunFolder(folder), ComparisonFolder(folder)
+    if run.summary.exists():
+        return _run_page(run)
+    if comparison.summary.exists():
+        return _comparison_page(comparison)
+    if ScalingFolder(folder).summary.exists():
+        html, figures = scaling_page(ScalingFolder(folder))
+        return Page(html, lambda: figures)
+    if run.settings.exists():
+        raise InputError(f"the run in {folder} is not finished; go on with run --resume")
+    if comparison.grid.exists():
+        raise InputError(f"the comparison in {folder} is not finished; go on with compare --resume")
+    if folder.is_dir():
+        raise InputError(
+            f"{folder} has neither a run's {run.summary.name} nor a comparison's "
+            f"{comparison.summary.name}"
+        )
+    raise InputError(f"{folder} {'is not a folder' if folder.exists() else 'does not exist'}")
+
+
+def _run_page(folder: RunFolder) -> Page:
+    run = read_run(folder)
+    drawing = network.draw(run.network)
+    figures = rounds.draw(run.series, run.summary)
+    figures |= {"network": drawing.figure, "time": ranks.draw(run.ranks)}
+    images = {name: [figure] for name, figure in figures.items()}
+    html = render("run.html", images, verdicts=judge_run(run), run=run, drawing=drawing)
+    return Page(html, lambda: figures)
+
+
+def _comparison_page(folder: ComparisonFolder) -> Page:
+    comparison = read_comparison(folder)
+    charts, columns = plan(comparison), usual_columns(comparison.groups)
+    if "cost" not in columns:
+        columns.insert(columns.index("bytes"), "cost")
+    html = render(
+        "comparison.html",
+        {name: chart.pieces() for name, chart in charts.items()},
+        verdicts=judge_comparison(comparison),
+        comparison=comparison,
+        table=tabulate(comparison.groups, columns),
+        sweeps={sweep_name(option): option for option in comparison.swept},
+        most_drawn=MOST_DRAWN,
+    )
+    return Page(html, lambda: {name: chart.whole() for name, chart in charts.items()})
+
+
+def _save(path: Path, content: bytes) -> None:
+    try:
+        path.parent.mkdir(exist_ok=True)
+        with replacing(path, binary=True) as file:
+            file.write(content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error

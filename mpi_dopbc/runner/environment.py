@@ -1,0 +1,206 @@
+"""The environment draws each round's record, and logs what the executed actions cost under it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, milestones, nearly_equal
+from mpi_dopbc.errors import InputError, RoundsError, RowError
+from mpi_dopbc.results.rounds import LOGGED
+from mpi_dopbc.runner import diagnostics
+from mpi_dopbc.runner.journal import Journal, batch_rows
+from mpi_dopbc.runner.loop import FAILED
+from mpi_dopbc.runner.replies import Replies
+from mpi_dopbc.runner.setup import Setup
+from mpi_dopbc.runner.virtual_clock import VirtualClock
+
+_BATCH_ROUNDS, _BATCH_ROUNDS_IN_PYTHON = 256, 32
+_AUDIT = "largest_"  # before the name of each figure of `Method.audit`, among the totals
+
+
+class Environment:
+    """Scoring costs about as much for many rounds as for one, so short windows wait for a batch."""
+
+    def __init__(self, setup: Setup, hosts: Sequence[str], folder: Path) -> None:
+        self._plan = plan = setup.plan
+        self._model, self._stream = model, stream = plan.model, setup.instance.stream
+        self._clock = VirtualClock(
+            plan.links, setup.latencies, plan.settings.bandwidth, plan.horizon
+        )
+        self._replies = Replies(plan, hosts)
+        # Everything that a checkpoint must hold. The arrays are changed in place.
+        self.totals = {
+            "violation": np.zeros(model.constraints),
+            "signed_violation": np.zeros(model.constraints),
+            "clocks": self._clock.clocks,
+            "clock_readings": self._clock.readings,
+            "samples": np.zeros(2),  # all of them, and those with a dual at its bound
+            "bytes": np.zeros(2),  # between ranks, and the part of that between hosts
+        }
+        audit = plan.method.audit(model, model.start[None], setup.scales.first_record[None])
+        self.totals |= {_AUDIT + name: np.zeros(1) for name in audit}
+        widths = {"rounds": len(LOGGED)}
+        if plan.settings.record_actions or stream.reacts:
+            widths["actions"] = model.dimension
+        if stream.sequential:
+            widths["records"] = plan.record_size
+        self.journals = {name: Journal(folder / f"{name}.f64", widths[name]) for name in widths}
+
+        most = _BATCH_ROUNDS_IN_PYTHON if stream.sequential else _BATCH_ROUNDS
+        most = min(most, plan.horizon, batch_rows(max(plan.record_size, self._replies.width)))
+        batch = plan.window * max(1, most // plan.window)
+        # Round t has row (t - 1) mod `batch`. Until then the rows hold harmless values.
+        self._records = np.tile(setup.scales.first_record, (batch, 1))
+        self._rows = np.zeros((batch, self._replies.width))
+        self._rows[:, : model.dimension] = model.start
+        self._unscored = self._windows = 0
+        self._samples: list[diagnostics.Samples] = []
+
+    @property
+    def done(self) -> int:
+        return self.journals["rounds"].rows + self._unscored
+
+    @property
+    def audited(self) -> dict[str, float]:
+        """The largest of each figure that `Method.audit` has given."""
+        names = (name for name in self.totals if name.startswith(_AUDIT))
+        return {name.removeprefix(_AUDIT): float(self.totals[name][0]) for name in names}
+
+    def draw(self, records: Floats) -> None:
+        """Fill in the records of the next rounds."""
+        try:
+            records[:] = self._stream.records(self.done + 1, len(records))
+            _require_finite(records, "the feedback")
+        except RowError as error:
+            raise _fault(self.done + 1, error) from error
+
+    def take(self, records: Floats, replies: Floats, samples: diagnostics.Samples | None) -> int:
+        """Take in the ranks' replies to a window, and return any signal that one of them got.
+
+        If that is `FAILED`, the window is left out.
+        """
+        done = self.done
+        rows = slice(first := done % len(self._rows), first + len(records))
+        self._records[rows] = records
+        signal = self._replies.unpack(replies, self._rows[rows])
+        if signal == FAILED:
+            return signal
+        if self._stream.reacts:
+            try:
+                self._stream.observe(done + 1, self._actions(rows)[0])
+            except RowError as error:
+                raise _fault(done + 1, error) from error
+        self._unscored, self._windows = self._unscored + len(records), self._windows + 1
+        if samples is not None:
+            self._samples.append(samples)
+        if rows.stop == len(self._rows) or done + len(records) == self._plan.horizon:
+            self.score()
+        return signal
+
+    def score(self) -> None:
+        """Bring the totals and the journals up to date with the rounds that were played."""
+        if not (count := self._unscored):
+            return
+        plan, totals, first = self._plan, self.totals, self.done - count + 1
+        rows = slice(row := (first - 1) % len(self._rows), row + count)
+        actions, records = self._actions(rows), self._records[rows]
+        try:
+            f, g = self._values(rows, actions)
+            # Times T, so that no total can overflow either.
+            _require_finite(f[:, None] * plan.horizon, "the cost of the executed action")
+            _require_finite(g * plan.horizon, "a constraint's value at the executed action")
+            for name, figure in plan.method.audit(self._model, actions, records).items():
+                totals[_AUDIT + name][0] = max(totals[_AUDIT + name][0], figure)
+        except RowError as error:
+            raise _fault(first, error) from error
+
+        log = np.full((count, len(LOGGED)), np.nan)
+        log[:, 0] = f
+        for column, name, amounts in (
+            (1, "violation", np.maximum(g, 0)),
+            (2, "signed_violation", g),
+        ):
+            amounts[0] += totals[name]
+            running = np.cumsum(amounts, axis=0)
+            totals[name][:], log[:, column] = running[-1], running.max(axis=1, initial=0)
+        sample_bytes = sum(samples.nbytes for samples in self._samples)
+        if self._samples:
+            samples = np.concatenate(self._samples)
+            sampled = [t - first for t in range(first, first + count) if plan.is_sampled(t)]
+            log[sampled, 3:] = np.column_stack(diagnostics.read(samples))
+            totals["samples"] += [len(samples), int(np.count_nonzero(samples["duals_at_bound"]))]
+        if plan.clocked:
+            self._clock.advance(first, self._rows[rows, self._model.dimension :])
+        totals["bytes"] += self._replies.traffic(self._windows, count, sample_bytes)
+        for name, values in (("rounds", log), ("actions", actions), ("records", records)):
+            if name in self.journals:
+                self.journals[name].append(values)
+        self._unscored, self._windows, self._samples = 0, 0, []
+
+    def emulated_seconds(self) -> Floats | None:
+        """Return the time on the emulated network at each milestone, if the run has such a time."""
+        rounds, readings = milestones(self._plan.horizon), self._clock.readings
+        if not self._plan.clocked:
+            seconds = self._plan.settings.round_seconds
+            return None if seconds is None else rounds.astype(float) * seconds
+        readings[-1] = self._clock.clocks.max()
+        known = ~np.isnan(readings)  # a checkpoint of the first release has no readings
+        return np.interp(rounds, np.r_[0, rounds[known]], np.r_[0, readings[known]])
+
+    def history(self) -> Iterator[Floats]:
+        """Yield the records of all the rounds played, in batches."""
+        if self._stream.sequential:
+            yield from self.journals["records"].batches()
+            return
+        most = batch_rows(max(self._plan.record_size, self._model.dimension))
+        for first in range(0, self.done, most):
+            yield self._stream.records(first + 1, min(most, self.done - first))
+
+    def replay(self) -> None:
+        """Bring a user's problem back to its state by showing it the same rounds again."""
+        if not self._stream.sequential:
+            return
+        actions = _rows(self.journals["actions"]) if self._stream.reacts else None
+        for t, record in enumerate(_rows(self.journals["records"]), 1):
+            try:
+                if not nearly_equal(self._stream.records(t, 1)[0], record):
+                    raise InputError(
+                        f"the run cannot go on: the problem's feedback for round {t} is not what "
+                        "it was. It must draw its random numbers from `rng` or a fixed seed"
+                    )
+                if actions is not None:
+                    self._stream.observe(t, next(actions))
+            except RowError as error:
+                raise _fault(t, error) from error
+
+    def _actions(self, rows: slice) -> Floats:
+        # Actions are averages of points of the set, so this removes no more than rounding.
+        return self._model.space.project(self._rows[rows, : self._model.dimension])
+
+    def _values(self, rows: slice, actions: Floats) -> tuple[Floats, Floats]:
+        if self._stream.sequential:  # a user's problem, which is called for one row at a time
+            return self._model.values(actions, self._records[rows])
+        # A matrix product rounds by its shape. It is always that of the whole batch, or the last
+        # digits would depend on where checkpoints happened to fall.
+        points = self._rows[:, : self._model.dimension]
+        points[rows] = actions
+        f, g = self._model.values(points, self._records)
+        return f[rows], g[rows]
+
+
+def _rows(journal: Journal) -> Iterator[Floats]:
+    return (row for batch in journal.batches() for row in batch)
+
+
+def _require_finite(rows: Floats, what: str) -> None:
+    if np.count_nonzero(finite := np.isfinite(rows)) < rows.size:
+        raise RowError(int(finite.all(axis=1).argmin()), f"{what} is not finite, or too large")
+
+
+def _fault(first: int, error: RowError) -> RoundsError:
+    """Name the round of a fault in a batch of rounds that begins with `first`."""
+    t = first + error.row
+    return RoundsError(f"rank 0, agent 0 as the environment, round {t}: {error}", t)

@@ -1,0 +1,102 @@
+"""Play rounds for the agents of one rank: send, exchange, act, update."""
+
+from __future__ import annotations
+
+from time import perf_counter
+
+import numpy as np
+
+from mpi_dopbc.arrays import Flags, Floats, Saved, State
+from mpi_dopbc.comm.exchange import in_flight
+from mpi_dopbc.comm.exchange.base import Venue
+from mpi_dopbc.comm.exchange.opening import open_exchange
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.errors import RoundsError, RowError, explain, listing
+from mpi_dopbc.runner.diagnostics import Sampler
+from mpi_dopbc.runner.plan import Plan
+
+_SWAPPING = 0  # in place of the round of the next exchange, while one is under way
+
+
+class Player:
+    def __init__(self, world: World, plan: Plan) -> None:
+        self._world, self._plan = world, plan
+        self._near = near = Neighbourhood(plan.links, world.rank)
+        try:
+            self.learners = learners = plan.method.start(plan, plan.tuning, near)
+            self.sampler = Sampler(learners)
+        except RowError as error:
+            raise self._fault(error, "before round 1", 0) from error
+        venue = Venue(world, near, plan.conditions, plan.horizon)
+        self.exchange = open_exchange(venue, learners.form)
+        self._sleepy, self._clocked = plan.conditions.sleepy, plan.clocked
+        self._last_actions = plan.model.start[learners.own.columns]  # which stand during sleep
+
+    def play(self, first: int, records: Floats, replies: Floats, laps: list[float]) -> None:
+        """Play a round for each record, fill in its reply to rank 0, and time it.
+
+        A RoundsError is raised only after the last of these rounds' exchanges, so that no
+        neighbour is left waiting.
+        """
+        world, learners, exchange = self._world, self.learners, self.exchange
+        channel, is_sampled, own = exchange.channel, self._plan.is_sampled, len(self._last_actions)
+        t = next_swap = first
+        try:
+            for t, record in enumerate(records, first):
+                world.round = t
+                if is_sampled(t):
+                    self.sampler.take(t)
+                began = perf_counter()
+                asleep = exchange.schedule.at(t).asleep if self._sleepy else None
+                if asleep is not None:
+                    learners.fall_asleep(asleep)
+
+                outbox, next_swap = learners.send(t), _SWAPPING
+                inbox, next_swap = exchange.swap(t, outbox), t + 1
+                replies[t - first, :own] = learners.act(t, inbox)
+                learners.update(t, record)  # the first sight of round t's feedback
+
+                if self._sleepy:
+                    self._wake(asleep, replies[t - first, :own])
+                laps += began, perf_counter(), channel.began, channel.posting, channel.waiting
+                if self._clocked:
+                    replies[t - first, own:] = exchange.ledger.latest.awaited_bytes()
+        except Exception as error:
+            if next_swap == _SWAPPING:  # the exchange itself is broken, so the job must end at once
+                raise
+            rounds = range(first, first + len(records))
+            for later in range(next_swap, rounds.stop):
+                exchange.swap(later, exchange.filler())
+            self.sampler.fill(sum(map(is_sampled, rounds)))
+            raise self._fault(error, f"round {t}", t - (next_swap == t) / 2) from error
+
+    def _wake(self, asleep: Flags | None, actions: Floats) -> None:
+        """End a round in which agents may have slept. Their last actions stand."""
+        if asleep is not None:
+            self.learners.wake()
+            np.copyto(actions, self._last_actions, where=asleep[self.learners.own.rows])
+        self._last_actions[:] = actions
+
+    def saved(self, done: int) -> State:
+        """Return all that this rank must save after round `done`."""
+        try:
+            state = self.learners.saved()
+        except RowError as error:
+            raise self._fault(error, f"after round {done}", done) from error
+        if self._sleepy:
+            state["last_actions"] = Saved(self.learners.own.columns, self._last_actions)
+        if self._plan.conditions.late:
+            state["in_flight"] = in_flight.saved(self.exchange, self._near, done)
+        return state
+
+    def restore(self, state: State) -> None:
+        """Go on from what `saved` gave, after its values were overwritten by a checkpoint's."""
+        self.learners.restore({name: piece.values for name, piece in state.items()})
+        if "in_flight" in state:
+            in_flight.restore(self.exchange, state["in_flight"])
+
+    def _fault(self, error: Exception, when: str, moment: float) -> RoundsError:
+        agents = self._near.agents
+        who = listing("agent", agents[[error.row]] if isinstance(error, RowError) else agents)
+        return RoundsError(f"rank {self._world.rank}, {who}, {when}: {explain(error)}", moment)

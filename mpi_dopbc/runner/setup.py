@@ -1,0 +1,198 @@
+"""From the options to everything that a run needs. Nothing is written until all of it holds."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.algorithms.base import Method, Situation, Tuning
+from mpi_dopbc.algorithms.catalogue import check_applicable, find_method
+from mpi_dopbc.algorithms.scales import Scales, measure
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.comm.links import Links
+from mpi_dopbc.errors import InputError, RowError
+from mpi_dopbc.files.assumptions import held_warnings
+from mpi_dopbc.network.distances import mean_hop_count
+from mpi_dopbc.network.load import is_generator, load_topology
+from mpi_dopbc.network.news import unreached
+from mpi_dopbc.network.placement import place
+from mpi_dopbc.network.topology import Topology
+from mpi_dopbc.network.weights import Weights, make_weights
+from mpi_dopbc.problems.catalogue import build_problem
+from mpi_dopbc.problems.request import Instance, Request, check_memory
+from mpi_dopbc.problems.streams import Stream
+from mpi_dopbc.results import advice
+from mpi_dopbc.runner.conditions import lasting_split, link_latencies, network_conditions
+from mpi_dopbc.runner.job import Job
+from mpi_dopbc.runner.memory import bytes_a_rank
+from mpi_dopbc.runner.plan import Plan
+from mpi_dopbc.settings import CODE_OPTIONS, DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
+from mpi_dopbc.validators import bounds
+
+_WINDOW_BYTES = 2**20  # of records or of actions
+_WINDOW = 1024
+_WINDOW_IN_PYTHON = 32  # a user's rounds can be slow, and a stop waits for the window's end
+_SAMPLES = 250
+
+
+@dataclass(frozen=True)
+class Setup:
+    plan: Plan
+    instance: Instance
+    weights: Weights
+    scales: Scales
+    latencies: Floats  # seconds, by link
+    bytes_a_rank: float  # about what the algorithm holds
+    inputs: dict[str, Path]  # the files that were read, by option
+    notes: list[str]
+    warnings: list[str]
+
+
+def default_agents(ranks: int) -> int:
+    return ranks if ranks > 1 else DEFAULT_AGENTS
+
+
+def _load_network(settings: Settings, spec: Any, default: int, agents: int | None) -> Topology:
+    """Load the topology. `agents` is the number that the problem fixes, if it does."""
+    if agents is not None and settings.agents not in (None, agents):
+        raise InputError(f"--agents is {settings.agents}, but the problem has {agents} agents")
+    generated = isinstance(spec, str) and is_generator(spec)
+    topology = load_topology(
+        spec,
+        agents=settings.agents or (agents if generated else None),
+        default_agents=default,
+        seed=settings.seed,
+        file_format=settings.topology_format,
+        columns=settings.topology_columns,
+        directed=settings.directed,
+        round_seconds=settings.round_seconds,
+        largest_component=settings.largest_component,
+    )
+    if agents not in (None, topology.size):
+        raise InputError(
+            f"the problem has {agents} agents, but {topology.name} has {topology.size} nodes"
+        )
+    return topology
+
+
+def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
+    with held_warnings() as from_files:
+        setup = _set_up(settings, job, ranks)
+    return dataclasses.replace(setup, warnings=from_files + setup.warnings)
+
+
+def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
+    # The algorithm comes first, since a typing error should not wait for the data.
+    algorithm = job.objects.get("algorithm", settings.algorithm)
+    method = find_method(algorithm, settings.set | job.objects.get("set", {}))
+    instance = _instance(settings, job, ranks)
+    model, topology = instance.model, instance.topology
+    rounds, first_record = _horizon(settings, instance.stream), instance.stream.records(1, 1)[0]
+    weights = make_weights(topology, settings.weights, job.objects.get("weights"))
+    links = Links(topology.links, weights.on_links, place(topology.graph, ranks), topology.directed)
+    notes = [*topology.notes, *instance.notes]
+    latencies = link_latencies(settings, topology, notes)
+    conditions = network_conditions(settings, topology, latencies, rounds, notes)
+    situation = Situation(settings, rounds, model, links, conditions, len(first_record))
+
+    check_applicable(method, situation)
+    scales, tuning = _tune(method, situation, first_record, mean_hop_count(topology))
+    memory = bytes_a_rank(method, situation, tuning)
+    warnings = [*instance.warnings, *method.warnings(situation), *unreached(topology, rounds)]
+    warnings += lasting_split(conditions, topology, rounds)
+    warnings += advice.before_the_run(method, situation, tuning, scales, weights)
+
+    files = {
+        "topology": topology.path,
+        "weights": weights.path,
+        "data": settings.data and Path(settings.data),
+        "problem": instance.source,
+        "algorithm": method.source_file,
+    }
+    # A pipe is left out, since it cannot be read again.
+    inputs = {
+        name: at.resolve() for name, at in files.items() if at and (at.is_file() or at.is_dir())
+    }
+    resolved = _resolved(settings, inputs, topology.size, rounds)
+    plan = Plan(
+        **vars(dataclasses.replace(situation, settings=resolved)),
+        method=method,
+        tuning=tuning,
+        window=_window(situation, method, instance.stream),
+        sample_every=settings.sample_every or max(1, rounds // _SAMPLES),
+    )
+    return Setup(plan, instance, weights, scales, latencies, memory, inputs, notes, warnings)
+
+
+def _instance(settings: Settings, job: Job, ranks: int) -> Instance:
+    """Build the problem, which loads the topology once it knows how many agents it has."""
+    spec = job.objects.get("topology", settings.topology)
+    data = None if settings.data is None else Path(settings.data)
+    load = functools.partial(
+        _load_network, settings, spec, job.default_agents or default_agents(ranks)
+    )
+    request = Request(functools.cache(load), data, settings.seed, settings.data_columns)
+    parameters = settings.param | job.objects.get("param", {})
+    instance = build_problem(job.objects.get("problem", settings.problem), request, parameters)
+    agents = instance.topology.size
+    if not instance.model.dimension:
+        raise InputError(f"{settings.problem} has no values to choose: all its sets are empty")
+    if ranks > agents and not job.default_agents:
+        raise InputError(
+            f"there are {ranks} ranks but only {agents} agents; launch with -n {agents} or fewer"
+        )
+    return instance
+
+
+def _tune(
+    method: Method, situation: Situation, first_record: Floats, hops: float
+) -> tuple[Scales, Tuning]:
+    every_link, row_bytes = np.arange(len(situation.links)), 8 * situation.model.dimension
+    delays = situation.conditions.delay_range(every_link, row_bytes)
+    news_age = hops * (1 + float(np.mean(delays))) if len(every_link) else hops
+    try:
+        with np.errstate(all="ignore"):
+            scales = measure(situation.model, first_record, news_age)
+            return scales, method.tune(situation, scales)
+    except RowError as error:
+        problem = situation.settings.problem
+        raise InputError(f"{problem}, tried on round 1 before the run: {error}") from error
+
+
+def _resolved(settings: Settings, inputs: Mapping[str, Path], agents: int, rounds: int) -> Settings:
+    """Return settings that mean the same run on any number of ranks, and from any folder."""
+    paths: dict[str, Any] = {option: str(path) for option, path in inputs.items()}
+    for option in paths.keys() & CODE_OPTIONS:
+        where, _, name = getattr(settings, option).rpartition(":")
+        paths[option] = f"{paths[option] if where.endswith('.py') else where}:{name}"
+    return dataclasses.replace(settings, agents=agents, rounds=rounds, **paths)
+
+
+def _horizon(settings: Settings, stream: Stream) -> int:
+    rounds = settings.rounds or stream.length or DEFAULT_ROUNDS
+    if stream.length and rounds > stream.length:
+        raise InputError(
+            f"--rounds is {rounds}, but {settings.data} has only {stream.length} rounds"
+        )
+    if settings.timeline and bounds(settings.timeline)[0] > rounds:
+        raise InputError(f"--timeline {settings.timeline} begins after the last round, {rounds}")
+    return rounds
+
+
+def _window(situation: Situation, method: Method, stream: Stream) -> int:
+    settings, rounds = situation.settings, situation.horizon
+    width = max(situation.record_size, situation.model.dimension)
+    if not isinstance(settings.window, str):
+        if stream.reacts and settings.window > 1:
+            raise InputError("this problem reacts to each round's action, so --window must be 1")
+        check_memory(min(settings.window, rounds), width)
+        return min(settings.window, rounds)
+    in_python = stream.sequential or method.may_be_slow
+    most = 1 if stream.reacts else _WINDOW_IN_PYTHON if in_python else _WINDOW
+    return max(1, min(most, rounds, _WINDOW_BYTES // (8 * max(width, 1))))

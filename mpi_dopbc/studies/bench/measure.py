@@ -1,0 +1,111 @@
+"""Time exchanges and rounds, fit their costs, try the fit on larger cases, and predict others."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.settings import Settings
+from mpi_dopbc.studies.bench.cases import Agenda, Case, Request, Trial, checks, draw_up, targets
+from mpi_dopbc.studies.bench.dry_run import SAMPLE_EVERY
+from mpi_dopbc.studies.bench.exchange import time_exchange
+from mpi_dopbc.studies.bench.forecast import Forecast
+from mpi_dopbc.studies.bench.rounds import time_round
+
+Document = dict[str, Any]
+
+
+def bench(world: World, request: Request, seconds: float, repeats: int) -> Document:
+    """Return on every rank what `bench --json` prints.
+
+    The trials are timed in turn, each for about `seconds`, and all of that `repeats` times over.
+    The quickest counts, since a slow spell of the machine would bend the fit.
+    """
+    wanted: list[Case] = []  # their graphs may be large, so they stay on the root
+
+    def prepare() -> Agenda:
+        agenda = draw_up(request, world.size)
+        wanted.extend(targets(request, agenda))
+        checked = checks(wanted, world.size) if request.check else []
+        return dataclasses.replace(agenda, checked=checked)
+
+    agenda = world.on_root(prepare)
+    chosen, trials = agenda.chosen, [*agenda.fitted, *agenda.held_out, *agenda.checked]
+    passes = [
+        [_time(world, trial, request.settings, seconds) for trial in trials] for _ in range(repeats)
+    ]
+    times = dict(zip(trials, np.min(passes, axis=0).tolist(), strict=True))
+    facts = {
+        "topology": chosen.name,
+        "agents": chosen.agents,
+        "edges": len(chosen.links) // 2,
+        "ranks": world.size,
+        "hosts": len(set(world.hosts)),
+        "library": world.library,
+        "oversubscribed": world.crowding > 1,
+        "ranks_per_core": world.crowding,
+        "busiest_rank": dataclasses.asdict(chosen.load),
+    }
+    return world.on_root(lambda: facts | conclude(agenda, times, wanted))
+
+
+def conclude(agenda: Agenda, times: Mapping[Trial, float], wanted: Sequence[Case]) -> Document:
+    """Fit the costs, give their error on every trial, and predict the wanted cases."""
+    forecast = Forecast(agenda, times)
+
+    def predict(case: Case) -> Document:
+        found = _describe(case)
+        for trial in (Trial("exchange", case), Trial("round", case)):
+            key, (low, high) = f"{trial.quantity}_seconds", forecast.interval(trial) or (None, None)
+            found |= {key: forecast.seconds(trial), f"{key}_low": low, f"{key}_high": high}
+        return found
+
+    def compare(trial: Trial) -> Document:
+        predicted = forecast.seconds(trial)
+        return {
+            "quantity": trial.quantity,
+            **_describe(trial.case),
+            "seconds": times[trial],
+            "predicted_seconds": predicted,
+            "error": predicted / times[trial] - 1,
+        }
+
+    def check(trial: Trial) -> Document:
+        interval = forecast.interval(trial)
+        return compare(trial) | {"within": interval and interval[0] <= times[trial] <= interval[1]}
+
+    wire = forecast.costs(agenda.chosen)
+    return {
+        "latency": wire.latency if agenda.chosen.ranks > 1 else None,
+        "bandwidth": 1 / wire.per_byte if wire.per_byte else None,
+        "fitted": [compare(trial) for trial in agenda.fitted],
+        "held_out": [compare(trial) for trial in agenda.held_out],
+        "predictions": [predict(case) for case in wanted],
+        "checked": [check(trial) for trial in agenda.checked],
+    }
+
+
+def _time(world: World, trial: Trial, settings: Settings, seconds: float) -> float:
+    case, agents = trial.case, trial.case.layout.agents
+    if trial.quantity == "exchange":
+        return time_exchange(world, case.layout.links, case.width, seconds)
+    run = dataclasses.replace(
+        settings,
+        agents=agents,
+        param={"block": case.dimension // agents},
+        sample_every=SAMPLE_EVERY,
+    )
+    return time_round(world, run, seconds)
+
+
+def _describe(case: Case) -> Document:
+    return {
+        "agents": case.layout.agents,
+        "ranks": case.layout.ranks,
+        "dimension": case.dimension,
+        "message_bytes": 8 * case.width,
+    }

@@ -1,0 +1,160 @@
+"""A grid of runs, each in a run folder of its own, so that the grid resumes as they do."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi_dopbc.comm.transport.launchers import launcher_words
+from mpi_dopbc.errors import InputError, NotApplicableError, RoundsError, RunError
+from mpi_dopbc.files.atomic import plain, replacing, write_csv, write_json
+from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
+from mpi_dopbc.results.report.attempt import try_report
+from mpi_dopbc.results.report.table import tabulate
+from mpi_dopbc.results.side_by_side import side_by_side_note
+from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, read_options
+from mpi_dopbc.studies.comparison.describe import check_same, describe
+from mpi_dopbc.studies.comparison.design import Design
+from mpi_dopbc.studies.comparison.request import Objects, Request
+from mpi_dopbc.studies.comparison.table import Outcome, Row, columns_of, row_of, summarise
+
+log = logging.getLogger(__name__)
+
+_SHAPE = {"command": (str, None), "default_agents": int} | dict.fromkeys(
+    ("asked", "axes", "fixed", "launch", "files"), dict
+)
+
+
+@contextlib.contextmanager
+def open_grid(request: Request, objects: Objects, ranks: int) -> Iterator[Grid]:
+    """Begin a comparison, or go on with the one in `--resume` or, if it is the same, in `--out`."""
+    launch = {name: request[name] for name in LAUNCH_OPTIONS if name in request}
+    asked = {name: value for name, value in request.items() if name not in (*launch, "jobs")}
+    place = launch.pop("resume", None) or launch.get("out")
+    with contextlib.ExitStack() as stack:
+        if place and ("resume" in request or ComparisonFolder(Path(place)).grid.exists()):
+            folder = ComparisonFolder(Path(place))
+            if RunFolder(folder.path).settings.exists():
+                raise InputError(f"{place} holds a single run; go on with run --resume")
+            folder.refuse_other(launch.get("out"))
+            saved = folder.read(folder.grid, _SHAPE)
+            check_same(saved, asked if asked or "resume" not in request else None, objects, place)
+            stack.enter_context(folder)
+        else:
+            ComparisonFolder.refuse_used(place)
+            lasting = {name: launch[name] for name in LASTING_OPTIONS if name in launch}
+            saved = plain(describe(asked, objects, ranks) | {"launch": lasting})
+            folder = stack.enter_context(ComparisonFolder.create(place, "compare"))
+            with folder.before_the_first_round():
+                write_json(folder.grid, saved)
+        design = Design(saved, objects, read_options(saved["launch"]) | launch, folder.runs)
+        words = [launcher_words(ranks), "compare --resume", shlex.quote(str(folder.path))]
+        words += [f"--jobs {request['jobs']}"] if "jobs" in request else []
+        yield Grid(folder, design, " ".join(words))
+
+
+class Grid:
+    """Rank 0's record of a comparison: which runs are left, and what the others gave."""
+
+    def __init__(self, folder: ComparisonFolder, design: Design, resume: str) -> None:
+        self.folder, self.design, self._resume = folder, design, resume
+        self._columns = columns_of(design.cells)
+        self._rows: dict[int, Row] = {}
+        self.read_folders()
+
+    @property
+    def rows(self) -> list[Row]:
+        """The rows so far, each with every column."""
+        rows = (self._rows[index] for index in sorted(self._rows))
+        return [{name: row.get(name) for name in self._columns} for row in rows]
+
+    def pending(self) -> list[int]:
+        return [index for index in range(len(self.design.cells)) if index not in self._rows]
+
+    def read_folders(self) -> None:
+        """Take in the runs that another launch, or another process, has brought to an end."""
+        for index in self.pending():
+            folder = self.design.folder(index)
+            if folder.finished:
+                self._add(index, folder.read(folder.summary))
+            elif folder.failure.exists():
+                cause = folder.failure.read_text(encoding="utf-8", errors="replace").strip()
+                self._add(index, RoundsError(cause))
+
+    def record(self, index: int, outcome: Outcome) -> None:
+        """Add a run's row. Bad input fails a new run, but ends the grid if a run had begun."""
+        folder = self.design.folder(index)
+        if isinstance(outcome, InputError) and folder.settings.exists():
+            raise outcome
+        with self._writing():
+            if isinstance(outcome, RoundsError):
+                note_failure(folder, outcome)
+            self._add(index, outcome)
+            write_csv(self.folder.table, self._columns, self.rows)
+
+    def finish(self) -> dict[str, Any]:
+        """Write the tables and the report, and return `compare.json`."""
+        skipped = list(dict.fromkeys(row["note"] for row in self._with_status("skipped")))
+        failed = [f"{row['run']}: {row['note']}" for row in self._with_status("failed")]
+        with self._writing():
+            write_csv(self.folder.table, self._columns, self.rows)
+        if not (groups := plain(summarise(self.rows, self.design.varying))):
+            if failed:
+                raise RunError(f"nothing is left to compare; {failed[0]}")
+            raise InputError(skipped[0])
+        problems = (Path(cell.get("problem", Settings.problem)).name for cell in self.design.cells)
+        document = self._heading("finished") | {
+            "command": self.design.saved["command"],
+            "problem": ", ".join(dict.fromkeys(problems)),
+            "groups": groups,
+            "skipped": skipped,
+            "failed": failed,
+            "runs_with_warnings": sum(bool(row["note"]) for row in self._with_status("finished")),
+        }
+        with self._writing():
+            with replacing(self.folder.table.with_suffix(".tex")) as file:
+                file.write(tabulate(groups).latex())
+            write_json(self.folder.summary, document)
+        if self.design.launch.get("report", True):
+            try_report(self.folder.path)
+        return document
+
+    def stopped(self, reason: str) -> dict[str, Any]:
+        with self._writing():
+            write_csv(self.folder.table, self._columns, self.rows)
+        progress = {"reason": reason, "done": len(self._rows), "runs": len(self.design.cells)}
+        return self._heading("stopped") | progress | {"resume": self._resume}
+
+    def _add(self, index: int, outcome: Outcome) -> None:
+        folder = self.design.folder(index)
+        if isinstance(outcome, Exception) and not isinstance(outcome, NotApplicableError):
+            log.warning("run %s failed, and is left out: %s", folder.path.name, outcome)
+        row = row_of(self.design.cells[index], outcome, folder.path.name)
+        if row["status"] == "finished":
+            row["side_by_side"] = side_by_side_note(folder).exists()
+        self._rows[index] = row
+
+    def _with_status(self, status: str) -> list[Row]:
+        return [row for row in self.rows if row["status"] == status]
+
+    def _heading(self, status: str) -> dict[str, Any]:
+        return {"format": FORMAT, "status": status, "folder": str(self.folder.path)}
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"cannot write in {self.folder.path}: {error.strerror or error}. "
+                f"The finished runs are kept; go on with: {self._resume}"
+            ) from error
+
+
+def note_failure(folder: RunFolder, error: RoundsError) -> None:
+    """Leave the cause in the run's folder, so that a resumed grid does not try the run again."""
+    folder.failure.write_text(f"{error}\n", encoding="utf-8")

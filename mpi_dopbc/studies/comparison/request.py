@@ -1,0 +1,170 @@
+"""Read what a comparison is asked for, from flags, a TOML file or Python, into one form.
+
+In that form every option that may be an axis has a list of checked values, and the others have
+their one value. An object from Python is replaced by a name, and kept apart under that name.
+"""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+import os
+import re
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc import key_values
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.runner.objects import OBJECT_OPTIONS, PARAMETERS
+from mpi_dopbc.settings import MAPPINGS, OPTIONS, flag, read_options
+from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
+from mpi_dopbc.validators import either, read_value, whole
+
+Request = dict[str, Any]
+Objects = dict[str, dict[str, Any]]  # by option, and then by the name that stands for each
+
+_SWITCH_WORDS = {"on": True, "true": True, "off": False, "false": False}
+_SEQUENCE_IS_A_VALUE = ("topology", "weights", "outage")
+
+
+def from_flags(options: Mapping[str, Any]) -> Request:
+    """Read the command line, where each use of a switch or of `--outage` has its own list."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name, uses in given.items():
+        if name == "outage":  # as in a single run, the outages of repeated flags add up
+            choices = itertools.product(*(_parted(name, words) for words in uses))
+            given[name] = [[one for one in choice if one != "none"] or None for choice in choices]
+        elif name in SWEEPABLE and isinstance(OPTIONS[name].default, bool):
+            words = (word for use in uses for word in _parted(name, use or ["on"]))
+            given[name] = [_SWITCH_WORDS.get(word.lower(), word) for word in words]
+        elif name in SWEEPABLE and name not in MAPPINGS:
+            given[name] = _parted(name, uses)
+    return _read(given)
+
+
+def from_file(options: Mapping[str, Any]) -> Request:
+    """Read a TOML file. In a table such as `[param]` a list is one value, as for a single run."""
+    given = {key.replace("-", "_"): value for key, value in options.items()}
+    for name in given.keys() & AXES:
+        given[name] = _parted(name, _listed(given[name]))
+    return _read(given)
+
+
+def from_python(options: Mapping[str, Any]) -> tuple[Request, Objects]:
+    """Read the arguments of `compare`."""
+    given = {name: value for name, value in options.items() if value is not None}
+    axes: dict[str, list[Any]] = {}
+    objects: Objects = {}
+    for name, value in list(given.items()):
+        if name in PARAMETERS and isinstance(value, Mapping):
+            for key, item in read_options({name: given.pop(name)})[name].items():
+                axes[f"{name}.{key}"] = _listed(item)
+        elif name in SWEEPABLE and name not in MAPPINGS:
+            axes[name] = _values(name, given.pop(name))
+    for name, values in axes.items():
+        axes[name], found = _named(name, values)
+        objects |= {name: found} if found else {}
+    return _read(given) | {name: _checked(name, values) for name, values in axes.items()}, objects
+
+
+def _read(options: Mapping[str, Any]) -> Request:
+    request: Request = {}
+    for name, value in options.items():
+        if name == "jobs":
+            request[name] = read_value("--jobs", value, either("auto", whole(1)))
+        elif name in MAPPINGS:
+            for key, values in _by_key(name, value).items():
+                request[f"{name}.{key}"] = _checked(f"{name}.{key}", values)
+        elif name in SWEEPABLE:
+            request[name] = _checked(name, _listed(value))
+        else:
+            request |= read_options({name: value})
+    return request
+
+
+def _by_key(name: str, value: Any) -> dict[str, list[Any]]:
+    if isinstance(value, Mapping):
+        return {key: [item] for key, item in read_options({name: value})[name].items()}
+    commas = name in PARAMETERS  # in a column's role, commas part the columns of one value
+    return read_value(flag(name), value, lambda words: key_values.read_lists(words, commas))
+
+
+def _checked(name: str, values: list[Any]) -> list[Any]:
+    """Return the values as the option reads them, each once. None and "none" leave it out."""
+    if not values:
+        raise InputError(f"{flag(name).replace('.', ' ', 1)} needs at least one value")
+    if name in OPTIONS:
+        default = OPTIONS[name].default
+        optional = default is None and name not in ("agents", "rounds")
+        values = [
+            default
+            if (value is None and default is not None)
+            or (optional and (value is None or str(value) == "none"))
+            else read_value(flag(name), value, OPTIONS[name].metadata["read"])
+            for value in values
+        ]
+    return list({repr(value): value for value in values}.values())
+
+
+def _parted(name: str, items: Iterable[Any]) -> list[Any]:
+    """Part values at commas, but not a file's name or the numbers in small-world:4,0.3."""
+    separator, parts = r",(?![\d.])" if name == "topology" else ",", []
+    for item in items:
+        whole_item = not isinstance(item, str) or os.path.lexists(re.sub(r":\w+$", "", item))
+        parts += [item] if whole_item else re.split(separator, item)
+    return parts
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | range) else [value]
+
+
+def _values(name: str, value: Any) -> list[Any]:
+    """Return the values that an argument lists."""
+    if name == "weights" and isinstance(value, list) and value and all(map(_is_a_row, value)):
+        return [value]
+    is_sequence = isinstance(value, tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    is_value = name in _SEQUENCE_IS_A_VALUE or (name == "delay" and isinstance(value, tuple))
+    return list(value) if is_sequence and not is_value else _listed(value)
+
+
+def _is_a_row(item: Any) -> bool:
+    is_sequence = isinstance(item, list | tuple) or (isinstance(item, np.ndarray) and item.ndim > 0)
+    return is_sequence and all(isinstance(entry, numbers.Number) for entry in item)
+
+
+def _named(option: str, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
+    """Return the values with a name in the place of each object, and the objects by name."""
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    objects = {id(value): value for value in values if _is_object(option, value)}
+    wished = {key: _name(value) for key, value in objects.items()}
+    taken = [*wished.values(), *(value for value in values if isinstance(value, str)), "none"]
+    names = {}
+    for key, name in wished.items():
+        numbered = (f"{name} {number}" for number in itertools.count(1))
+        is_shared = taken.count(name) > 1
+        names[key] = next(one for one in numbered if one not in taken) if is_shared else name
+        taken.append(names[key])
+    found = {names[key]: value for key, value in objects.items()}
+    return [names.get(id(value), value) for value in values], found
+
+
+def _is_object(option: str, value: Any) -> bool:
+    if "." in option:
+        return not key_values.can_be_saved(value)
+    return option in OBJECT_OPTIONS and not isinstance(value, str | os.PathLike | None)
+
+
+def _name(item: Any) -> str:
+    if hasattr(item, "adj"):  # a NetworkX graph
+        return str(item.name).strip() or "graph"
+    if isinstance(item, list | tuple) and item and hasattr(item[0], "adj"):
+        return "graphs"
+    if isinstance(item, os.PathLike):
+        return os.fspath(item)
+    if isinstance(item, tuple):
+        return reprlib.repr(item)
+    return getattr(item, "__name__", type(item).__name__)

@@ -1,0 +1,185 @@
+"""Do whole runs of a comparison in one process, beside other processes that do the same.
+
+No process hands out the runs. Each takes the next that is free by making a folder with its number,
+which only one of them can do. What a run gave stays in its own folder, where rank 0 reads it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import logging
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from signal import Signals
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from mpi_dopbc.comm.transport import threads
+from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.errors import InputError, RoundsError, RunError, explain
+from mpi_dopbc.results.side_by_side import leave_side_by_side_note
+from mpi_dopbc.runner.launch import execute
+from mpi_dopbc.runner.stopping import Stopper
+
+if TYPE_CHECKING:
+    from mpi_dopbc.studies.comparison.design import Design
+
+log = logging.getLogger(__name__)
+
+_LOOK_SECONDS = 0.2  # between looks for another process's request to stop
+_EARLY_STARTS = 3  # of workers, before the number of runs is known
+
+
+@contextlib.contextmanager
+def warnings_in_rows() -> Iterator[None]:
+    """Keep the runs' warnings out of the log, since each is in its run's row."""
+    runner = logging.getLogger("mpi_dopbc.runner")
+    level = runner.level
+    runner.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        runner.setLevel(level)
+
+
+class SharedStopper(Stopper):
+    """Stops when its own process is asked to or any other is, which they tell through a file."""
+
+    def __init__(self, own: Stopper, claims: Path, parent: int | None = None) -> None:
+        super().__init__()
+        self._own, self._file, self._parent = own, claims / "stop", parent
+        self._reason: str | None = None
+        self._next_look = 0.0
+
+    @property
+    def signal(self) -> int:
+        return self._own.signal or getattr(Signals, self.reason() or "", 0)
+
+    @signal.setter
+    def signal(self, number: int) -> None:
+        """There is nothing to note: a run in one process hears of no signal but its own."""
+
+    def reason(self) -> str | None:
+        if self._reason:
+            return self._reason
+        if self._parent not in (None, os.getppid()):
+            self._reason = "SIGHUP"  # its parent was killed
+        elif own := self._own.reason():
+            self._reason = own
+            with contextlib.suppress(OSError):
+                self._file.write_text(own, encoding="utf-8")
+        elif monotonic() > self._next_look:
+            self._next_look = monotonic() + _LOOK_SECONDS
+            with contextlib.suppress(OSError):
+                self._reason = self._file.read_text(encoding="utf-8") or None
+        return self._reason
+
+
+@dataclass(frozen=True)
+class Share:
+    """The runs from which the processes help themselves."""
+
+    design: Design
+    indices: Sequence[int]
+    claims: Path  # an empty folder that all of them see
+
+    def work(self, stopper: Stopper) -> None:
+        """Do runs until none is free. One that leaves no outcome is rank 0's to do or explain."""
+        from mpi_dopbc.studies.comparison.grid import note_failure
+
+        for index in self.indices:
+            try:
+                (self.claims / str(index)).mkdir()
+            except OSError:
+                continue
+            folder = self.design.folder(index)
+            log.info("%s", self.design.announcement(index))
+            with contextlib.suppress(OSError):
+                try:
+                    execute(World(), self.design.job(index), stopper)
+                except RoundsError as error:
+                    note_failure(folder, error)
+                except (InputError, RunError):
+                    continue
+                leave_side_by_side_note(folder)
+            if stopper.reason():
+                return
+
+
+def work_on(pickled: bytes, stopper: Stopper, parent: int | None = None) -> None:
+    """Do a share that came from rank 0, unless the user's objects cannot be rebuilt here."""
+    try:
+        share = pickle.loads(pickled)
+    except Exception as error:
+        log.warning("a process of --jobs cannot take part: %s", explain(error))
+        return
+    share.work(SharedStopper(stopper, share.claims, parent))
+
+
+class Workers:
+    """The other processes of `--jobs` on this machine.
+
+    They are new interpreters. A fork is not safe beside MPI or JAX, and `multiprocessing` would
+    run the caller's script again in each. A few start at once, to load while this process does.
+    """
+
+    def __init__(self, jobs: int) -> None:
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._start(min(jobs - 1, _EARLY_STARTS))
+
+    def set_to_work(self, count: int, pickled: bytes) -> None:
+        self._start(count)
+        level = logging.getLogger("mpi_dopbc").getEffectiveLevel()
+        for place, process in enumerate(self._processes):
+            assert process.stdin
+            with contextlib.suppress(OSError), process.stdin as pipe:  # it may have died
+                pipe.write(pickle.dumps((level, pickled)) if place < count else b"")
+
+    def wait(self, stopper: Stopper) -> None:
+        """Wait for them to end, and meanwhile pass on any request to stop."""
+        for process in self._processes:
+            while process.poll() is None:
+                stopper.reason()
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(_LOOK_SECONDS)
+            if process.returncode and not stopper.reason():
+                log.warning(
+                    "a process of --jobs ended with status %d, so its run is done again here",
+                    process.returncode,
+                )
+
+    def close(self) -> None:
+        for process in self._processes:
+            with contextlib.suppress(OSError), process:
+                process.kill()
+
+    def _start(self, count: int) -> None:
+        environment = dict.fromkeys(threads.THREAD_VARIABLES, "1") | dict(os.environ)
+        environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
+        words = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({os.getpid()})"]
+        while len(self._processes) < count:
+            try:  # in a group of its own, so that Ctrl-C reaches it through this process alone
+                process = subprocess.Popen(
+                    words, stdin=subprocess.PIPE, stdout=2, env=environment, process_group=0
+                )
+            except OSError as error:
+                log.warning("--jobs goes on with fewer processes: %s", error)
+                return
+            self._processes.append(process)
+
+
+def serve(parent: int) -> None:
+    """Be one of the `Workers`."""
+    with Stopper() as stopper, warnings_in_rows():
+        gc.freeze()  # or rank 0 would wait while the exit collects all those modules
+        if message := sys.stdin.buffer.read():
+            level, pickled = pickle.loads(message)
+            logging.basicConfig(format="mpi_dopbc: %(message)s")
+            logging.getLogger("mpi_dopbc").setLevel(level)
+            work_on(pickled, stopper, parent)
