@@ -31,7 +31,6 @@ __all__ = [
 _HOMES = (  # the modules that define those names, with the quickest to load first
     "errors",
     "problems.sets",
-    "problems.budget_sets",
     "problems.convex_set",
     "problems.user.problem",
     "algorithms.user.agent",
@@ -42,9 +41,8 @@ if TYPE_CHECKING:
     from mpi_dopbc.algorithms.user.agent import Agent
     from mpi_dopbc.api import Result, compare, run
     from mpi_dopbc.errors import InputError, RunError
-    from mpi_dopbc.problems.budget_sets import FixedSumBox, L1Ball
     from mpi_dopbc.problems.convex_set import ConvexSet
-    from mpi_dopbc.problems.sets import ActionSet, Ball, Box, Product, Simplex
+    from mpi_dopbc.problems.sets import ActionSet, Ball, Box, FixedSumBox, L1Ball, Product, Simplex
     from mpi_dopbc.problems.user.problem import Problem
     from mpi_dopbc.studies.comparison.study import Study
 else:

@@ -19,11 +19,10 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.problems.user.problem import Problem
 from mpi_dopbc.results.folder import RunFolder
-from mpi_dopbc.results.later import ReadOnFirstUse, UnreadRounds
-from mpi_dopbc.results.report.curves import read_curves
-from mpi_dopbc.runner.job import Job
+from mpi_dopbc.results.report.reading import read_curves
+from mpi_dopbc.results.rounds import ReadOnFirstUse, UnreadRounds
+from mpi_dopbc.runner.job import Job, as_options, job_of
 from mpi_dopbc.runner.launch import execute
-from mpi_dopbc.runner.objects import as_options, job_of
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.studies.comparison.launch import conduct
 from mpi_dopbc.studies.comparison.request import Objects, Request, from_python
@@ -64,7 +63,7 @@ class Result:
     """If a `Problem` object was given, the copy of it that played the environment."""
 
     def _repr_html_(self) -> str:
-        from mpi_dopbc.results.report.notebook import show_run
+        from mpi_dopbc.results.report.write import show_run
 
         return show_run(self.summary, self.series)
 

@@ -10,9 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mpi_dopbc import key_values
 from mpi_dopbc.errors import unknown
-from mpi_dopbc.network_options import read_delay, read_outages
 from mpi_dopbc.validators import (
     Reader,
     bounds,
@@ -20,9 +18,13 @@ from mpi_dopbc.validators import (
     number,
     or_none,
     positive,
+    read_delay,
+    read_outages,
+    read_pairs,
     read_value,
     switch,
     text,
+    typed,
     whole,
 )
 
@@ -84,7 +86,7 @@ class Settings:
     topology_format: str | None = _option(
         "network", "FORMAT", text, None, "the topology file's format (default: detected)")
     topology_columns: dict[str, Any] = _option(  # noqa: RUF009
-        "network", "ROLE=COLUMN", key_values.read, {},
+        "network", "ROLE=COLUMN", read_pairs, {},
         "name a column of a table of links, with its unit, as in latency=rtt:ms; repeatable")
     directed: bool = _option(
         "network", "", switch, False, "agents send only along the directions of the links")
@@ -108,10 +110,10 @@ class Settings:
     data: str | None = _option(
         "problem", "PATH", text, None, "the problem's data: a file, or a folder or archive of them")
     data_columns: dict[str, Any] = _option(  # noqa: RUF009
-        "problem", "ROLE=COLUMN", key_values.read, {},
+        "problem", "ROLE=COLUMN", read_pairs, {},
         "name a column of a table of demands or loads, with its unit; repeatable")
     param: dict[str, Any] = _option(  # noqa: RUF009
-        "problem", "KEY=VALUE", key_values.read, {}, "a parameter of the problem; repeatable")
+        "problem", "KEY=VALUE", read_pairs, {}, "a parameter of the problem; repeatable")
     rounds: int | None = _option(
         "problem", "T", whole(1), None,
         f"the horizon (default: the rows of the data, else {DEFAULT_ROUNDS})")
@@ -121,7 +123,7 @@ class Settings:
         "algorithm", "NAME", text, "dopbc",
         "a class of your own as file.py:Name or module:Name")
     set: dict[str, Any] = _option(  # noqa: RUF009
-        "algorithm", "KEY=VALUE", key_values.read, {}, "a parameter of the algorithm; repeatable")
+        "algorithm", "KEY=VALUE", read_pairs, {}, "a parameter of the algorithm; repeatable")
     step: str | None = _option(
         "algorithm", "RULE", _step_rule, None,
         "constant (s T^-c), decaying (s t^-c), adaptive (AdaGrad's), or distance (adaptive, for a "
@@ -206,7 +208,7 @@ class Settings:
                 continue
             if isinstance(value, dict):
                 for key, item in value.items():
-                    words += [flag(name), f"{key}={key_values.typed(item)}"]
+                    words += [flag(name), f"{key}={typed(item)}"]
             else:
                 words += [flag(name)] if value is True else [flag(name), str(value)]
         return shlex.join(words)

@@ -1,18 +1,36 @@
-"""Check and convert the value of an option, a parameter or a saved document."""
+"""Check and convert the value of an option, a parameter or a saved document.
+
+Options written KEY=VALUE, which must survive the command line and `settings.json` unchanged.
+
+How the values of `--delay` and `--outage` are written.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import json
+import logging
 import math
+import numbers
 import os
+import re
 import reprlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError
+
+log = logging.getLogger(__name__)
 
 # A reader takes an option as typed or as a Python value. It returns the value to keep, or raises
 # ValueError with a phrase that completes "must be ...".
 Reader = Callable[[Any], Any]
+
+_NOT_FINITE = ("float:inf", "float:-inf", "float:nan")  # as they are saved, since JSON has none
+
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_MOMENT = rf"\d{{1,15}}(?:(?:\.\d+)?(?:{'|'.join(_SECONDS)}))?"
+_OUTAGE = re.compile(rf"\s*([^@]+?)\s*@\s*({_MOMENT}):({_MOMENT})?\s*(?:\+(?=.)|\Z)")
 
 
 def text(value: Any) -> str:
@@ -106,3 +124,144 @@ def _short(value: Any) -> str:
 
 
 positive = number("a number above 0", lambda x: 0 < x < math.inf)
+
+
+def read_pairs(value: Any) -> dict[str, Any]:
+    """Return the parameters of a mapping, or of words KEY=VALUE. A key's last value counts."""
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return _map(_restore, dict(value))
+    lists = read_pair_lists(value, commas=False)
+    for key, values in lists.items():
+        if len(set(map(repr, values))) > 1:
+            shown = " and ".join(map(typed, values))
+            log.warning("%s is given as %s, and the last counts; `compare` runs each", key, shown)
+    return {key: values[-1] for key, values in lists.items()}
+
+
+def read_pair_lists(words: Any, commas: bool) -> dict[str, list[Any]]:
+    """Return all the values that words KEY=VALUE give to each key.
+
+    With `commas` a word may list several, as in k=1,2. A comma within JSON, such as [1,2] or
+    "a,b", parts nothing.
+    """
+    lists: dict[str, list[Any]] = {}
+    for word in words if isinstance(words, list) else [words]:
+        key, equals, text = (part.strip() for part in str(word).partition("="))
+        if not (key and equals):
+            raise ValueError("KEY=VALUE")
+        lists.setdefault(key, []).extend(_literals(text) if commas else [_literal(text)])
+    return lists
+
+
+def to_save(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options with their parameters, also `param.k`, in the form that JSON can hold."""
+    return {
+        name: _map(_mark, item) if type(item) is dict or "." in name else item
+        for name, item in options.items()
+    }
+
+
+def typed(value: Any) -> str:
+    """Return the VALUE that is read as this one."""
+    if isinstance(value, numbers.Real) or (isinstance(value, str) and _literals(value) == [value]):
+        return str(value)
+    return json.dumps(value, default=str)
+
+
+def can_be_saved(value: Any) -> bool:
+    """Whether it comes back from a JSON file as it is, unlike an array, a tuple or a function."""
+    if type(value) is dict:
+        return all(isinstance(key, str) and can_be_saved(item) for key, item in value.items())
+    if type(value) is list:
+        return all(map(can_be_saved, value))
+    return value is None or isinstance(value, str | float | numbers.Integral)
+
+
+def _literals(text: str) -> list[Any]:
+    if "," not in text:
+        return [_literal(text)]
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.loads(f"[{text}]")
+    return [_literal(part.strip()) for part in text.split(",")]
+
+
+def _literal(word: str) -> Any:
+    for convert in (int, float, json.loads):
+        with contextlib.suppress(ValueError, RecursionError):
+            return convert(word)
+    return {"true": True, "false": False}.get(word.lower(), word)
+
+
+def _mark(value: Any) -> Any:
+    return f"float:{value}" if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _restore(value: Any) -> Any:
+    is_marked = isinstance(value, str) and value in _NOT_FINITE
+    return float(value.removeprefix("float:")) if is_marked else value
+
+
+def _map(convert: Callable[[Any], Any], value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _map(convert, item) for key, item in value.items()}
+    if type(value) is list:
+        return [_map(convert, item) for item in value]
+    return convert(value)
+
+
+def read_delay(value: Any) -> int | str:
+    """Return a whole number of rounds, "A:B" or "links"."""
+    if str(value) == "links":
+        return "links"
+    try:
+        least, most = bounds(value)
+    except ValueError:
+        least, most = 1, 0
+    if least > most:
+        raise ValueError("a whole number of rounds, A:B with A at most B, or links")
+    return least if least == most else f"{least}:{most}"
+
+
+class OutageSpec(NamedTuple):
+    """PLACE@FIRST:LAST. Each end is a round, or a time since the run began, such as 90min."""
+
+    place: str
+    first: str
+    last: str  # empty for an outage that never ends
+
+    def __str__(self) -> str:
+        return f"{self.place}@{self.first}:{self.last}"
+
+    def rounds(self, round_seconds: float | None) -> tuple[int, int]:
+        """Return the first and the last round. Between two times, those that overlap them."""
+        first = _round(self.first, round_seconds, is_start=True)
+        last = _round(self.last, round_seconds, is_start=False) if self.last else 2**53
+        if not 1 <= first <= last:
+            raise InputError("rounds count from 1, and an outage cannot end before it begins")
+        return first, last
+
+
+def read_outages(value: Any) -> str:
+    """Return one or more outages as one text, joined by "+"."""
+    text = "+".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return "+".join(map(str, outage_specs(text)))
+
+
+def outage_specs(text: str) -> list[OutageSpec]:
+    specs, place = [], 0
+    while match := _OUTAGE.match(text, place):
+        specs.append(OutageSpec(*match.groups("")))
+        place = match.end()
+    if place < len(text) or not specs:
+        raise ValueError("AGENT@FIRST:LAST or A-B@FIRST:LAST, as in 3-4@100:200 or 3@2h:3h")
+    return specs
+
+
+def _round(moment: str, round_seconds: float | None, *, is_start: bool) -> int:
+    if moment.isdecimal():
+        return int(moment)
+    if round_seconds is None:
+        raise InputError(f"a time such as {moment} needs --round-seconds")
+    number = moment.rstrip("dhimns")
+    elapsed = round(min(float(number) * _SECONDS[moment[len(number) :]] / round_seconds, 2**53), 9)
+    return math.floor(elapsed) + 1 if is_start else math.ceil(elapsed)

@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 import mpi_dopbc
-from mpi_dopbc.results import later
+from mpi_dopbc.results import rounds as later
 
 RING = nx.cycle_graph(5)
 METROPOLIS = (np.eye(5) + nx.to_numpy_array(RING)) / 3

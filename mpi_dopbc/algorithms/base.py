@@ -1,31 +1,72 @@
-"""What the engine asks of an algorithm: a `Method` before the run, and its `Learners` during it."""
+"""State is declared by annotating its attribute, so rebinding that attribute loses nothing.
+
+One declaration, such as `rows: ByAgent`, serves both checkpoints, which must not depend on the
+ranks, and agents that sleep.
+
+What the engine asks of an algorithm: a `Method` before the run, and its `Learners` during it.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import enum
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.algorithms.state import Per, Stateful
 from mpi_dopbc.arrays import Flags, Floats, Ints, Saved, State
 from mpi_dopbc.comm.conditions import Conditions
 from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Form
 from mpi_dopbc.errors import InputError, NotApplicableError
+from mpi_dopbc.problems.instance import Review
 from mpi_dopbc.problems.model import Model
-from mpi_dopbc.problems.request import Review
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.settings import Settings
 
 OWN_STEP = "own"  # the step rule of a user's algorithm
+
+
+class Per(enum.Enum):
+    """What the rows of an array of state stand for."""
+
+    AGENT = enum.auto()
+    COORDINATE = enum.auto()
+    OUT_PORT = enum.auto()
+    IN_PORT = enum.auto()
+    RUN = enum.auto()
+
+
+ByAgent = Annotated[NDArray[Any], Per.AGENT]
+ByCoordinate = Annotated[NDArray[Any], Per.COORDINATE]  # of the rank's own blocks
+ByOutPort = Annotated[NDArray[Any], Per.OUT_PORT]
+ByInPort = Annotated[NDArray[Any], Per.IN_PORT]
+SameOnAllRanks = Annotated[NDArray[Any], Per.RUN]
+
+
+class Stateful:
+    """Has arrays that change from round to round. So may any attribute that is itself `Stateful`.
+
+    Their names go into checkpoints, so those of one method's parts must all differ.
+    """
+
+    def declared(self) -> Iterator[tuple[Stateful, str, Per]]:
+        """Yield the owner, the name and the rows of each array of state, here and in the parts."""
+        for name, hint in get_type_hints(type(self), include_extras=True).items():
+            for per in getattr(hint, "__metadata__", ()):
+                if isinstance(per, Per) and hasattr(self, name):
+                    yield self, name, per
+        for part in vars(self).values():
+            if isinstance(part, Stateful):
+                yield from part.declared()
 
 
 @dataclass(frozen=True)

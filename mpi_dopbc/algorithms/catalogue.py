@@ -7,8 +7,8 @@ from typing import Any
 
 from mpi_dopbc.algorithms.base import Method, Situation
 from mpi_dopbc.algorithms.dopbc import Dopbc, rectified
-from mpi_dopbc.algorithms.epochs.method import RelayEpochs
 from mpi_dopbc.algorithms.feedback import TwoPoint
+from mpi_dopbc.algorithms.relay_epochs import RelayEpochs
 from mpi_dopbc.algorithms.sinha_vaze import SinhaVaze
 from mpi_dopbc.algorithms.user.method import UserMethod
 from mpi_dopbc.algorithms.yi import Yi

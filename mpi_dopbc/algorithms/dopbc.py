@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms import assumptions
-from mpi_dopbc.algorithms.base import Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms import assumptions, choice
+from mpi_dopbc.algorithms.base import ByAgent, Learners, Load, Method, Situation, Tuning
 from mpi_dopbc.algorithms.feedback import Gradients, require_finite
 from mpi_dopbc.algorithms.scales import Scales, length_scale
-from mpi_dopbc.algorithms.sharing import choice
-from mpi_dopbc.algorithms.state import ByAgent
 from mpi_dopbc.algorithms.steps import STEPS, Distance
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.links import Neighbourhood

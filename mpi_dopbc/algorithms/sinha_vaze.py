@@ -7,10 +7,9 @@ import math
 import numpy as np
 
 from mpi_dopbc.algorithms import assumptions
-from mpi_dopbc.algorithms.base import Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import Learners, Load, Method, SameOnAllRanks, Situation, Tuning
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.algorithms.state import SameOnAllRanks
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.settings import Settings

@@ -4,12 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Tuning
-from mpi_dopbc.algorithms.state import (
-    ByAgent,
-    ByCoordinate,
-    Stateful,
-)
+from mpi_dopbc.algorithms.base import ByAgent, ByCoordinate, Stateful, Tuning
 from mpi_dopbc.arrays import Floats, batches
 from mpi_dopbc.problems.model import Model, Selection
 from mpi_dopbc.problems.sets import Product

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi_dopbc.comm.transport.world import World
-from mpi_dopbc.files.atomic import to_json
+from mpi_dopbc.files.writing import to_json
 
 
 def show(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.files.toml import read_toml
+from mpi_dopbc.files.text import read_toml
 from mpi_dopbc.settings import CODE_OPTIONS, MAPPINGS, OPTIONS, flag, read_options
 from mpi_dopbc.studies.comparison import SWEEPABLE
 from mpi_dopbc.version import __version__

@@ -27,8 +27,7 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import DEFAULT_AGENTS, OPTIONS, Settings, flag
-from mpi_dopbc.studies.scaling.design import Request
-from mpi_dopbc.studies.scaling.study import conduct
+from mpi_dopbc.studies.scaling import Request, conduct
 from mpi_dopbc.validators import read_value, whole
 from mpi_dopbc.wording import counted
 

@@ -1,4 +1,7 @@
-"""Split text into a `Sheet` of cells: find its delimiter, comments and titles."""
+"""What the text of one cell is: a number, a name, a time or a gap.
+
+Split text into a `Sheet` of cells: find its delimiter, comments and titles.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,21 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from mpi_dopbc.files.cells import SPREADSHEET_ERROR, is_name, is_number
 from mpi_dopbc.files.text import error_at
+
+_NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+|\.)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+([.,]\d+)?")
+_QUANTITY = re.compile(r"[-+$\u20ac\xa3]* ?\d[\d.,' \xa0\u202f]*\s?[a-z%/$\u20ac\xa3]{0,6}", re.I)
+THOUSANDS_OR_FRACTION = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*([AP]M|UTC)?")
+SPREADSHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]"
+GAP = re.compile(rf"-*|\?|n/?a|null|none|#+|{SPREADSHEET_ERROR}", re.I)
 
 SAMPLE_ROWS = 40
 _CELL_WITH_HASH = rf"{SPREADSHEET_ERROR}|##+[,;\t][-\d#]"
@@ -27,6 +37,50 @@ _DELIMITERS = {  # in order of precedence, each with the sign that it parts two 
 }
 _COMMA_HEADER = re.compile(r"\w*(,[^\W\d]\w*){2,}")
 _SINGLE_QUOTED = re.compile(r"""[^"]*?,'[^',]*,[^']*'(,|$)""")  # as PyPSA-Eur's geometries are
+
+
+def plain_name(name: str) -> str:
+    """Return a name without its case, spaces and underscores."""
+    return "".join(name.casefold().replace("_", "").split())
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def read_number(cell: str) -> float:
+    """Return the value of a cell that `is_number`, taking either mark as decimal."""
+    return float(cell.replace(",", ".").replace("\u2212", "-"))
+
+
+def is_fraction(cell: str) -> bool:
+    return is_number(cell) and read_number(cell) % 1 > 0
+
+
+def is_name(cell: str) -> bool:
+    return not (is_number(cell) or _DATE_OR_TIME.fullmatch(cell) or GAP.fullmatch(cell))
+
+
+def is_meant_as_number(cell: str) -> bool:
+    if is_number(cell) or GROUPED.fullmatch(cell):
+        return True
+    return bool(_QUANTITY.fullmatch(cell)) and not _DATE_OR_TIME.fullmatch(cell)
+
+
+def shows_fraction(number: str) -> bool:
+    """Whether the mark is surely decimal. Programs write exponents with a point in any locale."""
+    return not (
+        THOUSANDS_OR_FRACTION.fullmatch(number) or ("." in number and "e" in number.lower())
+    )
+
+
+def is_counting(cells: Sequence[str]) -> bool:
+    """Whether the cells only number rows or columns: 0, 1, 2 or 1, 2, 3, or V1, V2, V3 as in R."""
+    return any(
+        all(cell == f"{prefix}{number}" for number, cell in enumerate(cells, first))
+        for prefix in ("", "V", "X")
+        for first in (0, 1)
+    )
 
 
 class Row(NamedTuple):

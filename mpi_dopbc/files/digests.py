@@ -17,7 +17,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from mpi_dopbc.files.imports import is_users
+from mpi_dopbc.files.user_classes import is_users
 
 _PLAIN = (str, bytes, int, float, complex, np.generic, type(None))
 

@@ -17,20 +17,23 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.assumptions import log
-from mpi_dopbc.files.cells import (
+from mpi_dopbc.files.delimited import (
     GAP,
     GROUPED,
+    SAMPLE_ROWS,
     THOUSANDS_OR_FRACTION,
+    Row,
+    Sheet,
     is_counting,
     is_meant_as_number,
     is_name,
     is_number,
     read_number,
     shows_fraction,
+    split_rows,
+    usual_width,
 )
-from mpi_dopbc.files.delimited import SAMPLE_ROWS, Row, Sheet, split_rows, usual_width
-from mpi_dopbc.files.text import error_at, quoted, read_text
+from mpi_dopbc.files.text import error_at, log, quoted, read_text
 
 _NO_VALUE = re.compile(r"-?|\?|#?n/?a|nan|null|none", re.I)
 

@@ -1,4 +1,9 @@
-"""Turn a file into text, however it was packed, encoded and broken into lines."""
+"""The readers log what they had to assume. A run keeps that for its summary.
+
+Turn a file into text, however it was packed, encoded and broken into lines.
+
+Read a TOML file.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +11,19 @@ import codecs
 import contextlib
 import gzip
 import io
+import logging
 import os
 import re
+import tomllib
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.assumptions import log
-from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit
+from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit, check_nesting, depth_of
+
+log = logging.getLogger("mpi_dopbc.files")
 
 _CHUNK_BYTES = 2**20
 _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
@@ -37,6 +46,23 @@ _STRAY_BYTES = {  # what is not UTF-8 is Windows-1252, or Latin-1 where that has
 }
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Yield a list that takes each of the readers' warnings once, in place of the log."""
+    held: list[str] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        if record.getMessage() not in held:
+            held.append(record.getMessage())
+        return False
+
+    log.addFilter(hold)
+    try:
+        yield held
+    finally:
+        log.removeFilter(hold)
 
 
 def error_at(
@@ -149,3 +175,17 @@ def _marked_encoding(data: bytes) -> str | None:
         if high.count(0) > len(high) / 4 and low.count(0) < len(low) / 16:
             return encoding
     return None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise error_at(path, "the nesting is too deep") from None
+    except ValueError as error:
+        curly = any(quote in text for quote in "\u201c\u201d\u2018\u2019")
+        hint = '; strings need straight quotes (")' if curly else ""
+        raise error_at(path, f"not valid TOML: {error}{hint}") from None
+    check_nesting(path, depth_of(document))
+    return document

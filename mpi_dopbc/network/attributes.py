@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
-from mpi_dopbc.files.cells import plain_name, read_number
+from mpi_dopbc.files.delimited import plain_name, read_number
 from mpi_dopbc.files.roles import Choice
 
 Key = TypeVar("Key")

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Ints
-from mpi_dopbc.network.components import components
-from mpi_dopbc.network.distances import longest_route
-from mpi_dopbc.network.news import news_rounds
+from mpi_dopbc.network.connectivity import components, longest_route, news_rounds
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
 

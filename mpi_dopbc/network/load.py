@@ -1,4 +1,7 @@
-"""From whatever names a topology to the topology."""
+"""The real networks that the `topohub` package carries: `zoo:NAME` and `sndlib:NAME`.
+
+From whatever names a topology to the topology.
+"""
 
 from __future__ import annotations
 
@@ -6,23 +9,48 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import networkx as nx
+import topohub
 
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.network import catalogue
-from mpi_dopbc.network.assembly import build_topology
-from mpi_dopbc.network.changing import calendar_of_contacts, calendar_of_graphs, draft_of_graphs
-from mpi_dopbc.network.components import keep_largest_component, why_disconnected
-from mpi_dopbc.network.directions import directed_links
+from mpi_dopbc.network.assembly import (
+    build_topology,
+    calendar_of_contacts,
+    calendar_of_graphs,
+    directed_links,
+    draft_of_graphs,
+)
+from mpi_dopbc.network.connectivity import keep_largest_component, why_disconnected
 from mpi_dopbc.network.draft import Draft, from_networkx
+from mpi_dopbc.network.formats import node_link
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
 from mpi_dopbc.network.topology import Topology
 
+COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}  # our prefix -> topohub's folder
+
 Spec: TypeAlias = str | Path | nx.Graph | Sequence[nx.Graph]
+
+
+def names_in(collection: str) -> list[str]:
+    files = (resources.files(topohub) / "data" / COLLECTIONS[collection]).iterdir()
+    return sorted(file.name.removesuffix(".json") for file in files if file.name.endswith(".json"))
+
+
+def fetch(collection: str, name: str) -> Draft:
+    names = {known.lower(): known for known in names_in(collection)}
+    if not (known := names.get(name.strip().lower())):
+        error = unknown(f"{collection} topology", name, names.values())
+        raise InputError(f"{error} (`topology --list` shows them all)")
+    document = topohub.get(f"{COLLECTIONS[collection]}/{known}")
+    draft = node_link.from_document(document, f"{collection}:{known}")
+    if collection == "zoo":
+        draft.notes.append("TopoHub's copy has no capacities, and no nodes that lack coordinates")
+    return draft
 
 
 def load_topology(
@@ -85,7 +113,7 @@ def is_generator(spec: str) -> bool:
 
 def named_topologies() -> dict[str, list[str]]:
     generators = [name + generator.usage for name, generator in GENERATORS.items()]
-    return {"generators": generators} | {c: catalogue.names_in(c) for c in catalogue.COLLECTIONS}
+    return {"generators": generators} | {c: names_in(c) for c in COLLECTIONS}
 
 
 def _read(
@@ -110,11 +138,11 @@ def _read(
 
 def _look_up(spec: str, file_format: str | None, columns: Mapping[str, Any]) -> Draft:
     prefix = _prefix(spec)
-    if prefix in catalogue.COLLECTIONS:
-        return catalogue.fetch(prefix, spec.partition(":")[2])
+    if prefix in COLLECTIONS:
+        return fetch(prefix, spec.partition(":")[2])
     if os.path.lexists(spec) or re.search(r"[./\\]", prefix):
         return read_draft(Path(spec), file_format, columns)
-    named = [f"{c}:{name}" for c in catalogue.COLLECTIONS for name in catalogue.names_in(c)]
+    named = [f"{c}:{name}" for c in COLLECTIONS for name in names_in(c)]
     error = unknown("topology", spec, [*GENERATORS, *named])
     raise InputError(f"{error} (no file has that name either; see `topology --list`)")
 

@@ -1,29 +1,75 @@
-"""The consensus matrix W, and whether it meets the paper's Assumption 2.
+"""The weights of least sigma under Assumption 2.
+
+This is the semi-definite program of Boyd, Diaconis and Xiao, "Fastest mixing Markov chain on a
+graph" (2004), with W >= 0 in the semi-definite order added. With L = I - W the Laplacian of the
+weights w, it reads: maximise g subject to w >= 0 and g (I - 11'/N) <= L <= I. Then sigma = 1 - g.
+
+The consensus matrix W, and whether it meets the paper's Assumption 2.
 
 The assumption: the graph is fixed, undirected and connected, and W is non-negative, zero off the
 graph, doubly stochastic and positive semi-definite, with a second largest eigenvalue sigma below 1.
+
+Read a user's own W, and refuse one that cannot serve for consensus on this graph.
 """
 
 from __future__ import annotations
 
+import contextlib
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.network.components import components
-from mpi_dopbc.network.fastest import fastest_weights
+from mpi_dopbc.files.delimited import split_rows
+from mpi_dopbc.files.text import error_at, read_text
+from mpi_dopbc.network.connectivity import components
+from mpi_dopbc.network.formats.matrices import read_matrix
 from mpi_dopbc.network.spectrum import extreme_eigenvalues, second_modulus, why_never_mixing
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.network.weights_file import TOLERANCE, read_weights, refusal
+
+MAX_FASTEST_AGENTS = 100
 
 _ROUNDING = 1e-12
+
+TOLERANCE = 1e-5  # room for entries rounded to six digits
+
+
+def fastest_weights(size: int, edges: Ints) -> Floats:
+    if size > MAX_FASTEST_AGENTS:
+        raise InputError(
+            f"--weights fastest is limited to {MAX_FASTEST_AGENTS} agents, and the graph has "
+            f"{size}; use lazy-metropolis or a matrix file"
+        )
+    if not len(edges):
+        return np.empty(0)
+    import cvxpy as cp  # takes a second, and only this rule needs it
+
+    i, j = edges.T
+    entries = np.concatenate([i * size + i, j * size + j, i * size + j, j * size + i])
+    signs, links = np.repeat([1.0, 1.0, -1.0, -1.0], len(edges)), np.tile(range(len(edges)), 4)
+    to_laplacian = sparse.csr_matrix((signs, (entries, links)), shape=(size * size, len(edges)))
+
+    weights, gap = cp.Variable(len(edges), nonneg=True), cp.Variable()
+    laplacian = cp.reshape(to_laplacian @ weights, (size, size), order="C")
+    identity, mean = np.eye(size), np.full((size, size), 1 / size)
+    constraints = [laplacian << identity, laplacian + mean >> gap * identity]
+    try:
+        with warnings.catch_warnings(action="ignore"):  # an inexact answer is mended below
+            cp.Problem(cp.Maximize(gap), constraints).solve(solver=cp.CLARABEL)
+    except cp.SolverError:
+        raise InputError("--weights fastest: the solver failed; use lazy-metropolis") from None
+
+    # The solver meets its constraints only to a tolerance. Scaling puts L <= I beyond doubt.
+    values = np.maximum(weights.value, 0)
+    return values / np.linalg.eigvalsh((to_laplacian @ values).reshape(size, size))[-1]
 
 
 @dataclass(frozen=True)
@@ -145,3 +191,76 @@ def _failures_of_graph(topology: Topology, connected: bool) -> list[str]:
     if topology.calendar and len(topology.calendar.pairs) < topology.calendar.period * links:
         failures.append("the graph is not fixed: W and sigma are those of all its links together")
     return failures
+
+
+def read_weights(given: Path | ArrayLike, topology: Topology) -> Floats:
+    """Return W[receiver, sender] for each link, from a file or a matrix in the agents' order.
+
+    W must be symmetric and doubly stochastic, but on a directed graph only row-stochastic.
+    """
+    matrix = _in_agent_order(given, topology)
+    names = [name for _, name in topology.graph.nodes(data="id")]
+
+    def refuse(part: str, detail: str) -> InputError:
+        return refusal(given, f"W breaks Assumption 2: it {part} ({detail})")
+
+    def check_entries(faults: Flags, part: str) -> None:
+        for i, j in np.argwhere(faults)[:1]:
+            entries = (f"W[{names[a]}, {names[b]}] = {matrix[a, b]:g}" for a, b in [(i, j), (j, i)])
+            raise refuse(part, ", ".join(dict.fromkeys(entries)))
+
+    senders, receivers = topology.links.T
+    allowed = np.eye(topology.size, dtype=bool)
+    allowed[receivers, senders] = True
+    check_entries(matrix < -1e-12, "has a negative entry")
+    stray = "has weight where the graph has no link"
+    if topology.directed:
+        stray += "; W[i, j] is the weight that i gives to what it hears from j"
+    check_entries((matrix > 1e-12) & ~allowed, stray)
+    if topology.directed:
+        sums = matrix.sum(axis=1)
+        for i in np.flatnonzero(np.abs(sums - 1) > TOLERANCE)[:1]:
+            raise refuse("is not row-stochastic", f"row {names[i]} sums to {sums[i]:.8g}")
+        entries = np.maximum(matrix[receivers, senders], 0)
+        return entries / np.maximum(1.0, np.bincount(receivers, entries))[receivers]
+
+    for kind, sums in [("row", matrix.sum(axis=1)), ("column", matrix.sum(axis=0))]:
+        for i in np.flatnonzero(np.abs(sums - 1) > TOLERANCE)[:1]:
+            raise refuse("is not doubly stochastic", f"{kind} {names[i]} sums to {sums[i]:.8g}")
+    check_entries(np.abs(matrix - matrix.T) > TOLERANCE, "is not symmetric")
+
+    links = np.maximum(matrix + matrix.T, 0) / 2
+    np.fill_diagonal(links, 0)
+    return links[receivers, senders] / max(1.0, links.sum(axis=1).max())  # keep the diagonal >= 0
+
+
+def refusal(given: object, message: str) -> InputError:
+    return error_at(given, message) if isinstance(given, Path) else InputError(message)
+
+
+def _square(given: Any) -> Floats:
+    with contextlib.suppress(TypeError, ValueError):
+        matrix = np.array(given.toarray() if sparse.issparse(given) else given, dtype=float)
+        if matrix.ndim == 2 and len(matrix) == len(matrix.T) and np.isfinite(matrix).all():
+            return matrix
+    raise InputError("`weights` must be a rule, a file, or a square matrix of finite numbers")
+
+
+def _in_agent_order(given: Path | ArrayLike, topology: Topology) -> Floats:
+    if isinstance(given, Path):
+        labels, matrix = read_matrix(split_rows(read_text(given), given))
+    else:
+        labels, matrix = None, _square(given)
+    if len(matrix) != topology.size:
+        message = f"W is {len(matrix)} x {len(matrix)}, but the graph has {topology.size} nodes"
+        raise refusal(given, message)
+    if labels is None:
+        return matrix
+    try:
+        agents = [topology.agent(label) for label in labels]
+    except InputError as error:
+        raise refusal(given, str(error)) from None
+    if len(set(agents)) < len(agents):
+        raise refusal(given, "two labels name the same node")
+    order = np.argsort(agents)
+    return matrix[np.ix_(order, order)]

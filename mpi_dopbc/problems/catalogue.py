@@ -8,7 +8,7 @@ from typing import Any
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.files.user_classes import check_keys, find_class, keys_of, names_a_class
 from mpi_dopbc.problems import demand_response, least_squares, qp, sensing
-from mpi_dopbc.problems.request import Instance, Request
+from mpi_dopbc.problems.instance import Instance, Request
 from mpi_dopbc.problems.routing import build as routing
 from mpi_dopbc.problems.user import build as user
 from mpi_dopbc.problems.user.problem import Problem

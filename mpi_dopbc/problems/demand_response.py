@@ -8,12 +8,19 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
+from mpi_dopbc.problems.instance import (
+    Instance,
+    Request,
+    SeededStream,
+    Stream,
+    TableStream,
+    bounded,
+    waves,
+)
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, moment_factor
-from mpi_dopbc.problems.request import Instance, Request, bounded
 from mpi_dopbc.problems.series.load_days import HOURS
 from mpi_dopbc.problems.series.traces import read_loads
 from mpi_dopbc.problems.sets import Simplex
-from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
 
 _YEAR = 365
 

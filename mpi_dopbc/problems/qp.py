@@ -11,10 +11,9 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.npz import read_arrays
+from mpi_dopbc.problems.instance import Instance, Request, TableStream
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
-from mpi_dopbc.problems.request import Instance, Request
 from mpi_dopbc.problems.sets import Box
-from mpi_dopbc.problems.streams import TableStream
 
 _ARRAYS = ("Q", "c", "A", "b", "lower", "upper", "blocks", "x0")
 

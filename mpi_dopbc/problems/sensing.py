@@ -10,13 +10,24 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.problems.instance import (
+    Instance,
+    Request,
+    SeededStream,
+    Stream,
+    TableStream,
+    bounded,
+    waves,
+)
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
-from mpi_dopbc.problems.request import Instance, Request, bounded
-from mpi_dopbc.problems.routing.links import SearchGraph, link_weights, merged_links
-from mpi_dopbc.problems.routing.shortest import shortest_paths
+from mpi_dopbc.problems.routing.search import (
+    SearchGraph,
+    link_weights,
+    merged_links,
+    shortest_paths,
+)
 from mpi_dopbc.problems.series.traces import read_demands
 from mpi_dopbc.problems.sets import Simplex
-from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology

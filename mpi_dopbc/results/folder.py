@@ -1,4 +1,7 @@
-"""The folder of a run or a comparison: its file names, its format, and its lock."""
+"""The folder of a run or a comparison: its file names, its format, and its lock.
+
+The note in a run's folder which says that its timings were taken beside other runs.
+"""
 
 from __future__ import annotations
 
@@ -153,3 +156,12 @@ def _new_folder(parent: Path, label: str) -> Path:
             path.mkdir()
             break
     return path
+
+
+def side_by_side_note(folder: RunFolder) -> Path:
+    return folder.path / "side-by-side.txt"
+
+
+def leave_side_by_side_note(folder: RunFolder) -> None:
+    text = "Other runs shared the machine with this one (--jobs), which may have slowed it.\n"
+    side_by_side_note(folder).write_text(text, encoding="utf-8")

@@ -1,8 +1,15 @@
-"""`rounds.csv` and `actions.npy`, written a batch at a time so that any horizon fits in memory."""
+"""`rounds.csv` and `actions.npy`, written a batch at a time so that any horizon fits in memory.
+
+A run's `rounds.csv`, kept so that it can be read later, whatever becomes of the run's folder.
+"""
 
 from __future__ import annotations
 
 import itertools
+import os
+import shutil
+import tempfile
+import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, milestones
-from mpi_dopbc.files.atomic import replacing
+from mpi_dopbc.files.writing import replacing
 
 # What the environment logs for each round. NaN marks a round that was not sampled.
 LOGGED = ("cost", "violation", "net_violation", "consensus_error", "dual")
@@ -149,3 +156,39 @@ def write_actions(path: Path, batches: Iterable[Floats], rounds: int, dimension:
 def _lines(table: Floats) -> str:
     line = "%d" + ",%r" * (table.shape[1] - 1) + "\n"
     return (line * len(table) % tuple(table.ravel().tolist())).replace("nan", "")
+
+
+class UnreadRounds:
+    """A temporary copy of the file, which goes when this object does. It pickles as the columns."""
+
+    def __init__(self, path: Path) -> None:
+        descriptor, name = tempfile.mkstemp(prefix="mpi_dopbc-", suffix=".csv")
+        os.close(descriptor)
+        self.path = Path(name)
+        weakref.finalize(self, _remove, self.path, os.getpid())
+        shutil.copyfile(path, self.path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (read_rounds(self.path),)
+
+
+class ReadOnFirstUse:
+    """A field of a dataclass that may be given `UnreadRounds`, and gives their columns."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, holder: object, value: object) -> None:
+        vars(holder)[self._name] = None if value is self else value
+
+    def __get__(self, holder: object, owner: type) -> dict[str, Floats] | None:
+        if holder is None:
+            return None
+        if isinstance(unread := vars(holder)[self._name], UnreadRounds):
+            vars(holder)[self._name] = read_rounds(unread.path)
+        return vars(holder)[self._name]
+
+
+def _remove(path: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child must leave it to its parent
+        path.unlink(missing_ok=True)

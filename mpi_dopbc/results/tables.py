@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.comm.links import Links
-from mpi_dopbc.files.atomic import write_csv, write_json
+from mpi_dopbc.files.writing import write_csv, write_json
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.measurements import Measurements

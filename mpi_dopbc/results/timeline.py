@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.atomic import replacing
+from mpi_dopbc.files.writing import replacing
 
 
 def write_timeline(path: Path, by_rank: Sequence[Floats], hosts: Sequence[str]) -> None:

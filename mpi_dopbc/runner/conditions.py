@@ -9,11 +9,10 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.conditions import Conditions, Outage, Transit
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network.components import components
+from mpi_dopbc.network.connectivity import components
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.network_options import OutageSpec, outage_specs
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.validators import bounds
+from mpi_dopbc.validators import OutageSpec, bounds, outage_specs
 
 
 def network_conditions(

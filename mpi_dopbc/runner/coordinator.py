@@ -16,18 +16,19 @@ from mpi_dopbc.arrays import Floats, State
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RunError
-from mpi_dopbc.files.atomic import write_json
+from mpi_dopbc.files.writing import write_json
 from mpi_dopbc.progress import Progress, Stopped, stoppable
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.results.measurements import RankFigures
 from mpi_dopbc.results.timeline import write_timeline
-from mpi_dopbc.runner import provenance, resuming
+from mpi_dopbc.runner import provenance
 from mpi_dopbc.runner.checkpoint import Checkpointer
 from mpi_dopbc.runner.diagnostics import Samples
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.finish import write_results
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.loop import FAILED, Order
+from mpi_dopbc.runner.plan import FAILED, Order
+from mpi_dopbc.runner.provenance import read_saved, set_up_again
 from mpi_dopbc.runner.setup import Setup, set_up
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import Settings
@@ -77,12 +78,12 @@ def _resume(
     folder.refuse_other(job.options.get("out"))
     if ComparisonFolder(folder.path).grid.exists():
         raise InputError(f"{folder.path} holds a comparison; go on with compare --resume")
-    saved = resuming.read_saved(folder, job.options)
+    saved = read_saved(folder, job.options)
     if not folder.finished:
         stack.enter_context(folder)
     if folder.finished:  # perhaps by the job that held the lock until now
         return folder.read(folder.summary) | {"folder": str(folder.path)}
-    return resuming.set_up_again(saved, job, world.size), folder
+    return set_up_again(saved, job, world.size), folder
 
 
 def _stopped(

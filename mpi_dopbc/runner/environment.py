@@ -1,4 +1,9 @@
-"""The environment draws each round's record, and logs what the executed actions cost under it."""
+"""The environment draws each round's record, and logs what the executed actions cost under it.
+
+The layout of what the ranks send to rank 0 after a window, and the size of that traffic.
+
+The time that a run would take on emulated links, worked out without sleeping.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, milestones, nearly_equal
+from mpi_dopbc.arrays import Floats, Ints, milestones, nearly_equal
+from mpi_dopbc.comm.links import Links
 from mpi_dopbc.errors import InputError, RoundsError, RowError
 from mpi_dopbc.results.rounds import LOGGED
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.journal import Journal, batch_rows
-from mpi_dopbc.runner.loop import FAILED
-from mpi_dopbc.runner.replies import Replies
+from mpi_dopbc.runner.plan import FAILED, Plan
 from mpi_dopbc.runner.setup import Setup
-from mpi_dopbc.runner.virtual_clock import VirtualClock
 
 _BATCH_ROUNDS, _BATCH_ROUNDS_IN_PYTHON = 256, 32
 _AUDIT = "largest_"  # before the name of each figure of `Method.audit`, among the totals
@@ -204,3 +208,72 @@ def _fault(first: int, error: RowError) -> RoundsError:
     """Name the round of a fault in a batch of rounds that begins with `first`."""
     t = first + error.row
     return RoundsError(f"rank 0, agent 0 as the environment, round {t}: {error}", t)
+
+
+class Replies:
+    """A rank's reply is any signal that it got, and then `Plan.reply_widths` numbers a round."""
+
+    def __init__(self, plan: Plan, hosts: Sequence[str]) -> None:
+        links, self._record_size = plan.links, plan.record_size
+        self._widths = widths = plan.reply_widths(len(hosts))
+        # A round's row is the joint action and then, for a virtual clock, each link's bytes.
+        ranks = np.repeat(links.rank_of, plan.model.sizes)
+        columns = np.arange(len(ranks))
+        if plan.clocked:
+            columns = np.r_[columns, len(ranks) + links.by_sending_rank]
+            ranks = np.r_[ranks, links.rank_of[links.senders[links.by_sending_rank]]]
+        as_sent = columns[np.argsort(ranks, kind="stable")]
+        order, senders = np.argsort(as_sent), np.repeat(np.arange(len(hosts)), widths)
+        self._ranks = senders[order]  # by column
+        self._offsets = order - (np.cumsum(widths) - widths)[self._ranks]  # in that rank's row
+        self.width = len(columns)
+        self._layouts: dict[int, tuple[Ints, Ints]] = {}  # by the window's length
+        self._remote = np.array([np.arange(len(hosts)) > 0, np.array(hosts) != hosts[0]])
+        self._copies = np.array([len(hosts), len(set(hosts))]) - 1
+
+    def unpack(self, gathered: Floats, rows: Floats) -> int:
+        """Fill in a row for each round of the window, and return any signal that a rank got."""
+        if (count := len(rows)) not in self._layouts:
+            sizes = 1 + count * self._widths
+            firsts, strides = np.cumsum(sizes) - sizes, self._widths[self._ranks]
+            places = firsts[self._ranks] + 1 + self._offsets + np.outer(np.arange(count), strides)
+            self._layouts[count] = firsts, places
+        firsts, places = self._layouts[count]
+        gathered.take(places, out=rows, mode="clip")
+        return int(max(gathered[firsts].tolist()))
+
+    def traffic(self, windows: int, rounds: int, sample_bytes: int) -> Ints:
+        """Return the bytes between ranks, and between hosts, that have rank 0 at one end.
+
+        The broadcasts and the samples count once for each other rank, or for each other host.
+        """
+        shared = 8 * (windows + rounds * self._record_size) + sample_bytes
+        return self._copies * shared + 8 * self._remote @ (windows + rounds * self._widths)
+
+
+class VirtualClock:
+    """An agent begins its next round when the last message of this one has reached it:
+
+        c_i <- max(c_i, max over working links j -> i of c_j + latency + 8 bytes / bandwidth)
+
+    Computing takes no time. A neighbour that holds its message back still costs the latency,
+    since only then is its silence known.
+    """
+
+    def __init__(
+        self, links: Links, latencies: Floats, bandwidth: float | None, horizon: int
+    ) -> None:
+        self.clocks = np.zeros(len(links.rank_of))
+        self._milestones = {t: place for place, t in enumerate(milestones(horizon).tolist())}
+        self.readings = np.full(len(self._milestones), np.nan)  # the latest clock at each milestone
+        self._senders, self._receivers = links.senders, links.receivers
+        self._latencies = latencies
+        self._seconds_a_byte = 8 / bandwidth if bandwidth else 0.0
+
+    def advance(self, first: int, carried: Floats) -> None:
+        """Take each link's bytes, or -1 if none were awaited, in a row a round from `first`."""
+        delays = np.where(carried < 0, -np.inf, self._latencies + carried * self._seconds_a_byte)
+        for t, delay in enumerate(delays, first):
+            np.maximum.at(self.clocks, self._receivers, self.clocks[self._senders] + delay)
+            if t in self._milestones:
+                self.readings[self._milestones[t]] = self.clocks.max()

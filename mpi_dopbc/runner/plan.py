@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpi_dopbc.algorithms.base import Method, Situation, Tuning
 from mpi_dopbc.arrays import Ints
+
+FAILED = 1000  # in place of a signal, and above any: the rank met a fault in the window
+
+
+class Order(enum.IntEnum):
+    """What rank 0 tells all ranks to do before a window of rounds."""
+
+    PLAY = 0
+    SAVE = 1  # and then play
+    STOP = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,9 +7,8 @@ from time import perf_counter
 import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
-from mpi_dopbc.comm.exchange import in_flight
-from mpi_dopbc.comm.exchange.base import Venue
-from mpi_dopbc.comm.exchange.opening import open_exchange
+from mpi_dopbc.comm.exchange import open_exchange
+from mpi_dopbc.comm.exchange.base import Venue, restore_in_flight, saved_in_flight
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import RoundsError, RowError, explain, listing
@@ -87,14 +86,14 @@ class Player:
         if self._sleepy:
             state["last_actions"] = Saved(self.learners.own.columns, self._last_actions)
         if self._plan.conditions.late:
-            state["in_flight"] = in_flight.saved(self.exchange, self._near, done)
+            state["in_flight"] = saved_in_flight(self.exchange, self._near, done)
         return state
 
     def restore(self, state: State) -> None:
         """Go on from what `saved` gave, after its values were overwritten by a checkpoint's."""
         self.learners.restore({name: piece.values for name, piece in state.items()})
         if "in_flight" in state:
-            in_flight.restore(self.exchange, state["in_flight"])
+            restore_in_flight(self.exchange, state["in_flight"])
 
     def _fault(self, error: Exception, when: str, moment: float) -> RoundsError:
         agents = self._near.agents

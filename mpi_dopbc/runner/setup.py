@@ -1,4 +1,7 @@
-"""From the options to everything that a run needs. Nothing is written until all of it holds."""
+"""From the options to everything that a run needs. Nothing is written until all of it holds.
+
+Refuse a run that would not fit in a rank's memory, by the need that its method states.
+"""
 
 from __future__ import annotations
 
@@ -11,29 +14,28 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import Load, Method, Situation, Tuning
 from mpi_dopbc.algorithms.catalogue import check_applicable, find_method
 from mpi_dopbc.algorithms.scales import Scales, measure
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.links import Links
 from mpi_dopbc.errors import InputError, RowError
-from mpi_dopbc.files.assumptions import held_warnings
-from mpi_dopbc.network.distances import mean_hop_count
+from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
+from mpi_dopbc.files.text import held_warnings
+from mpi_dopbc.network.connectivity import mean_hop_count, unreached
 from mpi_dopbc.network.load import is_generator, load_topology
-from mpi_dopbc.network.news import unreached
 from mpi_dopbc.network.placement import place
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights, make_weights
 from mpi_dopbc.problems.catalogue import build_problem
-from mpi_dopbc.problems.request import Instance, Request, check_memory
-from mpi_dopbc.problems.streams import Stream
+from mpi_dopbc.problems.instance import Instance, Request, Stream, check_memory
 from mpi_dopbc.results import advice
 from mpi_dopbc.runner.conditions import lasting_split, link_latencies, network_conditions
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.memory import bytes_a_rank
 from mpi_dopbc.runner.plan import Plan
 from mpi_dopbc.settings import CODE_OPTIONS, DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
 from mpi_dopbc.validators import bounds
+from mpi_dopbc.wording import counted, size
 
 _WINDOW_BYTES = 2**20  # of records or of actions
 _WINDOW = 1024
@@ -196,3 +198,39 @@ def _window(situation: Situation, method: Method, stream: Stream) -> int:
     in_python = stream.sequential or method.may_be_slow
     most = 1 if stream.reacts else _WINDOW_IN_PYTHON if in_python else _WINDOW
     return max(1, min(most, rounds, _WINDOW_BYTES // (8 * max(width, 1))))
+
+
+def bytes_a_rank(method: Method, situation: Situation, tuning: Tuning) -> float:
+    """Return about what the busiest rank holds, or raise InputError if that is too much."""
+    load = _load(situation)
+    needed = 8 * method.numbers_held(situation, tuning, load)
+    if needed > MAX_BELIEF_BYTES:
+        late = f", with messages up to {load.longest_delay:,} rounds late" * bool(
+            load.longest_delay
+        )
+        raise InputError(
+            f"{situation.settings.algorithm} would need about {size(needed)} on a rank that hosts "
+            f"{counted(load.agents, 'agent')}{late}. That is over the limit of "
+            f"{MAX_BELIEF_BYTES >> 30} GiB of belief memory; use more ranks or a smaller problem"
+            + (", or a shorter --delay" if late else "")
+        )
+    return needed
+
+
+def _load(situation: Situation) -> Load:
+    links, model = situation.links, situation.model
+    hosts = links.rank_of[links.ends]
+    ports, remote = (
+        max(np.bincount(side, minlength=1).max() for side in chosen.T)
+        for chosen in (hosts, hosts[hosts[:, 0] != hosts[:, 1]])
+    )
+    row_bytes = 8 * (model.dimension + model.constraints)
+    delays = situation.conditions.delay_range(np.arange(len(links)), row_bytes)[1]
+    if len(delays) and delays.min() > situation.horizon:
+        raise InputError(
+            f"--delay links: a message of {size(row_bytes)} needs {delays.min():,} rounds even on "
+            "the quickest link, which is longer than the whole run; check the bandwidth's unit, "
+            "or raise --round-seconds"
+        )
+    longest = min(int(delays.max(initial=0)), situation.horizon)
+    return Load(int(np.bincount(links.rank_of).max()), int(ports), int(remote), longest)

@@ -17,7 +17,7 @@ from mpi_dopbc.comm.transport.threads import THREAD_VARIABLES, usable_cores
 from mpi_dopbc.comm.transport.versions import DividedWorld, own_card
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.studies.bench.exchange import time_exchange
+from mpi_dopbc.studies.timing import time_exchange
 from mpi_dopbc.wording import counted, size
 
 Document = dict[str, Any]

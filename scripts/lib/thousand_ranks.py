@@ -23,17 +23,16 @@ from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.transport import versions
 from mpi_dopbc.comm.transport.mpi import MpiWorld
 from mpi_dopbc.comm.transport.world import World
-from mpi_dopbc.files.atomic import write_json
+from mpi_dopbc.files.writing import write_json
 from mpi_dopbc.network.placement import place
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.measurements import Measurements, RankFigures
 from mpi_dopbc.results.report.write import write_report
 from mpi_dopbc.runner import diagnostics, provenance
 from mpi_dopbc.runner.checkpoint import Checkpointer
-from mpi_dopbc.runner.environment import Environment
+from mpi_dopbc.runner.environment import Environment, Replies
 from mpi_dopbc.runner.finish import write_results
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.replies import Replies
 from mpi_dopbc.runner.rounds import Player
 from mpi_dopbc.runner.setup import set_up
 from mpi_dopbc.runner.stopwatch import Stopwatch

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mpi_dopbc
 from mpi_dopbc import Box, Problem
-from mpi_dopbc.algorithms.epochs.learners import EpochLearners
+from mpi_dopbc.algorithms.relay_epochs import EpochLearners
 from mpi_dopbc.algorithms.steps import AdaGrad
 
 from instances import budget_qp, random_qp, saved

@@ -7,7 +7,7 @@ import pytest
 
 import mpi_dopbc
 from mpi_dopbc import InputError
-from mpi_dopbc.files.imports import helpers_of
+from mpi_dopbc.files.user_classes import helpers_of
 
 from instances import Chatter
 from support import document, stop

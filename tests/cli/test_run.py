@@ -7,12 +7,12 @@ import sys
 import pytest
 
 import mpi_dopbc
-from mpi_dopbc import key_values
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.cli import COMMANDS
-from mpi_dopbc.files.atomic import to_json
+from mpi_dopbc.files.writing import to_json
 from mpi_dopbc.problems.catalogue import PROBLEMS
 from mpi_dopbc.settings import OPTIONS, flag
+from mpi_dopbc.validators import read_pairs, to_save, typed
 
 from support import TESTS, command, complaint, document, read_csv
 
@@ -134,9 +134,9 @@ def test_topology_describes_a_ring_and_a_disconnected_graph(tmp_path):
     "value", [3, -0.5, math.inf, True, None, "inf", "a", "7", "true", [1, [math.inf]], {"a": "b c"}]
 )
 def test_a_parameter_survives_the_command_line_and_json(value):
-    saved = json.loads(to_json(key_values.to_save({"param": {"key": value}})))
-    for written in (f"key={key_values.typed(value)}", saved["param"]):
-        assert repr(key_values.read(written)) == repr({"key": value})
+    saved = json.loads(to_json(to_save({"param": {"key": value}})))
+    for written in (f"key={typed(value)}", saved["param"]):
+        assert repr(read_pairs(written)) == repr({"key": value})
 
 
 def test_a_topology_may_come_through_a_pipe(tmp_path):

@@ -205,8 +205,8 @@ def test_large_rows_go_in_pieces_with_the_same_result(monkeypatch, algorithm):
     options = {"graph": "erdos-renyi", "agents": 50, "problem": "tracking", "rounds": 8} | QUICK
     whole = mpi_dopbc.run(algorithm=algorithm, **options)
     monkeypatch.setattr("mpi_dopbc.comm.exchange.rows._TILE_ENTRIES", 700)
-    monkeypatch.setattr("mpi_dopbc.algorithms.sharing.relay.BATCH_ENTRIES", 700)
-    monkeypatch.setattr("mpi_dopbc.algorithms.sharing.routes._DISTANCES", 700)
+    monkeypatch.setattr("mpi_dopbc.algorithms.relaying.BATCH_ENTRIES", 700)
+    monkeypatch.setattr("mpi_dopbc.algorithms.routes._DISTANCES", 700)
     monkeypatch.setattr(batches, "__defaults__", (700,))
     assert_allclose(
         mpi_dopbc.run(algorithm=algorithm, **options).actions, whole.actions, atol=1e-12
@@ -218,7 +218,7 @@ def test_large_rows_go_in_pieces_with_the_same_result(monkeypatch, algorithm):
 )
 def test_each_method_states_its_own_need_of_memory(monkeypatch, algorithm, refused):
     """One belief for each of 200 agents is 1.3 MB."""
-    monkeypatch.setattr("mpi_dopbc.runner.memory.MAX_BELIEF_BYTES", 10**6)
+    monkeypatch.setattr("mpi_dopbc.runner.setup.MAX_BELIEF_BYTES", 10**6)
     refusal = pytest.raises(mpi_dopbc.InputError, match=r"2\.57 MB on a rank that hosts 200 agents")
     with refusal if refused else contextlib.nullcontext():
         assert (

@@ -4,9 +4,8 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files import text
-from mpi_dopbc.files.escaping import as_text
-from mpi_dopbc.files.text import read_text
-from mpi_dopbc.files.toml import read_toml
+from mpi_dopbc.files.text import read_text, read_toml
+from mpi_dopbc.files.writing import as_text
 
 TEXT = "Köln,€5\nZürich,7\n"
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]

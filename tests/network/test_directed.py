@@ -8,11 +8,10 @@ import pytest
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network import spectrum
 from mpi_dopbc.network.assembly import build_topology
+from mpi_dopbc.network.connectivity import longest_route, mean_hop_count, unreached
 from mpi_dopbc.network.describe import describe
-from mpi_dopbc.network.distances import longest_route, mean_hop_count
 from mpi_dopbc.network.draft import Draft, Link
 from mpi_dopbc.network.load import load_topology
-from mpi_dopbc.network.news import unreached
 from mpi_dopbc.network.weights import make_weights
 
 from support import command

@@ -6,9 +6,8 @@ import pytest
 import topohub
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network.catalogue import COLLECTIONS
 from mpi_dopbc.network.generators import GENERATORS
-from mpi_dopbc.network.load import is_generator, load_topology, named_topologies
+from mpi_dopbc.network.load import COLLECTIONS, is_generator, load_topology, named_topologies
 
 
 def ids(topology):

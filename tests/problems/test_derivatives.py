@@ -13,7 +13,7 @@ from mpi_dopbc import Ball, Box, ConvexSet, FixedSumBox, InputError, L1Ball, Pro
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
-from mpi_dopbc.problems.request import Request
+from mpi_dopbc.problems.instance import Request
 
 USAGE = np.random.default_rng(0).random((2, 6))
 BLOCKS = [slice(0, 2), slice(2, 2), slice(2, 3), slice(3, 6)]

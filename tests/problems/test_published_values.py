@@ -6,7 +6,7 @@ import mpi_dopbc
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.request import Request
+from mpi_dopbc.problems.instance import Request
 from mpi_dopbc.problems.routing import model
 
 

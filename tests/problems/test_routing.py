@@ -13,8 +13,9 @@ from mpi_dopbc import progress
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.request import Request
-from mpi_dopbc.problems.routing import cheapest, model
+from mpi_dopbc.problems.instance import Request
+from mpi_dopbc.problems.routing import model
+from mpi_dopbc.problems.routing import search as cheapest
 from mpi_dopbc.problems.routing.costs import Squares
 from mpi_dopbc.progress import Stopped, stoppable
 

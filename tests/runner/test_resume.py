@@ -162,7 +162,7 @@ def test_a_full_disk_keeps_every_round_that_was_played(tmp_path, monkeypatch, fa
 
 def test_a_failed_solve_or_report_keeps_the_results(tmp_path, monkeypatch, caplog):
     with monkeypatch.context() as patch:
-        patch.setattr("mpi_dopbc.problems.hindsight.conic.solve", lambda *_: 1 / 0)
+        patch.setattr("mpi_dopbc.problems.hindsight.conic.solve_conic", lambda *_: 1 / 0)
         patch.setattr("mpi_dopbc.results.report.write.write_report", lambda *_: 1 / 0)
         failed = mpi_dopbc.run(out=tmp_path, **SMALL | {"report": True})
     assert failed.hindsight_status.startswith("failed: ZeroDivisionError")

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.comm.conditions import Conditions
+from mpi_dopbc.comm.exchange import open_exchange
 from mpi_dopbc.comm.exchange.base import Venue
-from mpi_dopbc.comm.exchange.opening import open_exchange
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.bench.cases import Layout, Request, checks, draw_up, targets
 from mpi_dopbc.studies.bench.costs import Costs, Load, Timing
 from mpi_dopbc.studies.bench.measure import conclude
-from mpi_dopbc.studies.bench.rounds import seconds_a_round
+from mpi_dopbc.studies.timing import seconds_a_round
 
 LATENCY, BANDWIDTH = 3e-6, 2e9
 

@@ -13,8 +13,7 @@ from mpi_dopbc.results.report.scaling import judge, scaling_page
 from mpi_dopbc.results.report.write import write_report
 from mpi_dopbc.results.scaling import ScalingFolder, Timing, by_kind, caveats, cells, make_rows
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.studies.scaling.design import Request, design
-from mpi_dopbc.studies.scaling.timing import split_round
+from mpi_dopbc.studies.scaling import Request, design, split_round
 
 from support import ROOT, command, complaint, document, read_csv
 

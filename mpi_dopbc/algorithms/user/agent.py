@@ -1,19 +1,139 @@
-"""The base class of a user's own algorithm, and what an agent knows of itself."""
+"""The messages that reach a user's agent in one round.
+
+A round's cost and constraints, as a user's agent may ask for them.
+
+The base class of a user's own algorithm, and what an agent knows of itself.
+"""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from mpi_dopbc.algorithms.user.feedback import Feedback
-from mpi_dopbc.algorithms.user.inbox import Inbox
 from mpi_dopbc.arrays import Floats, Purpose, generator
+from mpi_dopbc.errors import MisuseError
+from mpi_dopbc.problems.model import Model, Oracle
 from mpi_dopbc.problems.sets import ActionSet
+
+
+class Message(NamedTuple):
+    """A message that arrived.
+
+    Attributes:
+        sender: The in-neighbour that sent it.
+        sent: The round in which it was sent, which is an earlier one if it is late.
+        value: The receiver's own copy of the array.
+    """
+
+    sender: int
+    sent: int
+    value: NDArray[Any]
+
+
+class Inbox(list[Message]):
+    """The messages that arrive in one round: a list ordered by sender, and then oldest first."""
+
+    def __init__(
+        self,
+        weights: Mapping[int, float],
+        own: NDArray[Any] | None,
+        messages: Iterable[Message] = (),
+    ) -> None:
+        self._own, self._weights = own, weights
+        self += messages
+
+    def average(self, own: ArrayLike | None = None) -> NDArray[Any]:
+        """Return the W-average of the agent's own message and each sender's newest in the inbox.
+
+        The weight of a neighbour from which nothing came goes to the agent itself.
+
+        Args:
+            own: What to take for the agent's own message. It is needed only in a round in which
+                `send` returned a dictionary or None.
+        """
+        mine = self._own if own is None else np.asarray(own)
+        if mine is None:
+            raise MisuseError(
+                "inbox.average() needs the agent's own message, but send returned no single array "
+                "in this round; pass the agent's own value, as in inbox.average(self.x)"
+            )
+        values, weights, newest = [mine], [1.0], {}
+        for sender, _, value in self:
+            newest[sender] = value
+        for sender, value in newest.items():
+            if value.shape != mine.shape:
+                raise MisuseError(
+                    f"inbox.average() cannot average the agent's own message, of shape "
+                    f"{mine.shape}, with that of agent {sender}, of shape {value.shape}"
+                )
+            values.append(value)
+            weights.append(self._weights[sender])
+            weights[0] -= weights[-1]
+        return np.array(weights).dot(values)
+
+    def _parts(self) -> tuple[Any, ...]:
+        """Return what a checkpoint keeps of it."""
+        return self._own, list(self)
+
+
+class Feedback:
+    """The cost f_t and the constraints g_t of one round. Every result is a new array.
+
+    Each method takes `x`, any joint point of d numbers. Under `Agent.bandit` the two that give
+    derivatives are an error. An agent may keep it for a later round.
+    """
+
+    def __init__(self, model: Model, oracle: Oracle | None, record: Floats) -> None:
+        self._model, self._oracle, self._record = model, oracle, record
+        # One call of the oracle gives three of the four answers, so the last is kept.
+        self._point = b""
+        self._answers: tuple[Floats, ...] = ()
+
+    def cost(self, x: ArrayLike) -> float:
+        """Return f_t(x)."""
+        return float(self._model.values(self._checked(x), self._record[None])[0][0])
+
+    def cost_gradient(self, x: ArrayLike) -> Floats:
+        """Return the gradient of f_t at x: d numbers."""
+        return self._linearised(x)[0].copy()
+
+    def constraint(self, x: ArrayLike) -> Floats:
+        """Return g_t(x): m numbers."""
+        if self._answers and np.asarray(x, dtype=float).tobytes() == self._point:
+            return self._answers[1][0].copy()
+        return self._model.values(self._checked(x), self._record[None])[1][0].copy()
+
+    def constraint_jacobian(self, x: ArrayLike) -> Floats:
+        """Return the Jacobian of g_t at x: m x d numbers."""
+        return self._linearised(x)[2].T.copy()
+
+    def _parts(self) -> tuple[Floats]:
+        """Return what a checkpoint keeps of it."""
+        return (self._record,)
+
+    def _linearised(self, x: ArrayLike) -> tuple[Floats, ...]:
+        if self._oracle is None:
+            raise MisuseError("this agent sets `bandit`, so it is given values but no derivatives")
+        if (point := np.asarray(x, dtype=float).tobytes()) != self._point or not self._answers:
+            self._answers, self._point = self._oracle(self._checked(x), self._record), point
+        return self._answers
+
+    def _checked(self, x: ArrayLike) -> Floats:
+        """Return x as the only row of an array of points."""
+        point, d = np.array(x, dtype=float), self._model.dimension
+        if point.shape != (d,):
+            raise MisuseError(
+                f"the feedback takes a joint point, of shape ({d},), not one of shape {point.shape}"
+            )
+        if not math.isfinite(point.dot(point)) and not np.isfinite(point).all():
+            raise MisuseError("the feedback was asked at a point that is NaN or infinite")
+        return point[None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,7 @@
-"""What the exchange of every form of message has: the schedule, the ledger and a channel."""
+"""What the exchange of every form of message has: the schedule, the ledger and a channel.
+
+Late messages as a piece of a checkpoint, in which any rank finds those of its own links.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpi_dopbc.arrays import Saved
 from mpi_dopbc.comm.conditions import Conditions
 from mpi_dopbc.comm.ledger import UNUSED, Entry, Ledger
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.schedule import Schedule
 from mpi_dopbc.comm.transport.world import Channel, World
+from mpi_dopbc.files import packing
 
 
 class Venue(NamedTuple):
@@ -58,3 +63,18 @@ class Exchange:
     def hold(self, message: InFlight) -> None:
         """Take back a message that `in_flight` gave. They come oldest first on each port."""
         raise NotImplementedError
+
+
+def saved_in_flight(exchange: Exchange, neighbourhood: Neighbourhood, done: int) -> Saved:
+    """Return for each link into this rank the messages that are due after round `done`."""
+    by_port: list[list[Any]] = [[] for _ in neighbourhood.entering]
+    for port, sent, due, content in exchange.in_flight(done):
+        by_port[port].append((sent, due, content.copy()))  # or a view would bring its whole buffer
+    packed = [packing.pack({"messages": messages}) for messages in by_port]
+    return Saved.of_bytes(neighbourhood.entering, packed)
+
+
+def restore_in_flight(exchange: Exchange, piece: Saved) -> None:
+    for port, packed in enumerate(piece.values):
+        for message in packing.unpack(packed)["messages"]:
+            exchange.hold(InFlight(port, *message))

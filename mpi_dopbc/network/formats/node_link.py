@@ -9,8 +9,7 @@ from typing import Any
 from mpi_dopbc.files.limits import check_nesting, depth_of
 from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import error_at
-from mpi_dopbc.network.draft import Draft
-from mpi_dopbc.network.geography import look_geographic
+from mpi_dopbc.network.draft import Draft, look_geographic
 
 OPENING = r'\s*(\{\s*["}]|\[\s*[\[{])'
 

@@ -15,23 +15,34 @@ from mpi_dopbc.files.text import error_at, read_text
 from mpi_dopbc.network.attributes import LINK_UNITS, Attribute
 from mpi_dopbc.network.draft import Draft
 from mpi_dopbc.network.formats import (
-    adjacency,
     dot,
     edge_list,
-    gexf,
     gml,
-    graphml,
     matpower,
-    matrix_market,
     node_link,
     pajek,
     repetita,
     sndlib,
-    sndlib_xml,
     tntp,
-    totem,
 )
-from mpi_dopbc.network.formats.entries import ENTRIES
+from mpi_dopbc.network.formats.matrices import (
+    ENTRIES,
+    MATRIX_MARKET_OPENING,
+    adjacency_from_sheet,
+    is_adjacency_matrix,
+    read_adjacency,
+    read_matrix_market,
+)
+from mpi_dopbc.network.formats.sndlib import XML_OPENING, read_xml
+from mpi_dopbc.network.formats.xml_graphs import (
+    GEXF_OPENING,
+    GRAPHML_OPENING,
+    TOTEM_DEMANDS_OPENING,
+    TOTEM_OPENING,
+    read_gexf,
+    read_graphml,
+    read_totem,
+)
 
 _HEAD_CHARACTERS = 2**16
 _ROLES = {"source": (), "target": (), "time": TIME_UNITS, **LINK_UNITS, "ignore": ()}
@@ -44,7 +55,7 @@ _UNSUPPORTED = {
     "Slurm's topology.conf": r"(#.*|\s)*+(Switch|Block)Name=",
     "the output of Mininet's `net` command": r"\s*+(.*+\n){0,4}?(\S++) (lo: +)?\2-eth\d+:",
     "a traffic matrix; give it as --data": repetita.DEMANDS_OPENING,
-    "TOTEM's traffic matrix; give it as --data": totem.DEMANDS_OPENING,
+    "TOTEM's traffic matrix; give it as --data": TOTEM_DEMANDS_OPENING,
 }
 
 Reader = Callable[[str, Path, Roles], Draft]
@@ -68,20 +79,20 @@ def _fixed(read: Callable[[str, Path], Draft]) -> Reader:
 
 
 FORMATS = {
-    "matrix-market": Format(matrix_market.read, matrix_market.OPENING, (".mtx",)),
+    "matrix-market": Format(read_matrix_market, MATRIX_MARKET_OPENING, (".mtx",)),
     "sndlib": Format(_fixed(sndlib.read), sndlib.OPENING),
-    "sndlib-xml": Format(_fixed(sndlib_xml.read), sndlib_xml.OPENING),
+    "sndlib-xml": Format(_fixed(read_xml), XML_OPENING),
     "tntp": Format(_fixed(tntp.read), tntp.OPENING, (".tntp",)),
     "repetita": Format(_fixed(repetita.read), repetita.OPENING),
-    "totem": Format(_fixed(totem.read), totem.OPENING),
+    "totem": Format(_fixed(read_totem), TOTEM_OPENING),
     "matpower": Format(_fixed(matpower.read), matpower.OPENING, (".m",)),
-    "gexf": Format(gexf.read, gexf.OPENING, (".gexf",)),
+    "gexf": Format(read_gexf, GEXF_OPENING, (".gexf",)),
     "pajek": Format(pajek.read, pajek.OPENING),
-    "graphml": Format(graphml.read, graphml.OPENING, (".graphml",)),
+    "graphml": Format(read_graphml, GRAPHML_OPENING, (".graphml",)),
     "json": Format(node_link.read, node_link.OPENING, (".json",)),
     "dot": Format(dot.read, dot.OPENING, (".dot", ".gv")),
     "gml": Format(gml.read, gml.OPENING, (".gml",)),
-    "adjacency": Format(adjacency.read),
+    "adjacency": Format(read_adjacency),
     "edge-list": Format(edge_list.read),
 }
 _WHAT_IS_READ = f"The formats that are read: {', '.join(FORMATS)}"
@@ -130,8 +141,8 @@ def _read_table(text: str, path: Path, roles: Roles) -> Draft:
         sheet = split_rows(text, path)
         is_links = edge_list.recognises(sheet, roles)
         names_entries = any(column == ENTRIES for column, _ in roles.chosen.values())
-        if not is_links and (names_entries or adjacency.recognises(sheet)):
-            return adjacency.from_sheet(sheet, roles)
+        if not is_links and (names_entries or is_adjacency_matrix(sheet)):
+            return adjacency_from_sheet(sheet, roles)
         return edge_list.from_sheet(sheet, text, roles)
     except InputError as error:
         if is_links or roles.chosen or path.suffix.lower() in (".csv", ".tsv"):

@@ -1,4 +1,7 @@
-"""SNDlib's native format: sections of nodes, links and demands, in parentheses."""
+"""SNDlib's native format: sections of nodes, links and demands, in parentheses.
+
+SNDlib's XML format.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,12 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.attributes import to_number
-from mpi_dopbc.network.draft import Draft
-from mpi_dopbc.network.geography import look_geographic
+from mpi_dopbc.network.draft import Draft, look_geographic
+from mpi_dopbc.network.formats.xml_graphs import PROLOGUE, parse_xml
 
 OPENING = r"(\s|#.*)*+(\?SNDlib|(META|NODES)\s*\(\s*\n)"
 
@@ -24,6 +28,8 @@ _RECORDS = {  # each with its form, for messages
     ),
     "DEMANDS": (_ENDS + r" \S+ (\S+) \S+", "ID ( SOURCE TARGET ) UNIT VALUE MAX_LENGTH"),
 }
+
+XML_OPENING = PROLOGUE + r"<(\w+:)?network[\s>]"
 
 
 class Offer(NamedTuple):
@@ -102,3 +108,31 @@ def records(text: str, path: Path, needed: str) -> Iterator[tuple[str, int, tupl
         )
     if needed not in sections:
         raise error_at(path, f"the file has no {needed} section; is it cut short?")
+
+
+def read_xml(text: str, path: Path) -> Draft:
+    draft = Draft(path)
+    root = parse_xml(text, path, "network")
+    for node in root.findall("networkStructure/nodes/node"):
+        if "id" not in node.attrib:
+            raise draft.error("<node> without its id")
+        draft.add_node(node.attrib["id"], {k: node.findtext(f"coordinates/{k}") for k in "xy"})
+    is_drawing = root.find("networkStructure/nodes[@coordinatesType='pixel']") is not None
+    draft.geographic = not is_drawing and look_geographic(draft.points.values())
+    for demand in root.findall("demands/demand"):
+        draft.add_demand(*xml_ends(demand), demand.findtext("demandValue", ""))
+    offers = [
+        Offer(
+            *xml_ends(link),
+            installed=link.findtext("preInstalledModule/capacity", "0"),
+            routing_cost=link.findtext("routingCost", "0"),
+            modules=[m.text or "" for m in link.findall("additionalModules/addModule/capacity")],
+        )
+        for link in root.findall("networkStructure/links/link")
+    ]
+    add_offers(draft, offers)
+    return draft
+
+
+def xml_ends(element: Element) -> tuple[str, str]:
+    return element.findtext("source", "").strip(), element.findtext("target", "").strip()

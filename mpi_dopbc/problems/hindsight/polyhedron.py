@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.problems.hindsight.cuts import InfeasibleError
+from mpi_dopbc.problems.hindsight.constraints import InfeasibleError
 
 _MET = 1e-12  # the distance by which an inequality may be broken
 _DEPENDENT = 1e-11  # the sine of the angle below which a row lies in the span of others

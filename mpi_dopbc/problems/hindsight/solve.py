@@ -1,4 +1,7 @@
-"""Choose a solver for the best fixed action, and see that the problem's units do not mislead it."""
+"""Choose a solver for the best fixed action, and see that the problem's units do not mislead it.
+
+Narrow the bounds that stand in for infinity, within which no solver can place a small answer.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,13 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError, explain
-from mpi_dopbc.problems.hindsight import conic, general, given, slsqp, zoom
-from mpi_dopbc.problems.hindsight.cuts import Cuts, InfeasibleError
+from mpi_dopbc.problems.hindsight import conic, general
+from mpi_dopbc.problems.hindsight.conic import solve_expressions, verified
+from mpi_dopbc.problems.hindsight.constraints import Cuts, InfeasibleError
+from mpi_dopbc.problems.hindsight.general import slsqp_applies
 from mpi_dopbc.problems.hindsight.timer import OutOfTimeError, Timer
 from mpi_dopbc.problems.model import ConicModel, Hindsight, History, Model, mean
+from mpi_dopbc.problems.sets import Box, Product
 from mpi_dopbc.problems.user.expressions import has_expressions
 from mpi_dopbc.problems.user.model import CustomModel
 
@@ -24,6 +30,9 @@ Solver = Callable[[Any, History, Cuts, float, Floats], tuple[str, Floats]]
 
 REFINEMENTS = 4
 _COARSE, _FINEST = 1e-3, 1e-9  # shares of the unit: an answer that needs a finer one, and how fine
+
+_WIDE = 1e3  # a width; narrower boxes are taken to be meant
+_NEAR, _KEPT = 1e-4, 1e-3  # shares of the width
 
 
 def best_fixed_action(model: Model, history: History, seconds: float | None = None) -> Hindsight:
@@ -42,22 +51,22 @@ def best_fixed_action(model: Model, history: History, seconds: float | None = No
     try:
         with np.errstate(all="ignore"):
             if own := model.own_optimum(history):
-                return (
-                    given.verified(model, history, own) if isinstance(model, CustomModel) else own
-                )
+                return verified(model, history, own) if isinstance(model, CustomModel) else own
             name = "Clarabel"
             if isinstance(model, ConicModel):
-                return _result(name, *_solve_zooming(conic.solve, model, history, history))
+                return _result(name, *_solve_zooming(conic.solve_conic, model, history, history))
             assert isinstance(model, CustomModel)
             if has_expressions(model):
                 with contextlib.suppress(conic.UnsolvedError):  # the general solve may yet succeed
-                    return _result(name, *_solve_zooming(given.solve, model, history, history))
-            name = "SLSQP" if slsqp.applies(model) else "bundle"
+                    return _result(
+                        name, *_solve_zooming(solve_expressions, model, history, history)
+                    )
+            name = "SLSQP" if slsqp_applies(model) else "bundle"
             if model.dimension > general.LARGEST:
                 size = f"the general solve takes up to {general.LARGEST:,} values"
                 return Hindsight(f"skipped: {size}; {general.ADVICE}")
             timer.limit(general.default_seconds(model, history) if seconds is None else seconds)
-            solve = functools.partial(general.solve, timer=timer)
+            solve = functools.partial(general.solve_general, timer=timer)
             return _result(name, *_solve_zooming(solve, model, history, timer.timed(history)))
     except InfeasibleError:
         return Hindsight("infeasible: no fixed action is feasible in every round", name)
@@ -87,13 +96,13 @@ def _solve_zooming(
     """
     status, action = _solve_refining(solve, model, history, Cuts(model, scans))
     closer = copy.copy(model)
-    while (part := zoom.narrowed(closer.space, action)) is not None:
+    while (part := narrowed(closer.space, action)) is not None:
         closer.space = part
         try:
             finer = _solve_refining(solve, closer, history, Cuts(closer, scans))
         except OutOfTimeError:
             finer = None
-        if finer is None or zoom.is_held_back(model.space, part, finer[1]):
+        if finer is None or is_held_back(model.space, part, finer[1]):
             doubt = "inaccurate: a box is too wide for the solver; narrow it"
             return doubt if status == "optimal" else status, action
         status, action = finer
@@ -140,3 +149,29 @@ def cost_unit(model: Model, history: History) -> float:
         if len(changes := changes[np.isfinite(changes) & (changes > 0)]):
             return float(np.median(changes))
     return 1.0
+
+
+def narrowed(space: Product, x: Floats) -> Product | None:
+    """Return the set with each wide interval cut down where x is at about its smallest value."""
+    widths, smallest = space.upper - space.lower, np.clip(0, space.lower, space.upper)
+    boxes = np.repeat([isinstance(piece, Box) for piece in space.pieces], np.diff(space.offsets))
+    chosen = boxes & (widths > _WIDE) & (np.abs(x - smallest) < _NEAR * widths)
+    if not chosen.any():
+        return None
+    reach = np.where(chosen, _KEPT * widths, np.inf)
+    lower, upper = np.fmax(space.lower, smallest - reach), np.fmin(space.upper, smallest + reach)
+    spans = map(slice, space.offsets[:-1], space.offsets[1:])
+    return Product(
+        *(
+            Box(lower[span], upper[span]) if isinstance(piece, Box) else piece
+            for piece, span in zip(space.pieces, spans, strict=True)
+        )
+    )
+
+
+def is_held_back(whole: Product, part: Product, x: Floats) -> bool:
+    """Whether x is at a bound that only the part has. If not, it is optimal in the whole."""
+    margin = 1e-3 * (part.upper - part.lower)
+    low = (part.lower > whole.lower) & (x < part.lower + margin)
+    high = (part.upper < whole.upper) & (x > part.upper - margin)
+    return bool((low | high).any())

@@ -11,11 +11,23 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.topology import Topology
+from mpi_dopbc.problems.instance import (
+    Instance,
+    Request,
+    Review,
+    SeededStream,
+    Stream,
+    TableStream,
+    bounded,
+    check_memory,
+    waves,
+)
 from mpi_dopbc.problems.model import History
-from mpi_dopbc.problems.request import Instance, Request, Review, bounded, check_memory
-from mpi_dopbc.problems.routing.costs import Beckmann, LinkCost, Squares
+from mpi_dopbc.problems.routing.costs import Beckmann, LinkCost, Objective, Squares
 from mpi_dopbc.problems.routing.equilibrium import equilibrium_paths, path_gap
-from mpi_dopbc.problems.routing.links import (
+from mpi_dopbc.problems.routing.model import Routing
+from mpi_dopbc.problems.routing.paths import Paths
+from mpi_dopbc.problems.routing.search import (
     Link,
     Pair,
     SearchGraph,
@@ -24,13 +36,9 @@ from mpi_dopbc.problems.routing.links import (
     merged_links,
     road_charges,
     separate_roads,
+    shortest_paths,
 )
-from mpi_dopbc.problems.routing.model import Routing
-from mpi_dopbc.problems.routing.objective import Objective
-from mpi_dopbc.problems.routing.paths import Paths
-from mpi_dopbc.problems.routing.shortest import shortest_paths
 from mpi_dopbc.problems.series.traces import as_one_row, read_demands
-from mpi_dopbc.problems.streams import SeededStream, Stream, TableStream, waves
 from mpi_dopbc.validators import number, read_value
 from mpi_dopbc.wording import counted
 

@@ -14,10 +14,9 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.problems.routing.assignment import Assignment
-from mpi_dopbc.problems.routing.cheapest import cheapest_paths
-from mpi_dopbc.problems.routing.links import SearchGraph
-from mpi_dopbc.problems.routing.objective import Objective
+from mpi_dopbc.problems.routing.costs import Objective
 from mpi_dopbc.problems.routing.paths import Paths
+from mpi_dopbc.problems.routing.search import SearchGraph, cheapest_paths
 from mpi_dopbc.progress import Progress
 
 _MOST_SWEEPS, _STEPS_A_SWEEP = 60, 10

@@ -10,10 +10,8 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, matrix
 from mpi_dopbc.problems.model import ConicModel, Hindsight, History, Oracle, Selection
-from mpi_dopbc.problems.routing.assignment import Assignment
-from mpi_dopbc.problems.routing.costs import LinkCost
-from mpi_dopbc.problems.routing.objective import Objective
-from mpi_dopbc.problems.routing.optimum import best_split
+from mpi_dopbc.problems.routing.assignment import Assignment, best_split
+from mpi_dopbc.problems.routing.costs import LinkCost, Objective
 from mpi_dopbc.problems.routing.paths import Paths
 from mpi_dopbc.problems.sets import Product, Simplex
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from mpi_dopbc.files.cells import is_fraction
-from mpi_dopbc.files.clock import TIME_UNITS, Clock
-from mpi_dopbc.files.clock_columns import clock_columns
+from mpi_dopbc.files.clock import TIME_UNITS, Clock, clock_columns
+from mpi_dopbc.files.delimited import is_fraction
 from mpi_dopbc.files.roles import Roles, named, words
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.timestamps import is_timestamp
-from mpi_dopbc.problems.series.load_clock import find_clock
+from mpi_dopbc.problems.series.load_days import find_clock
 
 _KINDS = {  # of a reading, by its unit
     **dict.fromkeys(["energy", "wh", "kwh", "mwh", "gwh"], "energy"),

@@ -11,13 +11,18 @@ from itertools import groupby
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.files.assumptions import log
 from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import Table
+from mpi_dopbc.files.text import log
 from mpi_dopbc.files.timestamps import DAY, HOUR
-from mpi_dopbc.problems.series.load_clock import seconds_of
 from mpi_dopbc.problems.series.load_columns import Layout, find_layout, kinds_of
-from mpi_dopbc.problems.series.load_days import HOURS, Readings, first_midnight, in_words
+from mpi_dopbc.problems.series.load_days import (
+    HOURS,
+    Readings,
+    first_midnight,
+    in_words,
+    seconds_of,
+)
 from mpi_dopbc.wording import counted
 
 FLAT_PRICE = 1.0

@@ -17,10 +17,10 @@ from mpi_dopbc.files.table import read_table
 from mpi_dopbc.files.text import read_bytes
 from mpi_dopbc.network.attributes import BIT_RATES, unit_scale
 from mpi_dopbc.network.formats.tntp import is_trips, read_trips
-from mpi_dopbc.problems.series.demand_series import read_series
+from mpi_dopbc.problems.series.demand_tables import Demands, Pair
+from mpi_dopbc.problems.series.demands import read_series
 from mpi_dopbc.problems.series.load_columns import LOAD_ROLES
 from mpi_dopbc.problems.series.loads import read_load_table
-from mpi_dopbc.problems.series.rounds import Demands, Pair
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology

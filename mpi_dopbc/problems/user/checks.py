@@ -8,9 +8,8 @@ from mpi_dopbc.arrays import SINGLE_ROUNDING, Flags, Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.sets import Product
-from mpi_dopbc.problems.user.calls import defines
 from mpi_dopbc.problems.user.expressions import disagreements
-from mpi_dopbc.problems.user.model import CustomModel
+from mpi_dopbc.problems.user.model import CustomModel, defines
 from mpi_dopbc.problems.user.problem import Problem
 
 _NAMES = ("cost", "constraint")

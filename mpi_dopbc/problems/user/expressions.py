@@ -10,8 +10,7 @@ import numpy as np
 from mpi_dopbc.arrays import SINGLE_ROUNDING, Floats
 from mpi_dopbc.errors import RowError
 from mpi_dopbc.problems.convex_set import ConvexSet
-from mpi_dopbc.problems.user.calls import defines, invoke
-from mpi_dopbc.problems.user.model import CustomModel
+from mpi_dopbc.problems.user.model import CustomModel, defines, invoke
 
 _POINTS = 4
 

@@ -6,11 +6,18 @@ import statistics
 from dataclasses import dataclass
 from functools import cached_property
 
-from mpi_dopbc.files.escaping import as_text
+from mpi_dopbc.files.writing import as_text
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
-from mpi_dopbc.results.report.curves import Curves, read_curves
-from mpi_dopbc.results.report.naming import Names
-from mpi_dopbc.results.report.reading import Number, Record, blaming, number_or_nan, read_rows
+from mpi_dopbc.results.report.reading import (
+    Curves,
+    Number,
+    Record,
+    blaming,
+    number_or_nan,
+    read_curves,
+    read_rows,
+)
+from mpi_dopbc.results.report.table import Names
 
 _MEASURES = ("regret", "violation", "net_violation")
 _GROUP = {

@@ -1,4 +1,7 @@
-"""Read a folder's files so that whatever is wrong with a file is one error that names it."""
+"""Read a folder's files so that whatever is wrong with a file is one error that names it.
+
+A run's running totals at a few hundred rounds, and their mean and band over the seeds.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,26 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.results.folder import RunFolder
+from mpi_dopbc.results.rounds import read_rounds
 
 Record = dict[str, Any]
 Number = int | float
 Columns = Mapping[str, Callable[[str], Any]]
+
+Curves = dict[str, Floats]
+
+TOTALS = ("regret", "dynamic_regret", "violation", "net_violation")
+_SUMMARY = {
+    "rounds": int,
+    "communication": {"bytes": int},
+    "timing": {"virtual_seconds": (Number, None)},
+}
 
 
 @contextlib.contextmanager
@@ -42,3 +60,42 @@ def read_rows(path: Path, columns: Columns) -> Iterator[Record]:
 
 def number_or_nan(cell: str | bytes) -> float:
     return float(cell or "nan")
+
+
+def read_series(folder: RunFolder, rounds: int) -> Curves:
+    """Return the columns of `rounds.csv` at its `milestones`, and at as many sampled rounds."""
+    with blaming(folder.rounds):
+        return read_rounds(folder.rounds, thin_from=rounds)
+
+
+def read_curves(folder: RunFolder) -> Curves:
+    """Return `round`, the `TOTALS`, `bytes` and `emulated_seconds`. What a run lacks is NaN."""
+    summary = folder.read(folder.summary, _SUMMARY)
+    rounds, series = milestones(summary["rounds"]), read_series(folder, summary["rounds"])
+    kept, unknown = np.isin(series["round"], rounds), np.full(len(rounds), np.nan)
+    totals = {name: series[name][kept] if name in series else unknown for name in TOTALS}
+    ends = {
+        "bytes": summary["communication"]["bytes"],
+        "emulated_seconds": summary["timing"]["virtual_seconds"] or np.nan,
+    }
+    if folder.traffic.exists():
+        rows = list(read_rows(folder.traffic, dict.fromkeys(("round", *ends), number_or_nan)))
+        with blaming(folder.traffic):
+            if [row["round"] for row in rows] != rounds.tolist():
+                raise ValueError(f"it lacks some of its {len(rounds)} rounds")
+        spent = {name: np.array([row[name] for row in rows]) for name in ends}
+    else:  # the first release kept only the totals
+        spent = {name: end * rounds / rounds[-1] for name, end in ends.items()}
+    return {"round": rounds.astype(float)} | totals | spent
+
+
+def half_width(deviation: ArrayLike, seeds: int) -> Floats:
+    """Return half the width of the 95% confidence interval of a mean, by Student's t.
+
+    Args:
+        deviation: The sample standard deviation over the seeds.
+        seeds: Their number, which is at least 2.
+    """
+    from scipy.special import stdtrit
+
+    return stdtrit(seeds - 1, 0.975) * np.asarray(deviation, dtype=float) / np.sqrt(seeds)

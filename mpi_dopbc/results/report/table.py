@@ -1,14 +1,19 @@
-"""A comparison's table of means and spreads, for the terminal, the page and LaTeX."""
+"""A comparison's table of means and spreads, for the terminal, the page and LaTeX.
+
+Short names for a comparison's groups, from the options in which they differ.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.results.report.reading import Record
+from mpi_dopbc.validators import typed
 from mpi_dopbc.wording import duration, size
 
 HEADINGS = {
@@ -32,6 +37,12 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
 )
+
+Options = Mapping[str, Any]
+
+_SYMBOLS = {"agents": "N", "step_exponent": "c", "step_scale": "s", "link_failure": "p"}
+_SELF_EXPLAINING = ("algorithm", "problem", "topology", "data", "weights", "step", "compress")
+_PATHS = ("algorithm", "problem", "topology", "data", "weights")
 
 
 class Entry(NamedTuple):
@@ -183,3 +194,55 @@ def _slope(slopes: Record, name: str) -> Entry:
         return Entry("-" if name in slopes else "")
     spread = "" if slope["spread"] is None else f"{slope['spread']:.2f}"
     return Entry(f"{slope['mean']:.2f}", spread)
+
+
+class Names:
+    """Names that are as short as they can be while they keep these choices of options apart."""
+
+    def __init__(self, choices: Iterable[Options]) -> None:
+        choices = list(choices)
+        self._options = {name for options in choices for name in options}
+        self._short = {
+            name: _shortened({str(one[name]) for one in choices if name in one}, name)
+            for name in _PATHS
+        }
+
+    def label(self, options: Options, without: Collection[str] = ()) -> str:
+        """Return the algorithm and then the other options, as in "relay N=4 loss=0.1"."""
+        names = sorted(options, key=lambda name: name != "algorithm")
+        shown = (name for name in names if name not in without and options[name] is not None)
+        return " ".join(self._word(name, options[name]) for name in shown)
+
+    def value(self, name: str, value: Any) -> str:
+        if isinstance(value, bool):
+            return "on" if value else "off"
+        if isinstance(value, float) and float(f"{value:.4g}") != value:
+            return f"{value:.6g}"
+        if value is None or isinstance(value, str):
+            return "none" if value is None else self._short.get(name, {}).get(value, value)
+        return typed(value)
+
+    def option(self, name: str) -> str:
+        """Return an option's name. `param.k` is `k`, unless another option is called that too."""
+        key = name.split(".", 1)[-1]
+        namesakes = [other for other in self._options if other.split(".", 1)[-1] == key]
+        return name if len(namesakes) > 1 else key
+
+    def _word(self, name: str, value: Any) -> str:
+        if name == "directed":
+            return "directed" if value else "undirected"
+        if name in _SELF_EXPLAINING:
+            return self.value(name, value)
+        return f"{_SYMBOLS.get(name) or self.option(name)}={self.value(name, value)}"
+
+
+def _shortened(paths: set[str], option: str) -> dict[str, str]:
+    """Return the last few parts of each path: as few as keep them all apart."""
+    classes = {path: path.rpartition(":")[2] for path in paths}
+    if option in ("algorithm", "problem") and len(set(classes.values())) == len(paths):
+        return classes
+    for parts in itertools.count(1):
+        short = {path: "/".join(path.split("/")[-parts:]) for path in paths}
+        if len(set(short.values())) == len(paths):
+            break
+    return short

@@ -1,4 +1,7 @@
-"""Write a folder's `report.html`, and on request its figures as files."""
+"""Write a folder's `report.html`, and on request its figures as files.
+
+How a run's and a comparison's results show themselves in a notebook.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +11,23 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from mpi_dopbc.arrays import milestones
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.atomic import replacing
+from mpi_dopbc.files.writing import replacing
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
-from mpi_dopbc.results.report.charts import canvas, network, ranks, rounds
+from mpi_dopbc.results.report.charts import canvas, network
 from mpi_dopbc.results.report.charts.comparison import MOST_DRAWN, plan, sweep_name
-from mpi_dopbc.results.report.comparison import read_comparison
+from mpi_dopbc.results.report.charts.run import draw_ranks, draw_rounds
+from mpi_dopbc.results.report.comparison import Comparison, read_comparison
 from mpi_dopbc.results.report.page import render
+from mpi_dopbc.results.report.reading import Curves, Record
 from mpi_dopbc.results.report.run import read_run
 from mpi_dopbc.results.report.scaling import scaling_page
 from mpi_dopbc.results.report.table import tabulate, usual_columns
-from mpi_dopbc.results.report.verdicts.of_comparison import judge_comparison
-from mpi_dopbc.results.report.verdicts.of_run import judge_run
+from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run
 from mpi_dopbc.results.scaling import ScalingFolder
+
+_CHARTS = ("regret", "dynamic_regret", "violation")
 
 
 class Page(NamedTuple):
@@ -66,8 +73,8 @@ def _page(folder: Path) -> Page:
 def _run_page(folder: RunFolder) -> Page:
     run = read_run(folder)
     drawing = network.draw(run.network)
-    figures = rounds.draw(run.series, run.summary)
-    figures |= {"network": drawing.figure, "time": ranks.draw(run.ranks)}
+    figures = draw_rounds(run.series, run.summary)
+    figures |= {"network": drawing.figure, "time": draw_ranks(run.ranks)}
     images = {name: [figure] for name, figure in figures.items()}
     html = render("run.html", images, verdicts=judge_run(run), run=run, drawing=drawing)
     return Page(html, lambda: figures)
@@ -97,3 +104,23 @@ def _save(path: Path, content: bytes) -> None:
             file.write(content)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def show_run(summary: Record, series: Curves | None) -> str:
+    """Return the main numbers, and with all the columns of `rounds.csv` the main curves."""
+    with canvas.house_style():
+        figures = {}
+        if series:
+            kept = milestones(summary["rounds"]) - 1
+            few = {name: column[kept] for name, column in series.items()}
+            figures = draw_rounds(few, summary, only=_CHARTS)
+        return render("run_cell.html", {"curves": list(figures.values())}, summary=summary)
+
+
+def show_comparison(comparison: Comparison) -> str:
+    """Return the table, and the curves against the rounds."""
+    with canvas.house_style():
+        chart = plan(comparison).get("rounds")
+        figures = {"curves": chart.pieces() if chart else []}
+        table = tabulate(comparison.groups)
+        return render("comparison_cell.html", figures, summary=comparison.summary, table=table)

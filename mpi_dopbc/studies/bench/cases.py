@@ -11,8 +11,8 @@ from typing import Literal
 
 from mpi_dopbc.comm.links import Links
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.problems.instance import check_memory
 from mpi_dopbc.problems.least_squares import BLOCK, CONSTRAINTS
-from mpi_dopbc.problems.request import check_memory
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.bench.costs import Load

@@ -9,20 +9,20 @@ from typing import Any
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS, find_method
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
-from mpi_dopbc.files.atomic import plain
 from mpi_dopbc.files.digests import digest_of
-from mpi_dopbc.files.imports import helpers_of
-from mpi_dopbc.files.user_classes import locate, names_a_class
-from mpi_dopbc.key_values import to_save, typed
+from mpi_dopbc.files.user_classes import helpers_of, locate, names_a_class
+from mpi_dopbc.files.writing import plain
 from mpi_dopbc.problems.catalogue import problem_keys
 from mpi_dopbc.progress import Progress
 from mpi_dopbc.results.folder import FORMAT
-from mpi_dopbc.runner import provenance, resuming
+from mpi_dopbc.runner import provenance
+from mpi_dopbc.runner.provenance import check_files
 from mpi_dopbc.runner.setup import Setup, default_agents, set_up
 from mpi_dopbc.settings import CODE_OPTIONS, OPTIONS, Settings, flag
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 from mpi_dopbc.studies.comparison.design import OWNERS, Cell, cell_job, cells_of, nested, owner_of
 from mpi_dopbc.studies.comparison.request import Objects, Request
+from mpi_dopbc.validators import to_save, typed
 
 _DEFAULT_AXES = {"algorithm": ["dopbc", "dopbc-rectified", "relay"], "topology": ["ring"]}
 
@@ -87,7 +87,7 @@ def check_same(
                     f"the {option} {name} has changed since the comparison in {at} began; "
                     "choose another `out`"
                 )
-    resuming.check_files(saved["files"])
+    check_files(saved["files"])
     for option in CODE_OPTIONS:  # from another folder, a module's name may find another file
         for spec in saved["axes"].get(option, [saved["fixed"].get(option, "")]):
             path = locate(spec) if names_a_class(spec) else None

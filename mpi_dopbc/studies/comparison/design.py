@@ -11,12 +11,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpi_dopbc import key_values
 from mpi_dopbc.results.folder import RunFolder
-from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.objects import job_of
+from mpi_dopbc.runner.job import Job, job_of
 from mpi_dopbc.settings import MAPPINGS, read_options
 from mpi_dopbc.studies.comparison.request import Objects
+from mpi_dopbc.validators import read_pairs
 
 Cell = dict[str, Any]  # every option that was given, with one value each
 
@@ -80,7 +79,7 @@ class Design:
         for name, value in read_options(self.saved["fixed"]).items():
             keyed = name in MAPPINGS
             fixed |= {f"{name}.{key}": value[key] for key in value} if keyed else {name: value}
-        axes = key_values.read(self.saved["axes"])
+        axes = read_pairs(self.saved["axes"])
         return cells_of(fixed, axes, self.saved.get("takers", {}))
 
     @property

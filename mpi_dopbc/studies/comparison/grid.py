@@ -11,11 +11,10 @@ from typing import Any
 
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.errors import InputError, NotApplicableError, RoundsError, RunError
-from mpi_dopbc.files.atomic import plain, replacing, write_csv, write_json
-from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
-from mpi_dopbc.results.report.attempt import try_report
+from mpi_dopbc.files.writing import plain, replacing, write_csv, write_json
+from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder, side_by_side_note
+from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.report.table import tabulate
-from mpi_dopbc.results.side_by_side import side_by_side_note
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, read_options
 from mpi_dopbc.studies.comparison.describe import check_same, describe
 from mpi_dopbc.studies.comparison.design import Design

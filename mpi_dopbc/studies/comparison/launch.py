@@ -15,9 +15,8 @@ from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import execute
 from mpi_dopbc.runner.stopping import Stopper
-from mpi_dopbc.studies.comparison import parallel
+from mpi_dopbc.studies.comparison.jobs import Workers, count_jobs, share_out, warnings_in_rows
 from mpi_dopbc.studies.comparison.request import Objects, Request
-from mpi_dopbc.studies.comparison.worker import Workers, warnings_in_rows
 
 if TYPE_CHECKING:
     from mpi_dopbc.studies.comparison.grid import Grid
@@ -58,13 +57,13 @@ def conduct(
         return None
 
     with contextlib.ExitStack() as stack, warnings_in_rows():
-        jobs = world.on_root(lambda: parallel.count_jobs(request.get("jobs", 1), world))
+        jobs = world.on_root(lambda: count_jobs(request.get("jobs", 1), world))
         workers = stack.enter_context(contextlib.closing(Workers(jobs if world.size == 1 else 1)))
         if stopped := world.on_root(begin):
             return stopped, None
         reason = None
         if jobs > 1:
-            reason = parallel.share_out(world, lambda: grid, jobs, workers, stopper)
+            reason = share_out(world, lambda: grid, jobs, workers, stopper)
         for index in world.on_root(lambda: grid.pending()):
             if reason:
                 return world.on_root(partial(lambda why: grid.stopped(why), reason)), None

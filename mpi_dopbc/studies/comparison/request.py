@@ -16,12 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc import key_values
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.runner.objects import OBJECT_OPTIONS, PARAMETERS
+from mpi_dopbc.runner.job import OBJECT_OPTIONS, PARAMETERS
 from mpi_dopbc.settings import MAPPINGS, OPTIONS, flag, read_options
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
-from mpi_dopbc.validators import either, read_value, whole
+from mpi_dopbc.validators import can_be_saved, either, read_pair_lists, read_value, whole
 
 Request = dict[str, Any]
 Objects = dict[str, dict[str, Any]]  # by option, and then by the name that stands for each
@@ -89,7 +88,7 @@ def _by_key(name: str, value: Any) -> dict[str, list[Any]]:
     if isinstance(value, Mapping):
         return {key: [item] for key, item in read_options({name: value})[name].items()}
     commas = name in PARAMETERS  # in a column's role, commas part the columns of one value
-    return read_value(flag(name), value, lambda words: key_values.read_lists(words, commas))
+    return read_value(flag(name), value, lambda words: read_pair_lists(words, commas))
 
 
 def _checked(name: str, values: list[Any]) -> list[Any]:
@@ -154,7 +153,7 @@ def _named(option: str, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
 
 def _is_object(option: str, value: Any) -> bool:
     if "." in option:
-        return not key_values.can_be_saved(value)
+        return not can_be_saved(value)
     return option in OBJECT_OPTIONS and not isinstance(value, str | os.PathLike | None)
 
 

@@ -58,7 +58,7 @@ class Study:
         return "\n".join([title, *table.text(), *left_out(self.summary)])
 
     def _repr_html_(self) -> str:
-        from mpi_dopbc.results.report.notebook import show_comparison
+        from mpi_dopbc.results.report.write import show_comparison
 
         return show_comparison(self._comparison())
 

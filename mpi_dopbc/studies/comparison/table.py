@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.errors import InputError, NotApplicableError, RunError
-from mpi_dopbc.results.report.naming import Names
+from mpi_dopbc.results.report.table import Names
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 

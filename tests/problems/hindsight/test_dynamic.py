@@ -10,7 +10,7 @@ from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import PROBLEMS, build_problem
 from mpi_dopbc.problems.hindsight.dynamic import per_round_optima
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.request import Request
+from mpi_dopbc.problems.instance import Request
 from mpi_dopbc.progress import Stopped, stoppable
 
 from instances import budget_qp, random_qp, saved

@@ -16,10 +16,10 @@ from mpi_dopbc import Ball, Box, ConvexSet, FixedSumBox, InputError, L1Ball, Pro
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.hindsight import general, timer
-from mpi_dopbc.problems.hindsight.cuts import InfeasibleError
+from mpi_dopbc.problems.hindsight.constraints import InfeasibleError
 from mpi_dopbc.problems.hindsight.polyhedron import Polyhedron
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.request import Request
+from mpi_dopbc.problems.instance import Request
 
 D, T = 12, 8
 MIXING = np.random.default_rng(0).normal(size=(D, D)) / D**0.5

@@ -11,9 +11,9 @@ import pytest
 import mpi_dopbc
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
-from mpi_dopbc.results.report.charts import rounds
+from mpi_dopbc.results.report.charts.run import draw_rounds
 from mpi_dopbc.results.report.comparison import read_comparison
-from mpi_dopbc.results.report.curves import read_curves
+from mpi_dopbc.results.report.reading import read_curves
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def test_the_page_has_the_summarys_facts(result):
 
 
 def test_every_curve_marks_the_outages(result):
-    for figure in rounds.draw(result.series, result.summary).values():
+    for figure in draw_rounds(result.series, result.summary).values():
         spans = [
             p.get_patch_transform().transform(p.get_path().vertices) for p in figure.axes[0].patches
         ]

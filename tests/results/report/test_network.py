@@ -9,8 +9,8 @@ from matplotlib.quiver import Quiver
 from scipy.spatial.distance import pdist
 
 from mpi_dopbc.results.report.charts import canvas, network
-from mpi_dopbc.results.report.graph import Graph
-from mpi_dopbc.results.report.layout import lay_out
+from mpi_dopbc.results.report.charts.network import lay_out
+from mpi_dopbc.results.report.run import Graph
 
 
 def graph_of(shape, known=(), geographic=False):

@@ -8,8 +8,7 @@ import pytest
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
 from mpi_dopbc.results.report.comparison import read_comparison
 from mpi_dopbc.results.report.run import read_run
-from mpi_dopbc.results.report.verdicts.of_comparison import judge_comparison
-from mpi_dopbc.results.report.verdicts.of_run import judge_run
+from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run
 
 T = np.arange(1.0, 201)
 

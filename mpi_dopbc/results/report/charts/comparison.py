@@ -1,20 +1,55 @@
-"""Which charts a comparison has. Each has a panel for each measure, and a row for each problem."""
+"""Which charts a comparison has. Each has a panel for each measure, and a row for each problem.
+
+Regret and violation a round as a run goes on: the mean over the seeds, with a 95% band.
+
+The outcome at the end of the runs against the values of one swept option.
+
+The totals of a comparison's groups: growth in T, its slopes, and what the bytes bought.
+"""
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
-from mpi_dopbc.results.report.charts import bands, groups, sweeps
-from mpi_dopbc.results.report.charts.key import Key
-from mpi_dopbc.results.report.charts.panels import Chart, Panel
+import numpy as np
+from matplotlib.axes import Axes
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.results.report.charts.canvas import (
+    GREY,
+    GUIDE,
+    fitting,
+    linear,
+    logarithmic,
+    number,
+    printable,
+)
+from mpi_dopbc.results.report.charts.panels import Chart, Key, Panel, axis_label
 from mpi_dopbc.results.report.comparison import Comparison
-from mpi_dopbc.results.report.reading import Record
+from mpi_dopbc.results.report.reading import Curves, Record, half_width
+from mpi_dopbc.results.report.table import Names
+from mpi_dopbc.wording import duration, size
 
 MOST_DRAWN = 48
 _CURVES = {"rounds": "round", "traffic": "bytes", "emulated_time": "emulated_seconds"}
+
+_ALONG = {
+    "round": ("round t", number),
+    "bytes": ("bytes sent", size),
+    "emulated_seconds": ("emulated time", duration),
+}
+_START = 0.02  # the share of the rounds that may run off the top, since they dwarf the others
+_MARKS = 5  # on each curve
+
+_MOST_TICKS = 6
+_LEVEL_LETTERS = 36  # of all the names along the axis; more are slanted
+
+_MOST_HORIZONS = 4  # that get a tick
 
 
 def sweep_name(option: str) -> str:
@@ -42,8 +77,8 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
 
     def curves(along: str, some: list[Record], measure: str) -> Panel | None:
         lines = [(group, comparison.curves_of(group)) for group in some]
-        lines = [line for line in lines if bands.is_drawn(line[1], along, measure)]
-        panel = partial(bands.draw, lines=lines, key=key, along=along, measure=measure)
+        lines = [line for line in lines if is_drawn(line[1], along, measure)]
+        panel = partial(draw_bands, lines=lines, key=key, along=along, measure=measure)
         return panel if lines else None
 
     def totals(draw: Callable[..., None], key: Key, some: list[Record], measure: str) -> Panel:
@@ -52,7 +87,7 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
     def sweep(option: str, key: Key, some: list[Record], measure: str) -> Panel | None:
         if "." in option and all(group["options"].get(option) is None for group in some):
             return None  # this problem does not take the key
-        return totals(partial(sweeps.draw, names=names, option=option), key, some, measure)
+        return totals(partial(draw_sweep, names=names, option=option), key, some, measure)
 
     shown = list(filter(comparison.shows, ("regret", "dynamic_regret", "violation")))
     outcomes = shown if "regret" in shown else ["cost", *shown]
@@ -67,9 +102,188 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
         growing = [*shown, *filter(comparison.shows, ["net_violation"])]
         fitted = [name for name in growing if any(group["slopes"].get(name) for group in drawn)]
         height = 0.8 + 0.16 * max(map(len, by_problem.values()))
-        charts["growth"] = Chart(
-            rows(partial(totals, groups.growth, key), growing), key, guide="∝ √T"
-        )
-        charts["slopes"] = Chart(rows(partial(totals, groups.slopes, key), fitted), None, height)
-    charts["bytes"] = Chart(rows(partial(totals, groups.against_bytes, key), outcomes), key)
+        charts["growth"] = Chart(rows(partial(totals, growth, key), growing), key, guide="∝ √T")
+        charts["slopes"] = Chart(rows(partial(totals, slopes, key), fitted), None, height)
+    charts["bytes"] = Chart(rows(partial(totals, against_bytes, key), outcomes), key)
     return {name: chart for name, chart in charts.items() if chart.rows}
+
+
+def is_drawn(seeds: Sequence[Curves], along: str, measure: str) -> bool:
+    """Whether every seed has the measure, and moves along the axis, as a silent method does not."""
+    return bool(seeds) and all(
+        one[along][-1] > 0 and np.isfinite(one[measure][-1]) for one in seeds
+    )
+
+
+def draw_bands(
+    axes: Axes, lines: Sequence[tuple[Record, Sequence[Curves]]], key: Key, along: str, measure: str
+) -> None:
+    """Draw `measure` / t against `along`, for each group from the curves of its seeds."""
+    starts, ends, means, edges = [], [], [], []
+    for place, (group, seeds) in enumerate(lines):
+        t, style = seeds[0]["round"], key.style(group)
+        x = np.mean([one[along] for one in seeds], axis=0)
+        values = np.array([one[measure] / t for one in seeds])
+        mean, half = values.mean(axis=0), np.zeros(len(t))
+        if len(seeds) > 1:
+            half = half_width(values.std(axis=0, ddof=1), len(seeds))
+            band = mean - half, mean + half
+            axes.fill_between(x, *band, color=style["color"], alpha=0.16, linewidth=0)
+        gap = max(1, len(t) // _MARKS)  # and each curve's marks begin elsewhere
+        axes.plot(x, mean, markevery=(gap * (place + 1) // (len(lines) + 1), gap), **style)
+        later = t >= _START * t[-1]
+        starts.append(x[later & (x > 0)][0])
+        ends.append(x[-1])
+        means.append(mean[later])
+        edges += [(mean - half)[later], (mean + half)[later]]
+    label, say = _ALONG[along]
+    axes.set(xlabel=label, ylabel=f"{measure.replace('_', ' ')} / t", xmargin=0.01)
+    if max(ends) > 10 * min(ends):
+        logarithmic(axes, "x", np.array(ends), say)
+        axes.set_xlim(min(starts) / 1.1, 1.1 * max(ends))
+    else:
+        linear(axes.xaxis, say, whole=along == "round", ticks=5)
+    _fit_height(axes, np.concatenate(means), np.concatenate(edges))
+
+
+def _fit_height(axes: Axes, means: Floats, edges: Floats) -> None:
+    """Use a log scale if the means are positive and far apart. A band may then run off below."""
+    if means.min() > 0 and means.max() > 10 * means.min():
+        low, high = max(edges.min(), means.min() / 2) / 1.15, 1.15 * edges.max()
+        logarithmic(axes, "y", np.array([low, high]))
+        axes.set_ylim(low, high)
+        return
+    linear(axes.yaxis, whole=not edges.any())
+    if margin := 0.05 * np.ptp(edges):
+        axes.set_ylim(edges.min() - margin, edges.max() + margin)
+    if means.min() < 0 < edges.max():
+        axes.axhline(0, color=GREY, linewidth=0.6, zorder=1.8)
+
+
+def draw_sweep(
+    axes: Axes, groups: Sequence[Record], key: Key, names: Names, option: str, measure: str
+) -> None:
+    """Draw a line for each choice of the other options, with 95% intervals as bars.
+
+    An algorithm that does not take a swept `--set` key has one outcome, and so a level line.
+    """
+    if any(len(group["horizons"]) > 1 for group in groups):  # some may have failed at the longest
+        longest = max(group["horizons"][-1]["rounds"] for group in groups)
+        groups = [group for group in groups if group["horizons"][-1]["rounds"] == longest]
+    lines = defaultdict(list)
+    for group in groups:
+        lines[key.line_of(group)].append(group)
+    level = [
+        line
+        for line in lines.values()
+        if "." in option and len(line) == 1 and line[0]["options"].get(option) is None
+    ]
+    swept = [line for line in lines.values() if line not in level]
+    values = [group["options"].get(option) for line in swept for group in line]
+    labels = list(dict.fromkeys(names.value(option, value) for value in values))
+    numeric = all(type(value) in (int, float) for value in values)
+    for place, line in enumerate(swept):
+        own = [group["options"].get(option) for group in line]
+        x, style = np.array(own), key.style(line[0])
+        if not numeric:  # names have no order, so their points stand side by side and unjoined
+            aside = 0.5 * ((place + 0.5) / len(swept) - 0.5)
+            x = np.array([labels.index(names.value(option, value)) + aside for value in own])
+            style["linestyle"] = ""
+        order = np.argsort(x)
+        mean, half = _outcomes(line, measure)[:, order]
+        axes.plot(x[order], mean, **style)
+        if half.any():
+            bars = {"ecolor": style["color"], "elinewidth": 0.7, "capsize": 2, "capthick": 0.7}
+            axes.errorbar(x[order], mean, half, fmt="none", **bars)
+    for line in level:
+        [mean], [half] = _outcomes(line, measure)
+        if np.isfinite(mean):
+            style = key.style(line[0]) | {"marker": ""}
+            axes.axhline(mean, **style)
+            axes.axhspan(mean - half, mean + half, color=style["color"], alpha=0.16, linewidth=0)
+    name = names.option(option).replace("_", " ")
+    axes.set(xlabel=printable(name, 40), ylabel=axis_label(measure), xmargin=0.08)
+    fitting(axes, "y", _outcomes(groups, measure)[0])
+    if numeric and values:
+        _numbers_along(axes, np.unique(values).astype(float))
+    else:
+        _names_along(axes, labels)
+
+
+def _outcomes(groups: Sequence[Record], measure: str) -> Floats:
+    """Return the means at the longest horizon, and below them the halves of their intervals."""
+    outcomes = []
+    for group in groups:
+        last = group["horizons"][-1]
+        spread = last["spread"].get(measure)
+        half = half_width(spread, len(last["runs"])) if spread else 0.0
+        outcomes.append((last.get(measure), half))
+    return np.array(outcomes, dtype=float).T
+
+
+def _numbers_along(axes: Axes, values: Floats) -> None:
+    fitting(axes, "x", values)
+    if len(values) <= _MOST_TICKS:
+        places = axes.xaxis.get_transform().transform(values)
+        if np.diff(places).min(initial=np.inf) > np.ptp(places) / 8:
+            axes.set_xticks(values, [number(float(f"{value:.4g}")) for value in values])
+
+
+def _names_along(axes: Axes, labels: Sequence[str]) -> None:
+    shown = [printable(label, 20) for label in labels]
+    crowded = len(shown) * max(map(len, shown), default=0) > _LEVEL_LETTERS
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
+    axes.set_xticks(range(len(shown)), shown, **slant)
+    axes.set_xlim(-0.5, max(len(shown), 1) - 0.5)
+    axes.grid(False, axis="x")
+
+
+def growth(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
+    horizons = np.unique(np.concatenate([_column(group, "rounds") for group in groups]))
+    for group in groups:
+        axes.plot(_column(group, "rounds"), _column(group, measure), **key.style(group))
+    values = np.concatenate([_column(group, measure) for group in groups])
+    values = values[np.isfinite(values)]
+    axes.set(xlabel="horizon T (rounds)", ylabel=axis_label(measure))
+    if len(values) and values.min() > 0:
+        t = horizons[[0, -1]]
+        axes.plot(t, _geometric_mean(values) * np.sqrt(t / _geometric_mean(t)), **GUIDE)
+        logarithmic(axes, "y", values)
+    else:
+        fitting(axes, "y", values)
+    logarithmic(axes, "x", horizons)
+    axes.set_xticks(horizons[:: math.ceil(len(horizons) / _MOST_HORIZONS)])
+
+
+def slopes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
+    for row, group in enumerate(groups):
+        if slope := group["slopes"].get(measure):
+            axes.errorbar(slope["mean"], row, xerr=slope["spread"], **key.style(group))
+    axes.axvline(0.5, **GUIDE)
+    axes.axvline(1, **GUIDE).set_linestyle(":")
+    axes.update_datalim([(0, 0), (1, 0)])
+    axes.set(xlabel=f"slope of {measure.replace('_', ' ')}", ylim=(len(groups) - 0.5, -0.5))
+    linear(axes.xaxis, ticks=4)
+    labels = [printable(" ".join(key.line_of(group)).strip(), 32) for group in groups]
+    is_first = (place := axes.get_subplotspec()) is None or place.is_first_col()
+    axes.set_yticks(range(len(groups)), labels if is_first else [])
+
+
+def against_bytes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
+    traffic = [_column(group, "bytes")[-1] for group in groups]
+    values = [_column(group, measure)[-1] for group in groups]
+    for group, sent, value in zip(groups, traffic, values, strict=True):
+        (point,) = axes.plot(sent, value, **key.style(group))
+        point.set(markersize=6.5, markeredgewidth=1.2)
+    axes.set(xlabel="bytes sent", ylabel=axis_label(measure), xmargin=0.1, ymargin=0.1)
+    fitting(axes, "x", traffic, size)
+    fitting(axes, "y", values)
+
+
+def _column(group: Record, name: str) -> Floats:
+    """Return a value for each horizon, with NaN for none."""
+    return np.array([row.get(name) for row in group["horizons"]], dtype=float)
+
+
+def _geometric_mean(values: Floats) -> float:
+    return np.exp(np.log(values).mean())

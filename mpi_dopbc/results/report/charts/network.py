@@ -1,4 +1,9 @@
-"""The network, with its links coloured by latency or traffic."""
+"""The network, with its links coloured by latency or traffic.
+
+A place in the plane for every node: its own where it has one, else one from the links.
+
+Name as many nodes as there is room for, the best connected first.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +16,21 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
-from mpi_dopbc.results.report.charts import scales
-from mpi_dopbc.results.report.charts.canvas import BLUE, GREY, INK, PAGE, panel
-from mpi_dopbc.results.report.charts.labels import label_nodes
-from mpi_dopbc.results.report.graph import Graph
-from mpi_dopbc.results.report.layout import lay_out
+from mpi_dopbc.results.report.charts.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    PAGE,
+    linear,
+    number,
+    panel,
+    printable,
+)
+from mpi_dopbc.results.report.run import Graph
 from mpi_dopbc.wording import duration, size
 
 _MOST_LINKS = 5000
@@ -25,6 +38,16 @@ _MOST_VECTORS = 2500  # nodes and links; more are drawn as pixels, which bounds 
 _ROOM = np.array([PAGE - 1.8, 3.7])  # inches for the nodes, within the ticks and the colour bar
 _FRAME = PAGE - 1.1
 _ARROW_AT = 0.6  # of the way along a link
+
+_PIVOTS = 30
+_PAIRS = 4_000_000  # of nodes, that all the steps of stress majorisation may visit
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+
+_MOST = 64
+_CROWD = 150  # nodes; among more, a few names would only hide links
+_FONT, _GAP = 6.5, 4.5  # points
+_SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
+_BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6}
 
 
 @dataclass(frozen=True)
@@ -49,8 +72,8 @@ def draw(graph: Graph) -> Drawing:
     axes.set_aspect(stretch, adjustable="datalim")
     if on_map:
         axes.set(xlabel="longitude (degrees east)", ylabel="latitude (degrees north)")
-        scales.linear(axes.xaxis, lambda x: scales.number(x - 360 if x > 180 else x), ticks=8)
-        scales.linear(axes.yaxis)
+        linear(axes.xaxis, lambda x: number(x - 360 if x > 180 else x), ticks=8)
+        linear(axes.yaxis)
     else:
         axes.set_axis_off()
 
@@ -134,7 +157,7 @@ def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Flo
                 lines, label=f"{name} of a link", fraction=0.03, aspect=25, pad=0.02
             )
             bar.outline.set_visible(False)
-            scales.linear(bar.ax.yaxis, say)
+            linear(bar.ax.yaxis, say)
             return name
     return None
 
@@ -148,3 +171,106 @@ def _nodes(axes: Axes, places: Floats, hollow: Flags) -> None:
 
 def _varies(values: Floats) -> bool:
     return len(np.unique(values[np.isfinite(values)])) > 1
+
+
+def lay_out(graph: Graph) -> tuple[Floats, Flags]:
+    """Return the places, and which of them are the nodes' own."""
+    count = len(graph.labels)
+    own = np.isfinite(graph.coordinates.sum(axis=1))
+    links = sparse.csr_array(
+        (np.ones(len(graph.ends)), graph.ends.T.astype(np.int32)), (count,) * 2
+    )
+    links = (links + links.T).sign()
+    if 3 * own.sum() >= count and np.ptp(graph.coordinates[own], axis=0).any():
+        places = graph.coordinates.copy()
+        if graph.geographic:
+            places[own, 0] = _unwrapped(places[own, 0])
+        if not own.all():
+            places[~own] = _among_neighbours(links, places, own)
+        return places, own
+    if 2 * links.nnz > count * (count - 1) or count == 1:  # too dense to have a shape
+        places = _around(count, 2 * np.pi / count)
+    else:
+        places = _relaxed(links, _pivot_scaling(links))
+    return places, np.zeros(count, bool)
+
+
+def _unwrapped(longitudes: Floats) -> Floats:
+    """Cut the globe at Greenwich if that is much narrower, so that the Pacific stays whole."""
+    eastward = longitudes % 360
+    return eastward if np.ptp(eastward) < 0.75 * np.ptp(longitudes) else longitudes
+
+
+def _among_neighbours(links: sparse.csr_array, places: Floats, own: Flags) -> Floats:
+    """Put each other node a little beside its neighbours' mean, so that a leaf is not hidden."""
+    laplacian = sparse.csr_array(csgraph.laplacian(links))[~own]
+    means = linalg.splu(laplacian[:, ~own].tocsc()).solve(-laplacian[:, own] @ places[own])
+    aside = 0.15 * np.ptp(places[own], axis=0).max() / len(places) ** 0.5
+    return means + aside * _around(len(means), _GOLDEN_ANGLE)
+
+
+def _pivot_scaling(links: sparse.csr_array) -> Floats:
+    """Brandes and Pich's Pivot MDS: classical scaling of the hops to a few nodes."""
+    count = links.shape[0]
+    pivots = np.linspace(0, count, min(count, _PIVOTS), endpoint=False, dtype=int)
+    squares = csgraph.dijkstra(links, indices=pivots, unweighted=True).T ** 2
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    vectors, values, _ = np.linalg.svd(squares, full_matrices=False)
+    places = vectors[:, :2] * np.sqrt(values[:2])
+    # Nodes that are equally far from every pivot would stay on one spot.
+    return places + 1e-4 * np.ptp(places) * _around(count, _GOLDEN_ANGLE)
+
+
+def _relaxed(links: sparse.csr_array, places: Floats) -> Floats:
+    """Bring distances nearer to hops by stress majorisation, for as many steps as are quick."""
+    steps = min(200, _PAIRS // len(places) ** 2)
+    if steps < 5:
+        return places
+    hops = csgraph.dijkstra(links, unweighted=True)
+    np.fill_diagonal(hops, np.inf)
+    weights, points = hops**-2, places @ [1, 1j]
+    points *= hops[np.isfinite(hops)].max() / np.ptp(points.real)
+    for _ in range(steps):
+        pushes = 1 / (hops * np.maximum(np.abs(points[:, None] - points), 1e-9))
+        points = (points * pushes.sum(axis=1) + (weights - pushes) @ points) / weights.sum(axis=1)
+    return np.c_[points.real, points.imag]
+
+
+def _around(count: int, step: float) -> Floats:
+    """Return points on the unit circle, this angle apart."""
+    angles = step * np.arange(count)
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def label_nodes(
+    axes: Axes, graph: Graph, places: Floats, points_a_unit: Floats, width: float
+) -> None:
+    """Put each name on the side farthest from its node's links that has no other node or name.
+
+    `width` is that of the frame, in points.
+    """
+    if len(places) > _CROWD:
+        return
+    spots = places * points_a_unit
+    centres, halves = spots, np.full_like(spots, 2.0)  # the boxes that are taken
+    middle, room = (spots.min(axis=0) + spots.max(axis=0)) / 2, width / 2
+    degrees = np.bincount(graph.ends.ravel(), minlength=len(places))
+    for node in np.argsort(-degrees, kind="stable")[:_MOST]:
+        text = printable(graph.labels[node], 22)
+        half = np.array([0.31 * len(text), 0.55]) * _FONT
+        neighbours = graph.ends[:, ::-1][graph.ends == node]
+        offsets = _clearest_sides(spots[neighbours] - spots[node]) * (half + _GAP)
+        # Beyond the frame lie the ticks and the colour bar.
+        for offset in offsets[np.abs(spots[node] + offsets - middle)[:, 0] + half[0] < room]:
+            if (np.abs(centres - spots[node] - offset) > halves + half).any(axis=1).all():
+                name = axes.annotate(text, places[node], offset, textcoords="offset points")
+                name.set(size=_FONT, ha="center", va="center", bbox=_BACKING, in_layout=False)
+                centres = np.vstack([centres, spots[node] + offset])
+                halves = np.vstack([halves, half])
+                break
+
+
+def _clearest_sides(links: Floats) -> Floats:
+    directions = links / np.maximum(np.linalg.norm(links, axis=1, keepdims=True), 1e-9)
+    return _SIDES[np.argsort((directions @ _SIDES.T).max(axis=0, initial=-1), kind="stable")]

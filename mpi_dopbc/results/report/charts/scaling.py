@@ -9,8 +9,15 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mpi_dopbc.results.report.charts import canvas, scales
-from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, legend_above, panel
+from mpi_dopbc.results.report.charts import canvas
+from mpi_dopbc.results.report.charts.canvas import (
+    COLUMN,
+    GUIDE,
+    legend_above,
+    linear,
+    logarithmic,
+    panel,
+)
 from mpi_dopbc.results.scaling import SHARES, Row
 from mpi_dopbc.wording import duration
 
@@ -42,7 +49,7 @@ def _times(series: Series) -> Figure:
         axes.plot(ranks, median * efficiency, **GUIDE)
         shown += [least, most, median * efficiency]
     axes.plot([], [], label="ideal", **GUIDE)
-    scales.logarithmic(axes, "y", np.concatenate(shown), duration)
+    logarithmic(axes, "y", np.concatenate(shown), duration)
     _over_ranks(axes, series)
     return figure
 
@@ -52,7 +59,7 @@ def _efficiencies(series: Series) -> Figure:
     for kind, rows in series.items():
         _line(axes, kind, rows, "efficiency")
     axes.axhline(1, label="ideal", **GUIDE)
-    scales.linear(axes.yaxis, "{:.0%}".format)
+    linear(axes.yaxis, "{:.0%}".format)
     highest = max(row["efficiency"] for rows in series.values() for row in rows)
     axes.set_ylim(0, 1.08 * max(1, highest))
     _over_ranks(axes, series)
@@ -70,7 +77,7 @@ def _shares(rows: Sequence[Row]) -> Figure:
     step = -(-len(rows) // _MOST_TICKS)
     axes.set_xticks(places[::step], labels[::step])
     axes.grid(False, axis="x")
-    scales.linear(axes.yaxis, "{:.0%}".format)
+    linear(axes.yaxis, "{:.0%}".format)
     axes.set_ylim(0, 1)
     legend_above(axes)
     return figure

@@ -1,0 +1,212 @@
+"""The update rule: one projected step an epoch, on an exponential penalty.
+
+The constants of `relay-epochs`, and whether its theorem covered a run.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpi_dopbc.algorithms import assumptions
+from mpi_dopbc.algorithms.base import (
+    ByAgent,
+    Learners,
+    Load,
+    Method,
+    SameOnAllRanks,
+    Situation,
+    Tuning,
+)
+from mpi_dopbc.algorithms.dissemination import Resending, Timetable, surest_routes
+from mpi_dopbc.algorithms.feedback import require_finite
+from mpi_dopbc.algorithms.scales import Scales, gradient_norms
+from mpi_dopbc.algorithms.sinha_vaze import LARGEST_EXPONENT
+from mpi_dopbc.algorithms.steps import AdaGrad
+from mpi_dopbc.arrays import Flags, Floats
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.messages import Arrays, Arrival
+from mpi_dopbc.errors import NotApplicableError
+from mpi_dopbc.problems.instance import Review
+from mpi_dopbc.problems.model import Model
+from mpi_dopbc.settings import Settings
+from mpi_dopbc.validators import positive, read_value, whole
+
+_GAIN, _STEP_SCALE = 128.0, 1 / 3  # K and s: any positive numbers will do, and these did well
+_ROUNDING = 1 + 1e-9
+
+
+class EpochLearners(Learners):
+    """Every agent plays its block of x throughout an epoch of L rounds, while the blocks are
+    relayed. At the epoch's end each knows x, and has kept the L records. It computes
+
+        Q_k   += sum over the epoch of [g_kt(x)]+
+        mu_k   = K (G_f / G_g) (exp(Q_k / (2 B G_g)) - 1)
+        gamma  = sum over the epoch of grad f_t(x) + sum_k mu_k 1[g_kt(x) > 0] grad g_kt(x)
+
+    in its own block, and takes AdaGrad's step along gamma. All find the same Q, so it is not sent.
+    An agent that sleeps through a round leaves that round out of its sums.
+    """
+
+    form = Arrays()
+    rows: ByAgent  # each agent's copy of x
+    queues: ByAgent
+    records: SameOnAllRanks  # of this epoch
+    slept: ByAgent  # in which of its rounds
+    blocks_missed: ByAgent  # at the ends of all epochs
+
+    def send(self, t: int) -> Any:
+        return self.courier.send(t, self.rows)
+
+    def act(self, t: int, inbox: list[Arrival]) -> Floats:
+        self.courier.take_in(inbox, self.rows)
+        return self.rows[self.own.index]
+
+    def update(self, t: int, record: Floats) -> None:
+        epochs_done, place = divmod(t - 1, self._epoch)
+        self.records[place], self.slept[:, place] = record, self._asleep
+        if place == self._epoch - 1:
+            self._end_epoch(t)
+            self.blocks_missed += self.courier.end_epoch(epochs_done + 1)
+
+    def _end_epoch(self, t: int) -> None:
+        own, m = self.own, self.model.constraints
+        gradients, jacobians = np.zeros(self.own_space.size), np.zeros((self.own_space.size, m))
+        for record, awake in zip(self.records, ~self.slept.T, strict=True):
+            gradient, g, jacobian = self._oracle(self.rows, record)
+            require_finite(gradient, g, own)
+            broken = (g > 0) & awake[:, None]
+            self.queues += g * broken
+            gradients += gradient * awake[own.rows]
+            jacobians += jacobian * broken[own.rows]
+        gamma = gradients + own.contract(jacobians, self.multipliers(t))
+        require_finite(gamma, self.queues, own)
+        step = self.adagrad.step(gamma, self.tuning.primal_scale * self.adagrad.diameters)
+        self.rows[own.index] = self.own_space.project(self.rows[own.index] - step * gamma)
+
+    def multipliers(self, t: int) -> Floats:
+        exponents = np.minimum(self.tuning.dual_scale * self.queues, LARGEST_EXPONENT)
+        return self._price * np.expm1(exponents)
+
+    def __init__(self, situation: Situation, tuning: Tuning, near: Neighbourhood) -> None:
+        super().__init__(situation, tuning, near)
+        model, count, given = situation.model, len(near.agents), tuning.constants
+        self._epoch, self._oracle = int(given["epoch"]), model.oracle(self.own)
+        self._price = given["gain"] * given["cost_gradient"] / given["constraint_gradient"]
+        kind = Timetable if situation.conditions.reliable else Resending
+        self.courier, self.adagrad = kind(situation, near, self._epoch), AdaGrad(self.own_space)
+        self.rows = np.tile(model.start, (count, 1))
+        self.queues, self.blocks_missed = np.zeros((count, model.constraints)), np.zeros(count)
+        kept = min(self._epoch, situation.horizon)
+        self.records = np.zeros((kept, situation.record_size))
+        self.slept, self._asleep = np.zeros((count, kept), bool), np.zeros(count, bool)
+
+    def beliefs(self) -> Floats:
+        return self.rows
+
+    def tallies(self) -> dict[str, float]:
+        return {"blocks_missed": self.blocks_missed.sum()}
+
+    def fall_asleep(self, asleep: Flags) -> None:
+        self._asleep = asleep
+
+    def wake(self) -> None:
+        self._asleep = np.zeros_like(self._asleep)
+
+
+class RelayEpochs(Method):
+    step_rules = ("adaptive",)
+    keys = ("epoch", "gain", "cost_gradient", "constraint_gradient")
+    remedy = "try a longer run or a larger --set gain, since its multiplier is still rising"
+
+    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+        return EpochLearners(situation, tuning, neighbourhood)
+
+    def tune(self, situation: Situation, scales: Scales) -> Tuning:
+        tuning, owners = super().tune(situation, scales), np.flatnonzero(situation.model.sizes)
+        least_epoch = max(1, int(surest_routes(situation).longest(owners)))
+        constants = {
+            "epoch": least_epoch,
+            "gain": _GAIN,
+            "cost_gradient": scales.cost_gradient,
+            "constraint_gradient": scales.constraint_gradient,
+        }
+        for key, value in situation.settings.set.items():
+            if value is not None and str(value) != "auto":
+                accept = whole(1) if key == "epoch" else positive
+                constants[key] = read_value(f"--set {key}", value, accept)
+        if constants["epoch"] < least_epoch:
+            raise NotApplicableError(
+                f"--set epoch is {constants['epoch']}, but a block needs {least_epoch} rounds to "
+                "reach every agent of this network"
+            )
+        tuning = dataclasses.replace(tuning, constants=constants)
+        rate = 1 / (2 * _regret_unit(tuning, scales.diameter) * constants["constraint_gradient"])
+        return dataclasses.replace(tuning, dual_scale=rate)
+
+    def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
+        return _STEP_SCALE if isinstance(settings.step_scale, str) else settings.step_scale, 0.0
+
+    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+        kept = min(tuning.constants["epoch"], situation.horizon)
+        rows = 4 * load.agents
+        if not situation.conditions.reliable:
+            rows += load.ports * (2 + load.longest_delay)
+        return situation.model.dimension * rows + kept * (situation.record_size + load.agents / 8)
+
+    def warnings(self, situation: Situation) -> list[str]:
+        consequence = (
+            "That is not so here, so blocks are sent again and may still be missing at an epoch's "
+            "end; a longer --set epoch gives them more time"
+        )
+        return assumptions.warning(situation, consequence, tolerated=("balance", "punctuality"))
+
+    def audit(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
+        norms = gradient_norms(model, actions, records).max(axis=0)
+        return {"cost_gradient": norms[0], "constraint_gradient": norms[1:].max(initial=0)}
+
+    def review(
+        self,
+        situation: Situation,
+        tuning: Tuning,
+        summary: Mapping[str, Any],
+        figures: Mapping[str, float],
+    ) -> Review:
+        given, horizon, status = tuning.constants, tuning.horizon, summary["hindsight_status"]
+        diameter, m = situation.model.space.diameter or 1, situation.model.constraints
+        feasible = True if summary["regret"] is not None or not m else None  # None is not known
+        held = {
+            "every_block_arrived": not figures["blocks_missed"],
+            "every_agent_awake": not situation.conditions.sleepy,
+            "constraint_gradients_within_bound": bool(
+                figures["constraint_gradient"] <= _ROUNDING * given["constraint_gradient"]
+            ),
+            "feasible_action_exists": False if status.startswith("infeasible") else feasible,
+        }
+        # A cost that was steeper than G_f does not void the theorem: it changes the constants.
+        slope = max(figures["cost_gradient"], -(summary["regret"] or 0) / (diameter * horizon))
+        excess, unit = max(1.0, slope / given["cost_gradient"]), _regret_unit(tuning, diameter)
+        growth = 3 + m + 2 * excess * (1 + diameter * horizon / unit) / given["gain"]
+        theorem = {
+            "applies": False if False in held.values() else feasible,
+            "assumptions": held,
+            "regret_bound": unit * given["cost_gradient"] * (excess + 0.39 * given["gain"] * m),
+            "violation_bound": 2 * unit * given["constraint_gradient"] * math.log(growth) * (m > 0),
+            "blocks_missed": int(figures["blocks_missed"]),
+            "largest_cost_gradient": figures["cost_gradient"],
+            "largest_constraint_gradient": figures["constraint_gradient"],
+        }
+        still = (
+            f"the agents never moved, since one epoch, of {given['epoch']} rounds, fills the run"
+        )
+        return Review({"theorem": theorem}, [still] * (given["epoch"] >= horizon))
+
+
+def _regret_unit(tuning: Tuning, diameter: float) -> float:
+    """Return B = c D sqrt(L T), which bounds AdaGrad's regret on gradients of norm 1."""
+    s, rounds = tuning.primal_scale, tuning.constants["epoch"] * tuning.horizon
+    return (s + 1 / s) / math.sqrt(2) * diameter * math.sqrt(rounds)

@@ -1,0 +1,144 @@
+"""Where each round's record comes from. A stream lives on rank 0 alone.
+
+What a problem's builder is given, and what it returns.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
+from mpi_dopbc.problems.model import History, Model
+from mpi_dopbc.validators import number, read_value
+
+if TYPE_CHECKING:
+    from mpi_dopbc.network.topology import Topology
+
+
+class Stream(ABC):
+    length: int | None = None  # the rounds that the data covers, where it ends
+    sequential = False  # whether records can be had only once, and in order
+    reacts = False  # whether a record depends on earlier actions
+
+    @abstractmethod
+    def records(self, first: int, count: int) -> Floats:
+        """Return the records of rounds `first, ..., first + count - 1`. Rounds count from 1."""
+
+    def observe(self, t: int, action: Floats) -> None:  # noqa: B027
+        """Take note of the joint action of round t. Called only where the stream reacts."""
+
+
+class TableStream(Stream):
+    """One row a round; a single row is repeated."""
+
+    def __init__(self, rows: Floats) -> None:
+        self._rows = rows
+        self.length = len(rows) if len(rows) > 1 else None
+
+    def records(self, first: int, count: int) -> Floats:
+        if self.length is None:
+            return np.broadcast_to(self._rows, (count, self._rows.shape[1]))
+        return self._rows[first - 1 : first - 1 + count]
+
+
+class SeededStream(Stream):
+    """Records drawn by `draw(rng, rounds)`, in pages that each have a generator of their own.
+
+    A record thus depends on the seed and its round alone: not on the window, nor on the horizon.
+    """
+
+    _PAGE = 128
+
+    def __init__(self, seed: int, draw: Callable[[np.random.Generator, Ints], Floats]) -> None:
+        self._seed, self._draw = seed, draw
+        self._number, self._page = -1, np.empty((0, 0))
+
+    def records(self, first: int, count: int) -> Floats:
+        parts = []
+        while count:
+            number, offset = divmod(first - 1, self._PAGE)
+            if number != self._number:
+                rng = generator(self._seed, Purpose.FEEDBACK, number)
+                rounds = number * self._PAGE + 1 + np.arange(self._PAGE)
+                self._number, self._page = number, self._draw(rng, rounds)
+            parts.append(self._page[offset : offset + count])
+            first, count = first + len(parts[-1]), count - len(parts[-1])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def waves(rounds: Ints, periods: Floats | float, phases: Floats) -> Floats:
+    """Return a sine of each period and phase (as a share of a turn), a row a round."""
+    return np.sin(2 * np.pi * (rounds[:, None] / periods + phases))
+
+
+@dataclass(frozen=True)
+class Request:
+    # Call it with the number of agents where the data fixes that, and else with None.
+    topology: Callable[[int | None], Topology]
+    data: Path | None = None
+    seed: int = 0
+    columns: Mapping[str, Any] = field(default_factory=dict)  # --data-columns
+
+
+@dataclass(frozen=True)
+class Review:
+    """What a problem has to say about a finished run."""
+
+    facts: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
+    warnings: list[str] = field(default_factory=list)
+
+
+def _no_review(best_action: Floats | None, history: History) -> Review:
+    return Review()
+
+
+@dataclass(frozen=True)
+class Instance:
+    model: Model
+    stream: Stream
+    topology: Topology
+    notes: list[str] = field(default_factory=list)  # what was assumed
+    warnings: list[str] = field(default_factory=list)
+    source: Path | None = None  # the file that holds a user's class
+    # Called with the best fixed action, if there is one, and the records of all the rounds.
+    review: Callable[[Floats | None, History], Review] = _no_review
+
+
+def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:
+    """Return a `--param` that must be a finite number within these bounds."""
+    wanted = f"a number from {least} to {most}" if most < math.inf else f"a number, {least} or more"
+    accept = number(wanted, lambda x: least <= x <= most and math.isfinite(x))
+    return read_value(f"--param {name}", value, accept)
+
+
+def bounded_count(name: str, value: Any, least: int, most: int) -> int:
+    """Return a `--param` that must be a whole number within these bounds."""
+    accept = number(
+        f"a whole number from {least} to {most}", lambda x: least <= x <= most and x.is_integer()
+    )
+    return int(read_value(f"--param {name}", value, accept))
+
+
+def refuse_data(request: Request) -> None:
+    if request.data is not None:
+        raise InputError(
+            f"this problem takes no --data; name the --problem that {request.data} is for"
+        )
+
+
+def check_memory(rows: int, width: int) -> None:
+    """Refuse a run in which one rank would hold too many rows of this many numbers."""
+    if 8 * rows * width > MAX_BELIEF_BYTES:
+        raise InputError(
+            f"a rank would hold {rows:,} rows of {width:,} numbers, which is over the limit of "
+            f"{MAX_BELIEF_BYTES >> 30} GiB of belief memory; use more ranks or a smaller problem"
+        )

@@ -1,0 +1,236 @@
+"""A file that holds one step's traffic matrix, from SNDlib, TOTEM or REPETITA.
+
+Demands from files: one file, or a folder or an archive with a file a round.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.delimited import split_rows
+from mpi_dopbc.files.roles import Roles
+from mpi_dopbc.files.text import as_text, error_at, quoted
+from mpi_dopbc.files.timestamps import read_timestamps
+from mpi_dopbc.network.attributes import to_number
+from mpi_dopbc.network.formats import repetita, sndlib
+from mpi_dopbc.network.formats.sndlib import XML_OPENING, xml_ends
+from mpi_dopbc.network.formats.xml_graphs import TOTEM_DEMANDS_OPENING, TOTEM_OPENING, parse_xml
+from mpi_dopbc.problems.series.demand_tables import Demands, check_size, read_demand_table
+from mpi_dopbc.progress import Progress
+
+if TYPE_CHECKING:
+    from mpi_dopbc.network.topology import Topology
+
+_NO_DATA = re.compile(
+    r"(readme|licen[cs]e|copying|thumbs\.db|desktop\.ini).*|.*\.(md|pdf|xsd|dtd)", re.I
+)
+_WHAT_IS_READ = "Demands are read from tables, and from SNDlib, TOTEM, REPETITA and TNTP files"
+
+
+class Step(NamedTuple):
+    """A matrix as it is written. What the file does not state is empty."""
+
+    demands: list[tuple[str, str, str]]  # source, target, volume
+    time: str = ""
+    unit: str = ""
+    has_links: bool = False  # a network's own file may hold demands too
+
+
+def read_step(text: str, path: Path) -> Step | None:
+    """Return the matrix in a file of one of these formats, and None for any other."""
+    for opening, read in _READERS.items():
+        if re.match(opening, text[: 2**16], re.I):
+            return read(text, path)
+    return None
+
+
+def _sndlib_xml(text: str, path: Path) -> Step:
+    root = parse_xml(text, path, "network")
+    demands = [
+        (*xml_ends(demand), demand.findtext("demandValue", ""))
+        for demand in root.findall("demands/demand")
+    ]
+    time, unit = (root.findtext(f"meta/{key}", "").strip() for key in ("time", "unit"))
+    return Step(demands, time, unit, root.find("networkStructure/links/link") is not None)
+
+
+def _sndlib(text: str, path: Path) -> Step:
+    records = list(sndlib.records(text, path, "DEMANDS"))
+    meta = dict(re.findall(r"^[ \t]*(time|unit)[ \t]*=[ \t]*(\S+)", text, re.M))
+    demands = [(f[0], f[1], f[2]) for section, _, f in records if section == "DEMANDS"]
+    has_links = any(section == "LINKS" for section, *_ in records)
+    return Step(demands, meta.get("time", ""), meta.get("unit", ""), has_links)
+
+
+def _totem(text: str, path: Path) -> Step:
+    root = parse_xml(text, path, "TrafficMatrixFile")
+    if len(root.findall("IntraTM")) != 1:
+        raise error_at(path, "expected one <IntraTM>, the traffic within one network")
+    demands = [
+        (source.get("id", ""), target.get("id", ""), target.text or "")
+        for source in root.findall("IntraTM/src")
+        for target in source.findall("dst")
+    ]
+    units = [unit.get("value", "") for unit in root.findall("info/units/unit[@type='bandwidth']")]
+    return Step(demands, root.findtext("info/date", "").strip(), "".join(units))
+
+
+def _repetita(text: str, path: Path) -> Step:
+    rows = repetita.section(text, path, "DEMANDS")
+    return Step([(source, target, volume) for _, (_, source, target, volume) in rows])
+
+
+def _network(text: str, path: Path) -> Step:
+    return Step([], has_links=True)
+
+
+_READERS: dict[str, Callable[[str, Path], Step]] = {
+    XML_OPENING: _sndlib_xml,
+    sndlib.OPENING: _sndlib,
+    TOTEM_DEMANDS_OPENING: _totem,
+    repetita.DEMANDS_OPENING: _repetita,
+    TOTEM_OPENING: _network,
+    repetita.OPENING: _network,
+}
+
+
+class _Part(NamedTuple):
+    """One file's share of the series."""
+
+    path: Path
+    keys: Ints  # of its pairs: N times the source, plus the target
+    volumes: Floats  # a row a round
+    facts: Step = Step([])
+
+
+def read_series(
+    path: Path,
+    files: Iterable[tuple[Path, bytes]],
+    topology: Topology,
+    roles: Roles,
+    notes: list[str],
+) -> Demands:
+    """Return the rounds of `files`, which make up `path`, in time order."""
+    agent = functools.cache(topology.agent)
+    progress = Progress("reading demands: file")
+    parts, skipped, numbers = [], [], 0
+    for done, (name, content) in enumerate(files):
+        progress.update(done)
+        if name != path and _NO_DATA.fullmatch(name.name):
+            skipped.append(name)
+        elif name != path and not content.strip():
+            parts.append(_from_step(Step([]), name, agent, topology.size))
+        elif step := read_step(text := as_text(content, name), name):
+            if any(choice.column for choice in roles.chosen.values()):
+                raise error_at(name, f"this format has no columns for {roles.option} to name")
+            parts.append(_from_step(step, name, agent, topology.size))
+        elif text.lstrip().startswith(("<", "{", "?")):
+            raise error_at(name, f"this file is of an unknown kind, or cut short. {_WHAT_IS_READ}")
+        else:
+            pairs, volumes = read_demand_table(
+                split_rows(text, name), topology, roles, notes if name == path else []
+            )
+            keys = np.array([source * topology.size + target for source, target in pairs], int)
+            parts.append(_Part(name, keys, volumes))
+        check_size(path, 1, numbers := numbers + (parts[-1].volumes.size if parts else 0))
+
+    if not all(part.facts.has_links for part in parts):  # the network lies beside its series
+        skipped += [part.path for part in parts if part.facts.has_links]
+        parts = [part for part in parts if not part.facts.has_links]
+    if skipped:
+        notes.append(f"demands: passed over {_listed(skipped)}")
+    if not any(len(part.keys) for part in parts):
+        raise error_at(path, "there is no demand between two different nodes")
+    if len(parts) > 1:
+        parts = _in_time_order(path, parts, notes)
+    if len(units := {part.facts.unit.lower() for part in parts} - {""}) > 1:
+        raise error_at(path, f"the files are in different units: {', '.join(sorted(units))}")
+    notes += [
+        f"demands: the file's unit is {quoted(unit)}; capacities must be in it too"
+        for unit in units
+    ]
+    if empty := [part.path for part in parts if not len(part.keys)]:
+        notes.append(
+            f"demands: {len(empty)} empty step(s) are rounds with no traffic: {_listed(empty)}"
+        )
+    return _join(path, parts, topology.size)
+
+
+def _from_step(step: Step, path: Path, agent: Callable[[str], int], size: int) -> _Part:
+    volumes: dict[int, float] = {}
+    for source, target, written in step.demands:
+        if not 0 <= (volume := to_number(written)) < math.inf:
+            wanted = f"must be a number, 0 or more, not {quoted(written.strip())}"
+            raise error_at(path, f"demand {source} > {target} {wanted}")
+        if volume and source != target:
+            try:
+                key = agent(source) * size + agent(target)
+            except InputError as error:
+                raise error_at(path, str(error)) from None
+            volumes[key] = volumes.get(key, 0.0) + volume
+    return _Part(
+        path,
+        np.array(list(volumes), int),
+        np.array([list(volumes.values())]),
+        step._replace(demands=[]),
+    )
+
+
+def _in_time_order(path: Path, parts: list[_Part], notes: list[str]) -> list[_Part]:
+    """Go by the times that the files state. If some state none, go by the files' names."""
+    midnights, times, offsets = read_timestamps([part.facts.time for part in parts])
+    instants = midnights + np.nan_to_num(times) - offsets
+    if not np.isnan(instants).any() and np.ptp(instants):
+        order = np.argsort(instants, kind="stable")
+        parts, steps, how = [parts[i] for i in order], np.diff(instants[order]), "times"
+        for i in np.flatnonzero(steps == 0)[:1]:
+            twins = " and ".join(str(part.path.relative_to(path)) for part in parts[i : i + 2])
+            raise error_at(path, f"{twins} are both of the time {quoted(parts[i].facts.time)}")
+        if len(gaps := np.flatnonzero(steps > 1.5 * np.median(steps))):
+            first = parts[gaps[0]].path.name
+            notes.append(
+                f"demands: {len(gaps)} gap(s) in time get no rounds; the first follows {first}"
+            )
+    else:
+        families = Counter(re.sub(r"\d+", "#", part.path.name) for part in parts)
+        if (
+            len(series := [name for name, count in families.items() if count > 1 and "#" in name])
+            > 1
+        ):
+            cause = f"the files are of several series, as {series[0]} and {series[1]}"
+            raise error_at(path, f"{cause}; put the one to run in a folder of its own")
+        parts, how = sorted(parts, key=lambda part: _natural(part.path)), "names"
+    ends = f"{parts[0].path.name} to {parts[-1].path.name}"
+    notes.append(
+        f"demands: {len(parts)} files in the order of their {how}, {ends}; an absent pair is 0"
+    )
+    return parts
+
+
+def _natural(path: Path) -> str:
+    """Return a key by which step2 comes before step10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(24), str(path))
+
+
+def _join(path: Path, parts: list[_Part], size: int) -> Demands:
+    keys = np.unique(np.concatenate([part.keys for part in parts]))
+    rounds = np.cumsum([0, *(len(part.volumes) for part in parts)])
+    check_size(path, int(rounds[-1]), len(keys))
+    volumes = np.zeros((rounds[-1], len(keys)))
+    for first, part in zip(rounds, parts, strict=False):
+        volumes[first : first + len(part.volumes), np.searchsorted(keys, part.keys)] = part.volumes
+    return Demands([divmod(key, size) for key in keys.tolist()], volumes)
+
+
+def _listed(paths: list[Path]) -> str:
+    return ", ".join(sorted(path.name for path in paths)[:3]) + (", ..." if len(paths) > 3 else "")

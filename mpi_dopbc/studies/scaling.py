@@ -1,0 +1,265 @@
+"""Which runs a scaling study times.
+
+Strong scaling plays the same run on every number of ranks. Weak scaling is to keep a rank's work
+the same, and that work is its agents times the d numbers of a belief. Since d usually grows with
+N, it is not enough to give every rank as many agents: d must be held too.
+
+Time one point of a study on the first few ranks, while the others sleep.
+
+Conduct a scaling study: time every point in turn, several times over, and write the results.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.errors import InputError, RunError
+from mpi_dopbc.files.writing import plain, write_csv, write_json
+from mpi_dopbc.results.folder import FORMAT
+from mpi_dopbc.results.measurements import PHASES, RankFigures
+from mpi_dopbc.results.report import try_report
+from mpi_dopbc.results.scaling import COLUMNS, KINDS, ScalingFolder, Timing, make_rows
+from mpi_dopbc.runner.job import Job
+from mpi_dopbc.runner.stopping import Stopper
+from mpi_dopbc.settings import DEFAULT_AGENTS, Settings
+from mpi_dopbc.studies.timing import SAMPLE_EVERY, DryRun
+from mpi_dopbc.wording import counted, duration
+
+if TYPE_CHECKING:
+    from mpi_dopbc.runner.setup import Setup
+
+log = logging.getLogger(__name__)
+
+_WITH_BLOCKS = ("least-squares", "tracking")  # in which d is N times the parameter `block`
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: Settings  # of the run on the most ranks
+    ranks: Sequence[int] = ()  # by default the powers of two, and all that were launched
+    kinds: Sequence[str] = KINDS
+    repeats: int = 3
+
+
+@dataclass(frozen=True)
+class Point:
+    """One run to time. The two kinds of scaling share the one on the most ranks."""
+
+    ranks: int
+    agents: int
+    block: int | None = None  # in place of the user's, to hold d
+
+    def set_up(self, settings: Settings) -> Setup:
+        from mpi_dopbc.runner.setup import set_up  # only rank 0 pays for NetworkX
+
+        param = settings.param | ({"block": self.block} if self.block else {})
+        sized = dataclasses.replace(settings, agents=self.agents, param=param)
+        setup = set_up(sized, Job({}), self.ranks)
+        # A short run would sample its diagnostics in every round, and so time mostly those.
+        every = settings.sample_every or max(setup.plan.sample_every, SAMPLE_EVERY)
+        return dataclasses.replace(setup, plan=dataclasses.replace(setup.plan, sample_every=every))
+
+
+@dataclass(frozen=True)
+class Design:
+    series: dict[str, list[Point]]  # by the kind of scaling, from the fewest ranks to the most
+    facts: dict[str, object]  # of the run on the most ranks
+    notes: list[str]
+
+    @property
+    def points(self) -> list[Point]:
+        """Each point once. The most ranks come first, as a study that is cut short needs them."""
+        distinct = dict.fromkeys(point for points in self.series.values() for point in points)
+        return sorted(distinct, key=lambda point: -point.ranks)
+
+
+def design(request: Request, launched: int) -> Design:
+    """Set the largest run up once, which checks the options, and derive the others from it."""
+    from mpi_dopbc.runner.setup import set_up
+
+    settings, most = request.settings, max(request.ranks, default=launched)
+    if most > launched:
+        raise InputError(
+            f"--ranks asks for {most}, but the job has {launched}; launch it with mpirun -n {most}"
+        )
+    if most == 1:
+        raise InputError("a scaling study needs several ranks; launch it with mpirun -n 2 or more")
+    largest = set_up(settings, Job({}, default_agents=DEFAULT_AGENTS * most), most)
+    topology, notes = largest.instance.topology, list(largest.notes)
+    if (agents := topology.size) < most:
+        if request.ranks or agents == 1:
+            raise InputError(f"there are {most} ranks to time but only {agents} agents")
+        notes.append(f"There are only {agents} agents, so no more ranks than that were timed.")
+        most = agents
+    counts = sorted(set(request.ranks) or {most, *(2**k for k in range(most.bit_length()))})
+
+    series = {"strong": [Point(ranks, agents) for ranks in counts]}
+    if "weak" in request.kinds:
+        dimension = largest.plan.model.dimension if settings.problem in _WITH_BLOCKS else None
+        smaller = [_shrunk(ranks, agents * ranks / most, dimension) for ranks in counts[:-1]]
+        series["weak"] = [*smaller, Point(most, agents)]
+    facts = {"topology": topology.name, "rounds": largest.plan.horizon}
+    return Design({kind: series[kind] for kind in KINDS if kind in request.kinds}, facts, notes)
+
+
+def _shrunk(ranks: int, share: float, dimension: int | None) -> Point:
+    agents = round(share)
+    return Point(ranks, agents, dimension and round(dimension / agents))
+
+
+def time_point(world: World, point: Point, settings: Settings, stopper: Stopper) -> Timing | None:
+    """Return the timing on every rank, or None if the stopper cut the run short.
+
+    An InputError or a RunError is raised on every rank, including those that slept.
+    """
+    run, fault = DryRun(stopper), None
+    with world.first(point.ranks) as part:
+        if part:
+            part.stall_seconds = settings.stall_seconds
+            try:
+                run.play(part, lambda: point.set_up(settings))
+            except (InputError, RunError) as error:  # the sleepers must be woken before it leaves
+                fault = error
+
+    def conclude() -> Timing | None:
+        if fault:
+            raise fault
+        plan, figures = run.setup.plan, run.figures
+        if part is None or figures[0].rounds < plan.horizon:
+            return None
+        return Timing(
+            hosts=len(set(part.hosts)),
+            ranks_per_core=part.crowding,
+            dimension=plan.model.dimension,
+            mpi_bytes=sum(sum(one.sent.values()) for one in figures) / plan.horizon,
+            **split_round(figures),
+        )
+
+    return world.on_root(conclude)
+
+
+def split_round(figures: Sequence[RankFigures]) -> dict[str, float]:
+    """Return the slowest rank's seconds a round, and the shares of that which an average rank has.
+
+    A rank that ends sooner has nothing left to wait for but rank 0's scoring, so the environment's
+    share is whatever the other two leave.
+    """
+    total = max(sum(one.timing[f"{phase}_seconds"] for phase in PHASES) for one in figures)
+
+    def share(*phases: str) -> float:
+        seconds = sum(one.timing[f"{phase}_seconds"] for one in figures for phase in phases)
+        return seconds / len(figures) / total
+
+    compute, neighbours = share("compute"), share("posting", "waiting")
+    return {
+        "round_seconds": total / figures[0].timing["timed_rounds"],
+        "compute_share": compute,
+        "neighbours_share": neighbours,
+        "environment_share": 1 - compute - neighbours,
+    }
+
+
+def conduct(world: World, request: Request, stopper: Stopper) -> dict[str, Any]:
+    """Return on every rank what `scaling.json` holds.
+
+    Each pass times all the points, so that a slow spell of the machine cannot fall on one alone,
+    and the files are written after every timing, so that a job that is killed loses only one.
+    """
+    world.stall_seconds = request.settings.stall_seconds
+    with contextlib.ExitStack() as stack:
+        results = _Results(world, request, world.on_root(lambda: design(request, world.size)))
+        world.on_root(lambda: results.open(stack))
+        stopped_by = None
+        for point in results.design.points * request.repeats:
+            if point in results.refused:
+                continue
+            try:
+                timing = time_point(world, point, request.settings, stopper)
+            except InputError as error:  # such as a graph that has only one size
+                results.refused[point] = str(error)
+                continue
+            if timing is None:
+                stopped_by = world.on_root(stopper.reason)
+                break
+            results.timings[point].append(timing)
+            world.on_root(functools.partial(results.note, point))
+        return world.on_root(lambda: results.finish(stopped_by))
+
+
+class _Results:
+    """Every rank keeps the timings and the refusals. Only rank 0 calls the methods."""
+
+    def __init__(self, world: World, request: Request, design: Design) -> None:
+        self._request, self._library, self.design = request, world.library, design
+        self.timings: dict[Point, list[Timing]] = {point: [] for point in design.points}
+        self.refused: dict[Point, str] = {}
+
+    def open(self, stack: contextlib.ExitStack) -> None:
+        self._folder = stack.enter_context(
+            ScalingFolder.create(self._request.settings.out, "scale")
+        )
+
+    def note(self, point: Point) -> None:
+        timings = self.timings[point]
+        log.info(
+            "pass %d of %d: %s on %s, %s a round",
+            len(timings),
+            self._request.repeats,
+            counted(point.agents, "agent"),
+            counted(point.ranks, "rank"),
+            duration(timings[-1].round_seconds),
+        )
+        self._write("the end of the job")
+
+    def finish(self, stopped_by: str | None) -> dict[str, Any]:
+        document = self._write(stopped_by)
+        if self._request.settings.report:
+            try_report(self._folder.path)
+        return document
+
+    def _write(self, stopped_by: str | None) -> dict[str, Any]:
+        settings, folder = self._request.settings, self._folder
+        rows, notes = [], list(self.design.notes)
+        for kind, points in self.design.series.items():
+            timed = [(one.ranks, one.agents, self.timings[one]) for one in points]
+            refused = [point for point in points if point in self.refused]
+            if kind == "weak" and refused and refused == points[:-1]:
+                notes.append(
+                    "There is no weak scaling, since the run cannot be had with fewer agents: "
+                    f"{self.refused[refused[-1]]}."
+                )
+                continue
+            rows += make_rows(kind, [one for one in timed if one[-1]])
+            notes += [
+                f"{kind.capitalize()} scaling leaves out {counted(point.ranks, 'rank')}: "
+                f"{self.refused[point]}."
+                for point in refused
+            ]
+        document = {
+            "format": FORMAT,
+            "status": "stopped" if stopped_by else "finished",
+            "reason": stopped_by,
+            "algorithm": Path(settings.algorithm).name,
+            "problem": Path(settings.problem).name,
+            **self.design.facts,
+            "options": settings.flags(),
+            "repeats": self._request.repeats,
+            "library": self._library,
+            "rows": rows,
+            "notes": notes,
+            "folder": str(folder.path),
+        }
+        try:
+            write_csv(folder.table, list(COLUMNS), rows)
+            write_json(folder.summary, document)
+        except OSError as error:
+            raise RunError(f"cannot write in {folder.path}: {error.strerror or error}") from error
+        return plain(document)
