@@ -24,8 +24,8 @@ from mpi_dopbc.results.rounds import ReadOnFirstUse, UnreadRounds
 from mpi_dopbc.runner.job import Job, as_options, job_of
 from mpi_dopbc.runner.launch import execute
 from mpi_dopbc.runner.stopping import Stopper
-from mpi_dopbc.studies.comparison.launch import conduct
-from mpi_dopbc.studies.comparison.request import Objects, Request, from_python
+from mpi_dopbc.studies.comparison.launch import run_comparison
+from mpi_dopbc.studies.comparison.request import GridOptions, Objects, from_python
 from mpi_dopbc.studies.comparison.study import Study
 from mpi_dopbc.wording import counted
 
@@ -133,7 +133,7 @@ def compare(graph: Any = None, problem: Any = None, comm: Any = None, **options:
         InputError: On every rank, for a bad option or file.
         RunError: On every rank, if no run is left to compare, or the comparison is stopped early.
     """
-    request: Request = {}
+    request: GridOptions = {}
     objects: Objects = {}
     with contextlib.ExitStack() as stack:
         world = _open(comm, stack)
@@ -145,7 +145,7 @@ def compare(graph: Any = None, problem: Any = None, comm: Any = None, **options:
 
         kept = world.on_root(read_request)
         with Stopper(request.get("max_seconds")) as stopper:
-            summary, results = conduct(world, request, objects, stopper, _rows_and_curves)
+            summary, results = run_comparison(world, request, objects, stopper, _rows_and_curves)
     if results is None:
         _stopped(summary, f"after {counted(summary['done'], 'run')}", kept)
     _pass_on_signal(stopper)

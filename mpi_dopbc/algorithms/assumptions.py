@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Situation
+from mpi_dopbc.algorithms.base import RunContext
 
 
-def departures(situation: Situation) -> dict[str, str]:
+def departures(context: RunContext) -> dict[str, str]:
     """Return, by name, each assumption of the paper's network that this one breaks."""
-    conditions, links = situation.conditions, situation.links
+    conditions, links = context.conditions, context.links
     agents = len(links.rank_of)
     given, taken = (np.bincount(ends, links.weights, agents) for ends in links.ends.T)
     broken = {
@@ -23,18 +23,18 @@ def departures(situation: Situation) -> dict[str, str]:
     return {name: assumption for name, (is_broken, assumption) in broken.items() if is_broken}
 
 
-def warning(situation: Situation, consequence: str, tolerated: tuple[str, ...] = ()) -> list[str]:
+def warning(context: RunContext, consequence: str, tolerated: tuple[str, ...] = ()) -> list[str]:
     """Return the warning, unless the network breaks only assumptions that are `tolerated`."""
-    broken = [text for name, text in departures(situation).items() if name not in tolerated]
+    broken = [text for name, text in departures(context).items() if name not in tolerated]
     if not broken:
         return []
-    method = situation.settings.algorithm
+    method = context.settings.algorithm
     return [f"{method} assumes that {', and that '.join(broken)}. {consequence}"]
 
 
-def of_averaging(situation: Situation) -> list[str]:
+def of_averaging(context: RunContext) -> list[str]:
     """Return the warning for a method that is analysed under exact averaging with W."""
     consequence = "That is not so on this network, so its analysis does not cover this run"
-    if departures(situation).keys() - {"constancy", "durability"}:
+    if departures(context).keys() - {"constancy", "durability"}:
         consequence += ", and averaging no longer keeps the agents' mean"
-    return warning(situation, consequence, tolerated=("durability",))
+    return warning(context, consequence, tolerated=("durability",))

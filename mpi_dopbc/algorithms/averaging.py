@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import ByInPort, ByOutPort, Situation, Stateful
+from mpi_dopbc.algorithms.base import ByInPort, ByOutPort, RunContext, Stateful
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Form, PacketInbox, Packets
@@ -95,15 +95,15 @@ class Compressed(Sharing):
     form: Packets
 
     def __init__(
-        self, situation: Situation, near: Neighbourhood, first_row: Floats, space: Product
+        self, context: RunContext, near: Neighbourhood, first_row: Floats, space: Product
     ) -> None:
-        settings, d = situation.settings, space.size
+        settings, d = context.settings, space.size
         self._space, self._trigger, self._out_rows = space, settings.trigger, near.out_rows
         self._codec = make_codec(settings.compress, d, len(first_row) - d)
         super().__init__(Packets(near, self._codec.packet, by_choice=self._trigger is not None))
         self.sent = np.tile(first_row[:d], (len(near.leaving), 1))
         self.heard = np.tile(first_row[:d], (len(near.entering), 1))
-        self._way_back = near.ways_back() if situation.conditions.two_way(near.links) else None
+        self._way_back = near.ways_back() if context.conditions.two_way(near.links) else None
 
     def send(self, t: int, rows: Floats) -> Packets:
         beliefs, tails = np.hsplit(rows[self._out_rows], [self._space.size])

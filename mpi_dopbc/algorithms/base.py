@@ -3,7 +3,7 @@
 One declaration, such as `rows: ByAgent`, serves both checkpoints, which must not depend on the
 ranks, and agents that sleep.
 
-What the engine asks of an algorithm: a `Method` before the run, and its `Learners` during it.
+What the engine asks of an algorithm: a `Method` before the run, and its `AgentBatch` during it.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ from mpi_dopbc.comm.conditions import Conditions
 from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Form
 from mpi_dopbc.errors import InputError, NotApplicableError
-from mpi_dopbc.problems.instance import Review
+from mpi_dopbc.problems.instance import Findings
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.settings import Settings
@@ -52,18 +52,28 @@ ByInPort = Annotated[NDArray[Any], Per.IN_PORT]
 SameOnAllRanks = Annotated[NDArray[Any], Per.RUN]
 
 
+class StateArray(NamedTuple):
+    """One declared array of state: `owner.attribute`."""
+
+    owner: Stateful
+    attribute: str
+    per: Per
+    saved_name: str
+
+
 class Stateful:
     """Has arrays that change from round to round. So may any attribute that is itself `Stateful`.
 
-    Their names go into checkpoints, so those of one method's parts must all differ.
+    A checkpoint holds each array under its attribute's name, so those of one method's parts must
+    all differ. To rename one and still read old checkpoints, write `Annotated[ByAgent, "old"]`.
     """
 
-    def declared(self) -> Iterator[tuple[Stateful, str, Per]]:
-        """Yield the owner, the name and the rows of each array of state, here and in the parts."""
+    def declared(self) -> Iterator[StateArray]:
+        """Yield each array of state, here and in the parts."""
         for name, hint in get_type_hints(type(self), include_extras=True).items():
-            for per in getattr(hint, "__metadata__", ()):
-                if isinstance(per, Per) and hasattr(self, name):
-                    yield self, name, per
+            per, *saved_names = getattr(hint, "__metadata__", [None])
+            if isinstance(per, Per) and hasattr(self, name):
+                yield StateArray(self, name, per, saved_names[0] if saved_names else name)
         for part in vars(self).values():
             if isinstance(part, Stateful):
                 yield from part.declared()
@@ -83,7 +93,7 @@ class Tuning:
 
 
 @dataclass(frozen=True, eq=False)
-class Situation:
+class RunContext:
     """The problem and the network of a run, as every rank knows them."""
 
     settings: Settings
@@ -95,7 +105,7 @@ class Situation:
 
 
 @dataclass(frozen=True)
-class Load:
+class RankLoad:
     """The most agents that a rank hosts, and the most ports that it has one way."""
 
     agents: int
@@ -119,14 +129,14 @@ class Method(ABC):
         """Return the error for keys of `--set` that will not do."""
         return InputError(cause)
 
-    def tune(self, situation: Situation, scales: Scales) -> Tuning:
+    def tune(self, context: RunContext, scales: Scales) -> Tuning:
         """Resolve the step options, or raise NotApplicableError if the method cannot take them."""
-        settings, name = situation.settings, situation.settings.algorithm
+        settings, name = context.settings, context.settings.algorithm
         rule = settings.step or self.step_rules[0]
         if rule not in self.step_rules:
             own = self.step_rules[0]
             raise NotApplicableError(f"{name} has its own {own} step, not --step {rule}")
-        settings = dataclasses.replace(settings, step=rule, rounds=situation.horizon)
+        settings = dataclasses.replace(settings, step=rule, rounds=context.horizon)
         dual_max = self.default_dual_max(settings, scales)
         if not isinstance(settings.dual_max, str):
             if dual_max is None and settings.dual_max < math.inf:
@@ -135,7 +145,7 @@ class Method(ABC):
                 )
             dual_max = settings.dual_max
         steps = self.scale_steps(settings, scales)
-        return Tuning(rule, settings.step_exponent, situation.horizon, *steps, dual_max or math.inf)
+        return Tuning(rule, settings.step_exponent, context.horizon, *steps, dual_max or math.inf)
 
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         """Return the scales of the primal and the dual step."""
@@ -146,33 +156,35 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+    def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         """Return about how many float64 numbers a rank holds, with the messages in flight."""
 
-    def warnings(self, situation: Situation) -> list[str]:
+    def warnings(self, context: RunContext) -> list[str]:
         """Return what a user should know before the run, such as an assumption that is broken."""
         return []
 
     @abstractmethod
-    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+    def start(
+        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
+    ) -> AgentBatch:
         """Return the agents of one rank as they are before round 1."""
 
-    def audit(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
-        """Measure some rounds as the environment. `review` gets the largest of each figure."""
+    def monitor(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
+        """Measure some rounds as the environment. `check` gets the largest of each figure."""
         return {}
 
-    def review(
+    def check(
         self,
-        situation: Situation,
+        context: RunContext,
         tuning: Tuning,
         summary: Mapping[str, Any],
         figures: Mapping[str, float],
-    ) -> Review:
-        """Judge a finished run, given the figures of `audit` and the sums of `Learners.tallies`."""
-        return Review()
+    ) -> Findings:
+        """Judge a finished run, given the figures of `monitor` and the agents' `counters`."""
+        return Findings()
 
 
-class Learners(Stateful, ABC):
+class AgentBatch(Stateful, ABC):
     """The agents of one rank, as the rows of arrays.
 
     In each round the engine calls `send`, carries the messages, and calls `act`. Only then does it
@@ -181,8 +193,8 @@ class Learners(Stateful, ABC):
 
     form: Form = None  # of the messages
 
-    def __init__(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> None:
-        self.model, self.tuning, self.neighbourhood = situation.model, tuning, neighbourhood
+    def __init__(self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood) -> None:
+        self.model, self.tuning, self.neighbourhood = context.model, tuning, neighbourhood
         self.own = self.model.blocks(neighbourhood.agents)
         self.own_space = Product(*(self.model.sets[agent] for agent in neighbourhood.agents))
         self._before_sleep: list[tuple[Stateful, str, Flags, Any]] = []
@@ -206,8 +218,8 @@ class Learners(Stateful, ABC):
         """Return each agent's price on each constraint before round t, for the diagnostics."""
         return None
 
-    def tallies(self) -> dict[str, float]:
-        """Return counts over the whole run for `Method.review`, which are added up over ranks."""
+    def counters(self) -> dict[str, float]:
+        """Return counts over the whole run for `Method.check`, which are added up over ranks."""
         return {}
 
     def fall_asleep(self, asleep: Flags) -> None:
@@ -215,7 +227,7 @@ class Learners(Stateful, ABC):
         rows = {Per.AGENT: asleep, Per.COORDINATE: asleep[self.own.rows]}
         self._before_sleep = [
             (owner, name, rows[per], getattr(owner, name)[rows[per]])
-            for owner, name, per in self._declared
+            for owner, name, per, _ in self._declared
             if per in rows
         ]
 
@@ -235,16 +247,16 @@ class Learners(Stateful, ABC):
             Per.RUN: np.zeros(1, np.intp),
         }
         return {
-            name: Saved(ids[per], getattr(owner, name)[None if per is Per.RUN else ...])
-            for owner, name, per in self._declared
+            saved_name: Saved(ids[per], getattr(owner, name)[None if per is Per.RUN else ...])
+            for owner, name, per, saved_name in self._declared
         }
 
     def restore(self, values: Mapping[str, Any]) -> None:
         """Take back the values of each piece that `saved` gave."""
-        for owner, name, _ in self._declared:
+        for owner, name, _, saved_name in self._declared:
             fresh = getattr(owner, name)
-            setattr(owner, name, np.asarray(values[name], fresh.dtype).reshape(fresh.shape))
+            setattr(owner, name, np.asarray(values[saved_name], fresh.dtype).reshape(fresh.shape))
 
     @cached_property
-    def _declared(self) -> list[tuple[Stateful, str, Per]]:
+    def _declared(self) -> list[StateArray]:
         return list(self.declared())

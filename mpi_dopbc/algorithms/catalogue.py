@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from mpi_dopbc.algorithms.base import Method, Situation
+from mpi_dopbc.algorithms.base import Method, RunContext
 from mpi_dopbc.algorithms.dopbc import Dopbc, rectified
 from mpi_dopbc.algorithms.feedback import TwoPoint
 from mpi_dopbc.algorithms.relay_epochs import RelayEpochs
@@ -54,10 +54,10 @@ def find_method(algorithm: Any, parameters: Mapping[str, Any] | None = None) -> 
     return method
 
 
-def check_applicable(method: Method, situation: Situation) -> None:
-    settings, conditions = situation.settings, situation.conditions
+def check_applicable(method: Method, context: RunContext) -> None:
+    settings, conditions = context.settings, context.conditions
     name = settings.algorithm
-    if method.needs_separable and not situation.model.separable:
+    if method.needs_separable and not context.model.separable:
         raise NotApplicableError(
             f"{name} needs separable costs and constraints, and those of {settings.problem} are "
             "not; try --problem tracking"
@@ -66,7 +66,7 @@ def check_applicable(method: Method, situation: Situation) -> None:
         raise NotApplicableError(
             f"--compress and --trigger are for built-in methods that average beliefs, not {name}"
         )
-    if str(settings.compress).startswith("topk") and not conditions.two_way(situation.links):
+    if str(settings.compress).startswith("topk") and not conditions.two_way(context.links):
         raise NotApplicableError(
             "--compress topk needs both ends of a link to hold the same copies, which one-way, "
             "late and lost messages and sleeping agents rule out; try --compress float32"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mpi_dopbc.algorithms.averaging import Compressed, Sharing
-from mpi_dopbc.algorithms.base import Load, Situation
+from mpi_dopbc.algorithms.base import RankLoad, RunContext
 from mpi_dopbc.algorithms.relaying import Flooding, Relay
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.conditions import Conditions
@@ -13,33 +13,33 @@ from mpi_dopbc.problems.sets import Product
 
 
 def averaging(
-    situation: Situation, neighbourhood: Neighbourhood, first_row: Floats, space: Product
+    context: RunContext, neighbourhood: Neighbourhood, first_row: Floats, space: Product
 ) -> Sharing:
     """Return the averaging of rows that begin with a point of `space`."""
-    if situation.settings.compress or situation.settings.trigger:
-        return Compressed(situation, neighbourhood, first_row, space)
+    if context.settings.compress or context.settings.trigger:
+        return Compressed(context, neighbourhood, first_row, space)
     return Sharing(Rows(len(first_row)))
 
 
-def relaying(situation: Situation, neighbourhood: Neighbourhood, width: int) -> Sharing:
-    kind = Relay if _routes_hold(situation.conditions) else Flooding
-    return kind(situation, neighbourhood, width)
+def relaying(context: RunContext, neighbourhood: Neighbourhood, width: int) -> Sharing:
+    kind = Relay if _routes_hold(context.conditions) else Flooding
+    return kind(context, neighbourhood, width)
 
 
-def rows_averaged(situation: Situation, load: Load) -> float:
+def rows_averaged(context: RunContext, load: RankLoad) -> float:
     """Return about how many rows a rank holds under `averaging`."""
-    if situation.settings.compress or situation.settings.trigger:
+    if context.settings.compress or context.settings.trigger:
         return load.agents + load.ports * (6 + load.longest_delay)
-    if situation.conditions.ideal:
+    if context.conditions.ideal:
         return 2 * (load.agents + load.remote_ports)
     return 2 * load.agents + load.ports * (3 + load.longest_delay)
 
 
-def rows_relayed(situation: Situation, load: Load) -> float:
+def rows_relayed(context: RunContext, load: RankLoad) -> float:
     """Return the same under `relaying`."""
-    if not _routes_hold(situation.conditions):
+    if not _routes_hold(context.conditions):
         return 5 * load.agents + load.ports * (2 + load.longest_delay)
-    return load.agents * (2.5 if situation.conditions.ideal else 5 + load.longest_delay)
+    return load.agents * (2.5 if context.conditions.ideal else 5 + load.longest_delay)
 
 
 def _routes_hold(conditions: Conditions) -> bool:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.base import ByAgent, ByOutPort, Situation, Stateful
+from mpi_dopbc.algorithms.base import ByAgent, ByOutPort, RunContext, Stateful
 from mpi_dopbc.algorithms.routes import Routes
 from mpi_dopbc.arrays import Floats, Ints, ranges
 from mpi_dopbc.comm.links import Neighbourhood
@@ -18,16 +18,16 @@ from mpi_dopbc.comm.messages import Arrival
 Outbox = list[NDArray[Any] | None]
 
 
-def surest_routes(situation: Situation) -> Routes:
+def worst_case_routes(context: RunContext) -> Routes:
     """Return the routes that are quickest if every message is as late as it can be.
 
     Under a bandwidth, a delay grows with the message, and the routes decide how many blocks go in
     one. So the delays are raised until they allow for the largest message on each link.
     """
-    links, conditions, sizes = situation.links, situation.conditions, situation.model.sizes
+    links, conditions, sizes = context.links, context.conditions, context.model.sizes
     every, largest = np.arange(len(links)), np.full(len(links), sizes.max())
     delays = conditions.delay_range(every, 8 * largest)[1]
-    longest = conditions.delay_range(every, 8 * situation.model.dimension)[1]
+    longest = conditions.delay_range(every, 8 * context.model.dimension)[1]
     while not np.array_equal(delays, longest):
         for link, owners, rounds in Routes(links, 1 + delays).blocks_carried(every):
             by_round = np.bincount(np.unique(rounds, return_inverse=True)[1], sizes[owners])
@@ -38,18 +38,18 @@ def surest_routes(situation: Situation) -> Routes:
     return Routes(links, 1 + delays)
 
 
-class Courier(Stateful, ABC):
-    """`editions` has, for each agent and each block, the epoch of the copy that the agent holds."""
+class Dissemination(Stateful, ABC):
+    """`versions` has, for each agent and each block, the epoch of the copy that the agent holds."""
 
-    editions: ByAgent
+    versions: Annotated[ByAgent, "editions"]
 
-    def __init__(self, situation: Situation, near: Neighbourhood, epoch: int) -> None:
-        self._model, self._near, self._epoch = situation.model, near, epoch
+    def __init__(self, context: RunContext, near: Neighbourhood, epoch: int) -> None:
+        self._model, self._near, self._epoch = context.model, near, epoch
         self._own_blocks = np.arange(len(near.agents)), near.agents
-        self._has_values = situation.model.sizes > 0  # by owner
-        edition = np.min_scalar_type(situation.horizon // epoch + 1)
-        self.editions = np.zeros((len(near.agents), len(self._has_values)), edition)
-        self.editions[self._own_blocks] = 1
+        self._has_values = context.model.sizes > 0  # by owner
+        version_type = np.min_scalar_type(context.horizon // epoch + 1)
+        self.versions = np.zeros((len(near.agents), len(self._has_values)), version_type)
+        self.versions[self._own_blocks] = 1
 
     @abstractmethod
     def send(self, t: int, beliefs: Floats) -> Outbox: ...
@@ -60,23 +60,23 @@ class Courier(Stateful, ABC):
 
     def end_epoch(self, number: int) -> Ints:
         """Return how many of this epoch's blocks each agent lacks, and begin the next epoch."""
-        lacking = np.count_nonzero((self.editions < number) & self._has_values, axis=1)
-        self.editions[self._own_blocks] = number + 1
+        lacking = np.count_nonzero((self.versions < number) & self._has_values, axis=1)
+        self.versions[self._own_blocks] = number + 1
         return lacking
 
     def _columns(self, owners: Ints) -> Ints:
         return ranges(self._model.starts[owners], self._model.sizes[owners])
 
 
-class Timetable(Courier):
+class ScheduledDissemination(Dissemination):
     """For networks on which every message arrives. Each agent receives each block once an epoch.
 
     A block moves on in the round after it is sure to have come. Both ends of a link know which
     blocks cross it in each round of an epoch, so a message is their values and nothing else.
     """
 
-    def __init__(self, situation: Situation, near: Neighbourhood, epoch: int) -> None:
-        super().__init__(situation, near, epoch)
+    def __init__(self, context: RunContext, near: Neighbourhood, epoch: int) -> None:
+        super().__init__(context, near, epoch)
         out_ports, in_ports = (
             {link: port for port, link in enumerate(links.tolist())}
             for links in (near.leaving, near.entering)
@@ -84,7 +84,7 @@ class Timetable(Courier):
         # Rounds are counted from 0 within the epoch.
         self._departures: dict[int, list[tuple[int, int, Ints]]] = defaultdict(list)  # by round
         self._contents: dict[tuple[int, int], tuple[Ints, Ints]] = {}  # by in-port and round
-        routes = surest_routes(situation).blocks_carried(np.union1d(near.leaving, near.entering))
+        routes = worst_case_routes(context).blocks_carried(np.union1d(near.leaving, near.entering))
         for link, owners, rounds in routes:
             owners, rounds = owners[self._has_values[owners]], rounds[self._has_values[owners]]
             for place in np.unique(rounds).astype(int).tolist():
@@ -104,23 +104,23 @@ class Timetable(Courier):
         for port, sent, values in inbox:
             epochs_done, place = divmod(sent - 1, self._epoch)
             row, (owners, columns) = self._near.in_rows[port], self._contents[port, place]
-            beliefs[row][columns], self.editions[row][owners] = values, epochs_done + 1
+            beliefs[row][columns], self.versions[row][owners] = values, epochs_done + 1
 
 
-class Resending(Courier):
+class AcknowledgedDissemination(Dissemination):
     """For all other networks. An agent sends a block until the neighbour is known to have it.
 
-    A message is the sender's `editions`, one bit a block that says whether it follows, and those
+    A message is the sender's `versions`, one bit a block that says whether it follows, and those
     blocks. So it also acknowledges what came, and an agent answers any message that held a block.
     """
 
     acknowledged: ByOutPort
     owes_answer: ByOutPort
 
-    def __init__(self, situation: Situation, near: Neighbourhood, epoch: int) -> None:
-        super().__init__(situation, near, epoch)
+    def __init__(self, context: RunContext, near: Neighbourhood, epoch: int) -> None:
+        super().__init__(context, near, epoch)
         self._ways_back, ports = near.ways_back(), len(near.leaving)
-        self.acknowledged = np.zeros((ports, len(self._has_values)), self.editions.dtype)
+        self.acknowledged = np.zeros((ports, len(self._has_values)), self.versions.dtype)
         self.owes_answer = np.zeros(ports, bool)
         self._wanted = np.tile(self._has_values, (ports, 1))  # nobody needs its own block
         self._wanted[np.arange(ports), near.links.receivers[near.leaving]] = False
@@ -128,23 +128,23 @@ class Resending(Courier):
     def send(self, t: int, beliefs: Floats) -> Outbox:
         rows = self._near.out_rows
         outbox: Outbox = [None] * len(rows)
-        news = (self.editions[rows] > self.acknowledged) & self._wanted
+        news = (self.versions[rows] > self.acknowledged) & self._wanted
         for port in np.flatnonzero(news.any(axis=1) | self.owes_answer).tolist():
             values = beliefs[rows[port], np.repeat(news[port], self._model.sizes)]
-            parts = self.editions[rows[port]], np.packbits(news[port]), values
+            parts = self.versions[rows[port]], np.packbits(news[port]), values
             outbox[port] = np.concatenate([part.view(np.uint8) for part in parts])
         self.owes_answer[:] = False
         return outbox
 
     def take_in(self, inbox: list[Arrival], beliefs: Floats) -> None:
         agents, sizes = len(self._has_values), self._model.sizes
-        ends = np.cumsum([agents * self.editions.itemsize, (agents + 7) // 8])
+        ends = np.cumsum([agents * self.versions.itemsize, (agents + 7) // 8])
         for port, _, message in inbox:
             row, (header, bits, body) = self._near.in_rows[port], np.split(message, ends)
-            theirs, sent = header.view(self.editions.dtype), np.unpackbits(bits, count=agents) > 0
-            newer = sent & (theirs > self.editions[row])
+            theirs, sent = header.view(self.versions.dtype), np.unpackbits(bits, count=agents) > 0
+            newer = sent & (theirs > self.versions[row])
             values = body.copy().view(np.float64)[np.repeat(newer[sent], sizes[sent])]
-            beliefs[row, np.repeat(newer, sizes)], self.editions[row, newer] = values, theirs[newer]
+            beliefs[row, np.repeat(newer, sizes)], self.versions[row, newer] = values, theirs[newer]
             if (back := self._ways_back[port]) >= 0:
                 self.acknowledged[back] = np.maximum(self.acknowledged[back], theirs)
                 self.owes_answer[back] |= sent.any()

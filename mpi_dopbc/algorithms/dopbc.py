@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.algorithms import assumptions, choice
-from mpi_dopbc.algorithms.base import ByAgent, Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import AgentBatch, ByAgent, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.feedback import Gradients, require_finite
 from mpi_dopbc.algorithms.scales import Scales, length_scale
 from mpi_dopbc.algorithms.steps import STEPS, Distance
@@ -21,7 +21,7 @@ from mpi_dopbc.settings import Settings
 _ZERO = np.zeros(())  # NumPy takes longer over a Python float than over the arithmetic
 
 
-class DopbcLearners(Learners):
+class DopbcAgents(AgentBatch):
     """Agent i holds a belief x_i of the joint action and a dual lambda_i. In round t:
 
         x_i, lambda_i <- sum_j W_ij (x_j, lambda_j)                          consensus
@@ -55,18 +55,18 @@ class DopbcLearners(Learners):
         x[own.index] = self.feedback.project(t + 1, x[own.index] - step.primal(t, d) * d)
         np.minimum(np.maximum(duals + step.dual(t) * ascent, _ZERO), step.dual_max, out=duals)
 
-    def __init__(self, method: Dopbc, situation: Situation, tuning: Tuning, near: Neighbourhood):
-        super().__init__(situation, tuning, near)
-        model, seed = situation.model, situation.settings.seed
+    def __init__(self, method: Dopbc, context: RunContext, tuning: Tuning, near: Neighbourhood):
+        super().__init__(context, tuning, near)
+        model, seed = context.model, context.settings.seed
         d, m = model.dimension, model.constraints
         self.penalty = method.penalty
         self.feedback = method.feedback(model, self.own, near.agents, seed)
         self.step = STEPS[tuning.rule](tuning, model, self.own, self.own_space)
         first_row = np.r_[self.feedback.start, np.zeros(m + self.step.shared_sums(m))]
         if method.averages_beliefs:
-            self.sharing = choice.averaging(situation, near, first_row, model.space)
+            self.sharing = choice.averaging(context, near, first_row, model.space)
         else:
-            self.sharing = choice.relaying(situation, near, len(first_row))
+            self.sharing = choice.relaying(context, near, len(first_row))
         self.form, self.rows = self.sharing.form, np.tile(first_row, (len(near.agents), 1))
         self._belief, self._dual = np.s_[:, :d], np.s_[:, d : d + m]
 
@@ -98,14 +98,16 @@ class Dopbc(Method):
     step_rules: tuple[str, ...] = tuple(STEPS)
     remedy: str = Method.remedy
 
-    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
-        return DopbcLearners(self, situation, tuning, neighbourhood)
+    def start(
+        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
+    ) -> AgentBatch:
+        return DopbcAgents(self, context, tuning, neighbourhood)
 
-    def tune(self, situation: Situation, scales: Scales) -> Tuning:
-        tuning = super().tune(situation, scales)
+    def tune(self, context: RunContext, scales: Scales) -> Tuning:
+        tuning = super().tune(context, scales)
         if tuning.rule != "distance":
             return tuning
-        first_radius = Distance.FIRST_RADIUS * length_scale(situation.model, scales.first_record)
+        first_radius = Distance.FIRST_RADIUS * length_scale(context.model, scales.first_record)
         return dataclasses.replace(tuning, constants={"first_radius": first_radius})
 
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
@@ -113,9 +115,9 @@ class Dopbc(Method):
         if STEPS[str(settings.step)].adapts:
             # News that is h rounds old calls for steps 1 / sqrt(h) as large, and for 1 / h where
             # each late round overshoots a constraint. Averaging damps the primal step by itself.
-            delay = scales.news_age if scales.constraints else scales.news_age**0.5
+            delay = scales.staleness if scales.constraints else scales.staleness**0.5
             primal = 1.0 if self.averages_beliefs else 1 / delay
-            return (given or 1.0) * primal, (given or 1.0) / scales.news_age**0.5
+            return (given or 1.0) * primal, (given or 1.0) / scales.staleness**0.5
         if given:
             return given, given
         # Only its owner moves a block, and averaging then divides that move among the N agents'
@@ -129,12 +131,12 @@ class Dopbc(Method):
         unbounded = self.penalty is rectified or STEPS[str(settings.step)].adapts
         return np.inf if unbounded else 100 * scales.multiplier
 
-    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
-        m = situation.model.constraints
-        width = situation.model.dimension + m + STEPS[tuning.rule].shared_sums(m)
+    def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
+        m = context.model.constraints
+        width = context.model.dimension + m + STEPS[tuning.rule].shared_sums(m)
         rows = choice.rows_averaged if self.averages_beliefs else choice.rows_relayed
-        return width * (rows(situation, load) + self.feedback.copies * load.agents)
+        return width * (rows(context, load) + self.feedback.copies * load.agents)
 
-    def warnings(self, situation: Situation) -> list[str]:
+    def warnings(self, context: RunContext) -> list[str]:
         # Relaying has no analysis to break, and is made to keep learning on any network.
-        return assumptions.of_averaging(situation) if self.averages_beliefs else []
+        return assumptions.of_averaging(context) if self.averages_beliefs else []

@@ -14,15 +14,19 @@ import numpy as np
 
 from mpi_dopbc.algorithms import assumptions
 from mpi_dopbc.algorithms.base import (
+    AgentBatch,
     ByAgent,
-    Learners,
-    Load,
     Method,
+    RankLoad,
+    RunContext,
     SameOnAllRanks,
-    Situation,
     Tuning,
 )
-from mpi_dopbc.algorithms.dissemination import Resending, Timetable, surest_routes
+from mpi_dopbc.algorithms.dissemination import (
+    AcknowledgedDissemination,
+    ScheduledDissemination,
+    worst_case_routes,
+)
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales, gradient_norms
 from mpi_dopbc.algorithms.sinha_vaze import LARGEST_EXPONENT
@@ -31,7 +35,7 @@ from mpi_dopbc.arrays import Flags, Floats
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Arrays, Arrival
 from mpi_dopbc.errors import NotApplicableError
-from mpi_dopbc.problems.instance import Review
+from mpi_dopbc.problems.instance import Findings
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.validators import positive, read_value, whole
@@ -40,7 +44,7 @@ _GAIN, _STEP_SCALE = 128.0, 1 / 3  # K and s: any positive numbers will do, and 
 _ROUNDING = 1 + 1e-9
 
 
-class EpochLearners(Learners):
+class EpochAgents(AgentBatch):
     """Every agent plays its block of x throughout an epoch of L rounds, while the blocks are
     relayed. At the epoch's end each knows x, and has kept the L records. It computes
 
@@ -60,10 +64,10 @@ class EpochLearners(Learners):
     blocks_missed: ByAgent  # at the ends of all epochs
 
     def send(self, t: int) -> Any:
-        return self.courier.send(t, self.rows)
+        return self.dissemination.send(t, self.rows)
 
     def act(self, t: int, inbox: list[Arrival]) -> Floats:
-        self.courier.take_in(inbox, self.rows)
+        self.dissemination.take_in(inbox, self.rows)
         return self.rows[self.own.index]
 
     def update(self, t: int, record: Floats) -> None:
@@ -71,7 +75,7 @@ class EpochLearners(Learners):
         self.records[place], self.slept[:, place] = record, self._asleep
         if place == self._epoch - 1:
             self._end_epoch(t)
-            self.blocks_missed += self.courier.end_epoch(epochs_done + 1)
+            self.blocks_missed += self.dissemination.end_epoch(epochs_done + 1)
 
     def _end_epoch(self, t: int) -> None:
         own, m = self.own, self.model.constraints
@@ -92,23 +96,23 @@ class EpochLearners(Learners):
         exponents = np.minimum(self.tuning.dual_scale * self.queues, LARGEST_EXPONENT)
         return self._price * np.expm1(exponents)
 
-    def __init__(self, situation: Situation, tuning: Tuning, near: Neighbourhood) -> None:
-        super().__init__(situation, tuning, near)
-        model, count, given = situation.model, len(near.agents), tuning.constants
+    def __init__(self, context: RunContext, tuning: Tuning, near: Neighbourhood) -> None:
+        super().__init__(context, tuning, near)
+        model, count, given = context.model, len(near.agents), tuning.constants
         self._epoch, self._oracle = int(given["epoch"]), model.oracle(self.own)
         self._price = given["gain"] * given["cost_gradient"] / given["constraint_gradient"]
-        kind = Timetable if situation.conditions.reliable else Resending
-        self.courier, self.adagrad = kind(situation, near, self._epoch), AdaGrad(self.own_space)
+        kind = ScheduledDissemination if context.conditions.reliable else AcknowledgedDissemination
+        self.dissemination, self.adagrad = kind(context, near, self._epoch), AdaGrad(self.own_space)
         self.rows = np.tile(model.start, (count, 1))
         self.queues, self.blocks_missed = np.zeros((count, model.constraints)), np.zeros(count)
-        kept = min(self._epoch, situation.horizon)
-        self.records = np.zeros((kept, situation.record_size))
+        kept = min(self._epoch, context.horizon)
+        self.records = np.zeros((kept, context.record_size))
         self.slept, self._asleep = np.zeros((count, kept), bool), np.zeros(count, bool)
 
     def beliefs(self) -> Floats:
         return self.rows
 
-    def tallies(self) -> dict[str, float]:
+    def counters(self) -> dict[str, float]:
         return {"blocks_missed": self.blocks_missed.sum()}
 
     def fall_asleep(self, asleep: Flags) -> None:
@@ -123,19 +127,21 @@ class RelayEpochs(Method):
     keys = ("epoch", "gain", "cost_gradient", "constraint_gradient")
     remedy = "try a longer run or a larger --set gain, since its multiplier is still rising"
 
-    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
-        return EpochLearners(situation, tuning, neighbourhood)
+    def start(
+        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
+    ) -> AgentBatch:
+        return EpochAgents(context, tuning, neighbourhood)
 
-    def tune(self, situation: Situation, scales: Scales) -> Tuning:
-        tuning, owners = super().tune(situation, scales), np.flatnonzero(situation.model.sizes)
-        least_epoch = max(1, int(surest_routes(situation).longest(owners)))
+    def tune(self, context: RunContext, scales: Scales) -> Tuning:
+        tuning, owners = super().tune(context, scales), np.flatnonzero(context.model.sizes)
+        least_epoch = max(1, int(worst_case_routes(context).longest(owners)))
         constants = {
             "epoch": least_epoch,
             "gain": _GAIN,
             "cost_gradient": scales.cost_gradient,
             "constraint_gradient": scales.constraint_gradient,
         }
-        for key, value in situation.settings.set.items():
+        for key, value in context.settings.set.items():
             if value is not None and str(value) != "auto":
                 accept = whole(1) if key == "epoch" else positive
                 constants[key] = read_value(f"--set {key}", value, accept)
@@ -151,37 +157,37 @@ class RelayEpochs(Method):
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         return _STEP_SCALE if isinstance(settings.step_scale, str) else settings.step_scale, 0.0
 
-    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
-        kept = min(tuning.constants["epoch"], situation.horizon)
+    def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
+        kept = min(tuning.constants["epoch"], context.horizon)
         rows = 4 * load.agents
-        if not situation.conditions.reliable:
+        if not context.conditions.reliable:
             rows += load.ports * (2 + load.longest_delay)
-        return situation.model.dimension * rows + kept * (situation.record_size + load.agents / 8)
+        return context.model.dimension * rows + kept * (context.record_size + load.agents / 8)
 
-    def warnings(self, situation: Situation) -> list[str]:
+    def warnings(self, context: RunContext) -> list[str]:
         consequence = (
             "That is not so here, so blocks are sent again and may still be missing at an epoch's "
             "end; a longer --set epoch gives them more time"
         )
-        return assumptions.warning(situation, consequence, tolerated=("balance", "punctuality"))
+        return assumptions.warning(context, consequence, tolerated=("balance", "punctuality"))
 
-    def audit(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
+    def monitor(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
         norms = gradient_norms(model, actions, records).max(axis=0)
         return {"cost_gradient": norms[0], "constraint_gradient": norms[1:].max(initial=0)}
 
-    def review(
+    def check(
         self,
-        situation: Situation,
+        context: RunContext,
         tuning: Tuning,
         summary: Mapping[str, Any],
         figures: Mapping[str, float],
-    ) -> Review:
+    ) -> Findings:
         given, horizon, status = tuning.constants, tuning.horizon, summary["hindsight_status"]
-        diameter, m = situation.model.space.diameter or 1, situation.model.constraints
+        diameter, m = context.model.space.diameter or 1, context.model.constraints
         feasible = True if summary["regret"] is not None or not m else None  # None is not known
         held = {
             "every_block_arrived": not figures["blocks_missed"],
-            "every_agent_awake": not situation.conditions.sleepy,
+            "every_agent_awake": not context.conditions.sleepy,
             "constraint_gradients_within_bound": bool(
                 figures["constraint_gradient"] <= _ROUNDING * given["constraint_gradient"]
             ),
@@ -203,7 +209,7 @@ class RelayEpochs(Method):
         still = (
             f"the agents never moved, since one epoch, of {given['epoch']} rounds, fills the run"
         )
-        return Review({"theorem": theorem}, [still] * (given["epoch"] >= horizon))
+        return Findings({"theorem": theorem}, [still] * (given["epoch"] >= horizon))
 
 
 def _regret_unit(tuning: Tuning, diameter: float) -> float:

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from mpi_dopbc.algorithms.averaging import Sharing
-from mpi_dopbc.algorithms.base import ByAgent, ByInPort, Situation
+from mpi_dopbc.algorithms.base import ByAgent, ByInPort, RunContext
 from mpi_dopbc.algorithms.routes import Routes
 from mpi_dopbc.arrays import BATCH_ENTRIES, Floats, Ints, ranges
 from mpi_dopbc.comm.links import Neighbourhood
@@ -31,8 +31,8 @@ class Relay(Sharing):
     form: Packets
     newest: ByInPort  # the round in which the newest message was sent, where delays vary
 
-    def __init__(self, situation: Situation, near: Neighbourhood, width: int) -> None:
-        model, links, conditions = situation.model, situation.links, situation.conditions
+    def __init__(self, context: RunContext, near: Neighbourhood, width: int) -> None:
+        model, links, conditions = context.model, context.links, context.conditions
         least, most = conditions.delay_range(np.arange(len(links)), 8 * width)
         wanted = np.union1d(near.leaving, near.entering)
         runs = {
@@ -120,9 +120,9 @@ class Flooding(Sharing):
     stamps: ByAgent
     form: Packets
 
-    def __init__(self, situation: Situation, near: Neighbourhood, width: int) -> None:
-        model, agents = situation.model, len(situation.model.sets)
-        stamp = np.min_scalar_type(situation.horizon)
+    def __init__(self, context: RunContext, near: Neighbourhood, width: int) -> None:
+        model, agents = context.model, len(context.model.sets)
+        stamp = np.min_scalar_type(context.horizon)
         super().__init__(
             Packets(near, [("row", np.float64, (width,)), ("stamps", stamp, (agents,))])
         )

@@ -20,7 +20,7 @@ _LEAST_SHARE = 1 / 4  # of the cost's own length, to which a nearby constraint m
 class Scales:
     agents: int
     constraints: int
-    news_age: float  # the mean rounds that news needs from one agent to another, at least 1
+    staleness: float  # the mean rounds that news needs from one agent to another, at least 1
     diameter: float  # D
     cost_gradient: float  # G_f
     constraint_gradient: float  # G_g, of the steepest constraint
@@ -43,7 +43,7 @@ class Scales:
         return self.multiplier / (self.constraint_gradient * self.diameter)
 
 
-def measure(model: Model, first_record: Floats, news_age: float) -> Scales:
+def measure(model: Model, first_record: Floats, staleness: float) -> Scales:
     """Take the largest gradients of f_1 and g_1 at the start and at a few points of the set.
 
     Round 1 alone is used. Its action is the start whatever the step, so no action depends on
@@ -60,7 +60,7 @@ def measure(model: Model, first_record: Floats, news_age: float) -> Scales:
     return Scales(
         len(model.sets),
         model.constraints,
-        news_age,
+        staleness,
         space.diameter or 1,
         cost or 1,
         constraint or 1,

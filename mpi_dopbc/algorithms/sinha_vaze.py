@@ -7,7 +7,14 @@ import math
 import numpy as np
 
 from mpi_dopbc.algorithms import assumptions
-from mpi_dopbc.algorithms.base import Learners, Load, Method, SameOnAllRanks, Situation, Tuning
+from mpi_dopbc.algorithms.base import (
+    AgentBatch,
+    Method,
+    RankLoad,
+    RunContext,
+    SameOnAllRanks,
+    Tuning,
+)
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.arrays import Floats
@@ -17,7 +24,7 @@ from mpi_dopbc.settings import Settings
 LARGEST_EXPONENT = 200.0  # reached only if no action is feasible; squares must not overflow
 
 
-class SinhaVazeLearners(Learners):
+class SinhaVazeAgents(AgentBatch):
     """With g the largest constraint, beta = 1 / (2 G D) and l = 1 / (2 sqrt T):
 
         Q += beta [g_t(x)]+
@@ -51,8 +58,8 @@ class SinhaVazeLearners(Learners):
         rate = 1 / (2 * math.sqrt(self.tuning.horizon))
         return rate * math.exp(min(rate * self.learner[-2], LARGEST_EXPONENT))
 
-    def __init__(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> None:
-        super().__init__(situation, tuning, neighbourhood)
+    def __init__(self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood) -> None:
+        super().__init__(context, tuning, neighbourhood)
         self.learner = np.r_[self.model.start, 0.0, 0.0]
         self.whole = self.model.everything()
         self.oracle = self.model.oracle(self.whole)
@@ -64,21 +71,23 @@ class SinhaVazeLearners(Learners):
 class SinhaVaze(Method):
     step_rules = ("adaptive",)
 
-    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
-        return SinhaVazeLearners(situation, tuning, neighbourhood)
+    def start(
+        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
+    ) -> AgentBatch:
+        return SinhaVazeAgents(context, tuning, neighbourhood)
 
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         steepest = max(scales.cost_gradient, scales.constraint_gradient * (scales.constraints > 0))
         factor = 1.0 if isinstance(settings.step_scale, str) else settings.step_scale
         return factor * scales.diameter, 1 / (2 * steepest * scales.diameter)
 
-    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
-        return situation.model.dimension * (4 + 2 * situation.model.constraints)
+    def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
+        return context.model.dimension * (4 + 2 * context.model.constraints)
 
-    def warnings(self, situation: Situation) -> list[str]:
+    def warnings(self, context: RunContext) -> list[str]:
         consequence = (
             "Here the one learner goes on while an agent sleeps, but that agent's last action "
             "stands, so the two bounds do not cover this run"
         )
         needs_no_links = "balance", "punctuality", "delivery", "constancy", "durability"
-        return assumptions.warning(situation, consequence, tolerated=needs_no_links)
+        return assumptions.warning(context, consequence, tolerated=needs_no_links)

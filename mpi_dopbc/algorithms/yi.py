@@ -9,12 +9,12 @@ import numpy as np
 
 from mpi_dopbc.algorithms import assumptions, choice
 from mpi_dopbc.algorithms.base import (
+    AgentBatch,
     ByAgent,
     ByCoordinate,
-    Learners,
-    Load,
     Method,
-    Situation,
+    RankLoad,
+    RunContext,
     Tuning,
 )
 from mpi_dopbc.algorithms.feedback import Gradients, require_finite
@@ -26,7 +26,7 @@ from mpi_dopbc.errors import rows_from
 from mpi_dopbc.settings import Settings
 
 
-class YiLearners(Learners):
+class YiAgents(AgentBatch):
     """For f = sum f_i(x_i) and g = sum g_i(x_i). Only the duals q are sent. With J = grad g_i:
 
         q_i  <- sum_j W_ij q_j
@@ -60,9 +60,9 @@ class YiLearners(Learners):
         self.rows = np.maximum(q + t ** (c - 1) * (tuning.dual_scale * ahead - t**-c * q), 0.0)
         self.x = moved
 
-    def __init__(self, method: Yi, situation: Situation, tuning: Tuning, near: Neighbourhood):
-        super().__init__(situation, tuning, near)
-        model, seed = situation.model, situation.settings.seed
+    def __init__(self, method: Yi, context: RunContext, tuning: Tuning, near: Neighbourhood):
+        super().__init__(context, tuning, near)
+        model, seed = context.model, context.settings.seed
         self.form = Rows(model.constraints) if model.constraints else None
         self.feedback = method.feedback(model, self.own, near.agents, seed)
         self.rows = np.zeros((len(near.agents), model.constraints))
@@ -97,17 +97,19 @@ class Yi(Method):
     step_rules = ("decaying",)
     needs_separable = True
 
-    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
-        return YiLearners(self, situation, tuning, neighbourhood)
+    def start(
+        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
+    ) -> AgentBatch:
+        return YiAgents(self, context, tuning, neighbourhood)
 
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         if not isinstance(settings.step_scale, str):
             return settings.step_scale, settings.step_scale
         return scales.primal, scales.agents * scales.dual  # each agent adds 1 / N of g
 
-    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
-        d, m = situation.model.dimension, situation.model.constraints
-        return m * choice.rows_averaged(situation, load) + d * (4 + 2 * m)
+    def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
+        d, m = context.model.dimension, context.model.constraints
+        return m * choice.rows_averaged(context, load) + d * (4 + 2 * m)
 
-    def warnings(self, situation: Situation) -> list[str]:
-        return assumptions.of_averaging(situation)
+    def warnings(self, context: RunContext) -> list[str]:
+        return assumptions.of_averaging(context)

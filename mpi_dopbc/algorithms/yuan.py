@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.algorithms import assumptions, choice
-from mpi_dopbc.algorithms.base import ByAgent, Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import AgentBatch, ByAgent, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.arrays import Floats, batches
@@ -18,7 +18,7 @@ from mpi_dopbc.settings import Settings
 _A = 2  # the source asks for any a > 1
 
 
-class YuanLearners(Learners):
+class YuanAgents(AgentBatch):
     """Agent i holds a copy x_i of the whole decision and a private loss l_i. No dual is sent.
 
         x_i      =  P(sum_j W_ij y_j)
@@ -51,10 +51,10 @@ class YuanLearners(Learners):
                 require_finite(d.ravel(), g, whole)
             x -= tuning.primal_scale / growth * d
 
-    def __init__(self, situation: Situation, tuning: Tuning, near: Neighbourhood) -> None:
-        super().__init__(situation, tuning, near)
-        model, count = situation.model, len(near.agents)
-        self.sharing = choice.averaging(situation, near, model.start, model.space)
+    def __init__(self, context: RunContext, tuning: Tuning, near: Neighbourhood) -> None:
+        super().__init__(context, tuning, near)
+        model, count = context.model, len(near.agents)
+        self.sharing = choice.averaging(context, near, model.start, model.space)
         self.form, self.rows = self.sharing.form, np.tile(model.start, (count, 1))
         self.duals = np.zeros((count, model.constraints))
         # All the derivatives at a point can take d^2 numbers, so a batch of agents goes at a time.
@@ -78,8 +78,10 @@ class Yuan(Method):
     needs_separable = True
     averages_beliefs = True
 
-    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
-        return YuanLearners(situation, tuning, neighbourhood)
+    def start(
+        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
+    ) -> AgentBatch:
+        return YuanAgents(context, tuning, neighbourhood)
 
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         am = _A * max(scales.constraints, 1)
@@ -90,9 +92,9 @@ class Yuan(Method):
         # The printed rule, in units in which D and the gradients of l_i and g are 1.
         return scales.diameter / (am * loss_gradient), scales.dual / scales.agents**0.5
 
-    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
-        rows = choice.rows_averaged(situation, load) + 2 * load.agents  # for the projection
-        return situation.model.dimension * (rows + 2 * situation.model.constraints)
+    def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
+        rows = choice.rows_averaged(context, load) + 2 * load.agents  # for the projection
+        return context.model.dimension * (rows + 2 * context.model.constraints)
 
-    def warnings(self, situation: Situation) -> list[str]:
-        return assumptions.of_averaging(situation)
+    def warnings(self, context: RunContext) -> list[str]:
+        return assumptions.of_averaging(context)

@@ -19,7 +19,7 @@ from mpi_dopbc.cli.output import columns, labelled, show
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.settings import Settings, flag
-from mpi_dopbc.studies.bench.cases import SIZES, Request
+from mpi_dopbc.studies.bench.cases import SIZES, BenchOptions
 from mpi_dopbc.studies.bench.measure import Document, bench
 from mpi_dopbc.validators import positive, read_value, whole
 from mpi_dopbc.wording import counted, duration, size
@@ -53,12 +53,12 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
     return 0
 
 
-def _read(arguments: argparse.Namespace) -> tuple[Request, float, int]:
+def _read(arguments: argparse.Namespace) -> tuple[BenchOptions, float, int]:
     def numbers(name: str) -> list[int]:
         items = (item for word in getattr(arguments, name) for item in word.split(","))
         return [read_value(flag(name), item, whole(1)) for item in items]
 
-    request = Request(
+    request = BenchOptions(
         Settings(**given_options(arguments)),
         sizes=numbers("sizes") or SIZES,
         agents=numbers("predict_agents"),

@@ -27,7 +27,7 @@ from mpi_dopbc.results.report.table import left_out, tabulate
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.studies.comparison import SWEEPABLE
-from mpi_dopbc.studies.comparison.launch import conduct
+from mpi_dopbc.studies.comparison.launch import run_comparison
 from mpi_dopbc.studies.comparison.request import from_file, from_flags
 from mpi_dopbc.wording import counted
 
@@ -49,7 +49,7 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
     names = [*OPTIONS, "jobs"]
     request = world.on_root(lambda: given_options(arguments, from_flags, from_file, names))
     with Stopper(request.get("max_seconds")) as stopper, users_output(arguments):
-        document, _ = conduct(world, request, {}, stopper, conclude=lambda grid: None)
+        document, _ = run_comparison(world, request, {}, stopper, conclude=lambda grid: None)
     if document["status"] == "stopped":
         show(arguments, world, document, _stopped_lines)
         return STOPPED

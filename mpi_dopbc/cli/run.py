@@ -169,14 +169,14 @@ def _overhead(s: Summary) -> Iterator[str]:
         f"alone would be {size(traffic['decision_sharing_bytes'])}",
     )
     if traffic.get("lost") or traffic.get("max_age") or traffic.get("in_flight"):
-        fates = f"{traffic['delivered']:,} delivered, {traffic['lost']:,} lost"
+        outcomes = f"{traffic['delivered']:,} delivered, {traffic['lost']:,} lost"
         if traffic["in_flight"]:
-            fates += f", {traffic['in_flight']:,} still in flight"
+            outcomes += f", {traffic['in_flight']:,} still in flight"
         if traffic["max_age"]:
-            fates += (
+            outcomes += (
                 f"; {traffic['mean_age']:.3g} rounds late on average, {traffic['max_age']} at most"
             )
-        yield labelled("messages", fates)
+        yield labelled("messages", outcomes)
     seconds = timing["loop_seconds"]
     loop = f"{duration(seconds)}, {duration(seconds / s['rounds'])} a round"
     if s["ranks"] > 1:

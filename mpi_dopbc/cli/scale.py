@@ -27,7 +27,7 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import DEFAULT_AGENTS, OPTIONS, Settings, flag
-from mpi_dopbc.studies.scaling import Request, conduct
+from mpi_dopbc.studies.scaling import ScalingOptions, run_scaling
 from mpi_dopbc.validators import read_value, whole
 from mpi_dopbc.wording import counted
 
@@ -66,18 +66,18 @@ def configure(parser: Parser) -> None:
 def execute(arguments: argparse.Namespace, world: World) -> int:
     request = world.on_root(lambda: _read(arguments))
     with Stopper(request.settings.max_seconds) as stopper, users_output(arguments):
-        document = conduct(world, request, stopper)
+        document = run_scaling(world, request, stopper)
     show(arguments, world, document, _lines)
     return STOPPED if document["status"] == "stopped" else 0
 
 
-def _read(arguments: argparse.Namespace) -> Request:
+def _read(arguments: argparse.Namespace) -> ScalingOptions:
     options = given_options(arguments)
     for name in sorted(options.keys() & _NOT_TAKEN):  # from a file that `run` uses too
         log.warning("%s in %s means nothing to a scaling study", flag(name), arguments.config)
         del options[name]
     words = (item for word in arguments.ranks for item in word.split(","))
-    return Request(
+    return ScalingOptions(
         Settings(**options),
         ranks=[read_value("--ranks", word, whole(1)) for word in words],
         kinds=[arguments.scaling] if arguments.scaling else KINDS,

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.comm.links import Links
-from mpi_dopbc.network.periodic import Calendar
+from mpi_dopbc.network.periodic import PeriodicGraph
 
 _LONGEST_DELAY = 2.0**53  # rounds; no horizon is longer
 
@@ -45,7 +45,7 @@ class Conditions:
 
     seed: int = 0
     failure: float = 0.0  # the chance that a link is down in a round
-    calendar: Calendar | None = None  # of a changing graph
+    periodic: PeriodicGraph | None = None  # of a changing graph
     outages: tuple[Outage, ...] = ()
     asleep: float = 0.0  # the chance that an agent misses a round
     loss: Floats | None = None  # by link, the chance that a message is lost
@@ -67,7 +67,7 @@ class Conditions:
     @property
     def changing(self) -> bool:
         """Whether links come and go by a calendar or an outage, rather than at random."""
-        return self.calendar is not None or any(outage.links for outage in self.outages)
+        return self.periodic is not None or any(outage.links for outage in self.outages)
 
     @property
     def always_open(self) -> bool:

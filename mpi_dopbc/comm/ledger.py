@@ -22,14 +22,14 @@ RECEIVER_COUNTS = ("delivered", "lost", "total_age", "max_age")  # an age is in 
 _PENDING_ENTRIES, _PENDING_ROUNDS = 2**16, 1024  # rounds are added up in batches, for speed
 
 
-class Entry(NamedTuple):
+class Traffic(NamedTuple):
     """The traffic of one round."""
 
     working: Flags  # by out-port, as in the schedule's `Round`
     is_open: Flags
     sizes: Ints | Sequence[int]  # by out-port, in bytes
     came: Flags | Sequence[bool]  # by in-port, whether the sender had a message for an open link
-    fates: Ints  # by in-port
+    outcomes: Ints  # by in-port
 
     def awaited_bytes(self) -> Ints:
         """Return by out-port the bytes that the receiver waited for, or -1 if it did not wait."""
@@ -45,11 +45,11 @@ class Ledger:
         self._counts = {name: np.zeros(out_ports, np.intp) for name in SENDER_COUNTS}
         self._counts |= {name: np.zeros(in_ports, np.intp) for name in RECEIVER_COUNTS}
         self._batch = min(_PENDING_ROUNDS, 1 + _PENDING_ENTRIES // (1 + out_ports + in_ports))
-        self._pending: list[Entry] = []
+        self._pending: list[Traffic] = []
         self._round, self._milestones = 0, milestones(horizon)
         self._counts["bytes_by_milestone"] = np.zeros(len(self._milestones), np.intp)
 
-    def note(self, t: int, entry: Entry) -> None:
+    def note(self, t: int, entry: Traffic) -> None:
         """Count round t. The entry's arrays must not change afterwards."""
         if len(self._pending) >= self._batch:
             self._add_up()
@@ -57,7 +57,7 @@ class Ledger:
         self._round = t
 
     @property
-    def latest(self) -> Entry:
+    def latest(self) -> Traffic:
         return self._pending[-1]
 
     def counts(self) -> dict[str, Ints]:
@@ -75,11 +75,11 @@ class Ledger:
         runs = [list(run) for _, run in itertools.groupby(self._pending, id)]
         self._pending = []
         rounds = np.array(list(map(len, runs)))
-        working, is_open, sizes, came, fates = (
+        working, is_open, sizes, came, outcomes = (
             np.array(field, np.intp) for field in zip(*(run[0] for run in runs), strict=True)
         )
-        sent, fates = is_open * (sizes >= 0), np.where(came, fates, UNSENT)
-        ages, counts = np.maximum(fates, 0), self._counts
+        sent, outcomes = is_open * (sizes >= 0), np.where(came, outcomes, UNSENT)
+        ages, counts = np.maximum(outcomes, 0), self._counts
         counts["messages"] += rounds @ sent
         counts["bytes"] += rounds @ (sent * sizes)
         stretches = np.searchsorted(self._milestones, np.arange(-rounds.sum(), 0) + self._round + 1)
@@ -87,7 +87,7 @@ class Ledger:
             counts["bytes_by_milestone"], stretches, (sent * sizes).sum(axis=1).repeat(rounds)
         )
         counts["rounds_up"] += rounds @ working
-        counts["delivered"] += rounds @ (fates >= 0)
-        counts["lost"] += rounds @ (fates == LOST)
+        counts["delivered"] += rounds @ (outcomes >= 0)
+        counts["lost"] += rounds @ (outcomes == LOST)
         counts["total_age"] += rounds @ ages
         np.maximum(counts["max_age"], ages.max(axis=0), out=counts["max_age"])

@@ -22,14 +22,14 @@ UNSENT = -3
 _SPAN_ENTRIES, _LONGEST_SPAN = 2**16, 1024  # rounds are worked out in spans, for speed
 
 
-class Round(NamedTuple):
+class NetworkState(NamedTuple):
     """One round as a rank sees it. A link is open if it works and its sender is awake."""
 
     asleep: Flags | None  # by row; None if all are awake
     working: Flags  # by out-port
     out_open: Flags
     in_open: Flags
-    fates: Ints  # by in-port, of a message sent in this round
+    outcomes: Ints  # by in-port, of a message sent in this round
 
 
 class Schedule:
@@ -37,12 +37,12 @@ class Schedule:
         self._conditions, self._neighbourhood, self._horizon = conditions, neighbourhood, horizon
         ports = len(neighbourhood.leaving) + len(neighbourhood.entering)
         self._length = min(_LONGEST_SPAN, 1 + _SPAN_ENTRIES // (1 + ports))
-        self._first, self._span = 0, list[Round]()
+        self._first, self._span = 0, list[NetworkState]()
         transit = conditions.transit
         self.size_matters = bool(transit and transit.seconds_a_byte.any())  # to a message's delay
         self._every_round = self._work_out(np.array([1]))[0] if conditions.ideal else None
 
-    def at(self, t: int) -> Round:
+    def at(self, t: int) -> NetworkState:
         """Return round t. If `size_matters`, its fates are those of empty messages."""
         if self._every_round:
             return self._every_round
@@ -50,14 +50,14 @@ class Schedule:
             self._first, self._span = t, self._work_out(t + np.arange(self._length))
         return self._span[t - self._first]
 
-    def fates(self, t: int, message_bytes: Ints) -> Ints:
+    def outcomes(self, t: int, message_bytes: Ints) -> Ints:
         """Return the fates of messages of these sizes, by in-port."""
         now = self.at(t)
         if not self.size_matters:
-            return now.fates
-        return self._fates(np.array([t]), now.in_open[None], message_bytes)[0]
+            return now.outcomes
+        return self._outcomes(np.array([t]), now.in_open[None], message_bytes)[0]
 
-    def _work_out(self, rounds: Ints) -> list[Round]:
+    def _work_out(self, rounds: Ints) -> list[NetworkState]:
         near, conditions = self._neighbourhood, self._conditions
         links = np.r_[near.leaving, near.entering]
         up = working(conditions, near.links, links, rounds)
@@ -67,26 +67,28 @@ class Schedule:
         asleep = [
             row if some else None for row, some in zip(sleepers, sleepers.sum(axis=1), strict=True)
         ]
-        fates = self._fates(rounds, in_open, 0)
-        return list(map(Round, asleep, up[:, : len(near.leaving)], out_open, in_open, fates))
+        outcomes = self._outcomes(rounds, in_open, 0)
+        return list(
+            map(NetworkState, asleep, up[:, : len(near.leaving)], out_open, in_open, outcomes)
+        )
 
-    def _fates(self, rounds: Ints, is_open: Flags, message_bytes: Ints | int) -> Ints:
+    def _outcomes(self, rounds: Ints, is_open: Flags, message_bytes: Ints | int) -> Ints:
         conditions, links, sent = self._conditions, self._neighbourhood.entering, rounds[:, None]
         senders, receivers = self._neighbourhood.links.ends[links].T
         names = senders << 32 | receivers
         least, most = conditions.delay_range(links, message_bytes)
-        fates = np.tile(least, (len(rounds), 1))
+        outcomes = np.tile(least, (len(rounds), 1))
         if conditions.delay[0] < conditions.delay[1]:
             shares = _uniform(conditions.seed, Purpose.DELAY, sent, names)
-            fates += (shares * (most - least + 1)).astype(np.intp)
-        arrivals = sent + fates
-        fates[self._asleep(arrivals, receivers)] = LOST
-        fates[arrivals > self._horizon] = OVERDUE
+            outcomes += (shares * (most - least + 1)).astype(np.intp)
+        arrivals = sent + outcomes
+        outcomes[self._asleep(arrivals, receivers)] = LOST
+        outcomes[arrivals > self._horizon] = OVERDUE
         if conditions.loss is not None:
             chances = conditions.loss[links]
-            fates[_uniform(conditions.seed, Purpose.LOSS, sent, names) < chances] = LOST
-        fates[~is_open] = UNSENT
-        return fates
+            outcomes[_uniform(conditions.seed, Purpose.LOSS, sent, names) < chances] = LOST
+        outcomes[~is_open] = UNSENT
+        return outcomes
 
     def _asleep(self, rounds: Ints, agents: Ints) -> Flags:
         """Return whether each agent sleeps in each round. The two are broadcast together."""
@@ -106,8 +108,8 @@ def working(conditions: Conditions, links: Links, chosen: Ints, rounds: Ints) ->
         ways = 1 if links.directed else 2  # an edge fails in both directions at once
         draws = _failure_draws(conditions.seed, rounds, len(links) // ways, chosen // ways)
         up = draws >= conditions.failure
-    if conditions.calendar is not None:
-        up &= conditions.calendar.working(rounds, chosen)
+    if conditions.periodic is not None:
+        up &= conditions.periodic.working(rounds, chosen)
     for _, first, last, _, named in conditions.outages:
         up &= ~np.outer((first <= rounds) & (rounds <= last), np.isin(chosen, named))
     return up

@@ -29,7 +29,7 @@ from mpi_dopbc.network.draft import (
     great_circle_km,
     is_integer,
 )
-from mpi_dopbc.network.periodic import Calendar
+from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.topology import Topology
 
 Values = dict[str, float]
@@ -274,7 +274,7 @@ def draft_of_graphs(graphs: Sequence[nx.Graph], source: str) -> Draft:
     return from_networkx(union, source)
 
 
-def calendar_of_graphs(graphs: Sequence[nx.Graph], topology: Topology) -> Calendar:
+def calendar_of_graphs(graphs: Sequence[nx.Graph], topology: Topology) -> PeriodicGraph:
     """Return the calendar in which round t has the links of graph (t - 1) mod their number."""
     rounds, pairs = [], []
     for number, graph in enumerate(graphs, 1):
@@ -284,7 +284,7 @@ def calendar_of_graphs(graphs: Sequence[nx.Graph], topology: Topology) -> Calend
     return _calendar(len(graphs), np.array(rounds, dtype=np.intp), pairs, topology)
 
 
-def calendar_of_contacts(draft: Draft, round_seconds: float, topology: Topology) -> Calendar:
+def calendar_of_contacts(draft: Draft, round_seconds: float, topology: Topology) -> PeriodicGraph:
     """Return the calendar of a trace, in which round 1 starts at the first contact."""
     times = np.array([contact[0] for contact in draft.contacts], dtype=float)
     span = float(np.ptp(times))
@@ -302,7 +302,7 @@ def calendar_of_contacts(draft: Draft, round_seconds: float, topology: Topology)
 
 def _calendar(
     period: int, rounds: Ints, pairs: list[tuple[str, str]], topology: Topology
-) -> Calendar:
+) -> PeriodicGraph:
     """Look up each pair of node ids. Self loops, and nodes that were dropped, have no link."""
     ids = dict(topology.graph.nodes(data="id"))
     row_of = {(ids[i], ids[j]): row for row, (i, j) in enumerate(topology.links.tolist())}
@@ -310,4 +310,4 @@ def _calendar(
     rounds, links = rounds[links >= 0], links[links >= 0]
     if not topology.directed:  # the two directions of an edge are rows 2e and 2e + 1
         rounds, links = np.tile(rounds, 2), np.concatenate([links, links ^ 1])
-    return Calendar.of(period, rounds, links)
+    return PeriodicGraph.of(period, rounds, links)

@@ -22,7 +22,7 @@ from scipy.sparse import csgraph
 from mpi_dopbc.arrays import Ints
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.draft import Draft, Link
-from mpi_dopbc.network.periodic import Calendar
+from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.spectrum import is_circulant
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.wording import counted
@@ -130,16 +130,16 @@ def _route_from(links: sparse.csr_array, start: int) -> list[int]:
     return path[::-1]
 
 
-def news_rounds(topology: Topology) -> int | None:
+def flooding_rounds(topology: Topology) -> int | None:
     """Return the round by which every agent's news of round 1 has reached all, or None if never.
 
     On a fixed graph that is the diameter.
     """
     if len(components(topology)) > 1:
         return None
-    if topology.calendar is None:
+    if topology.periodic is None:
         return len(longest_route(topology)) - 1
-    return max(last for last, _ in _spread(topology, topology.calendar, math.inf))
+    return max(last for last, _ in _spread(topology, topology.periodic, math.inf))
 
 
 def unreached(topology: Topology, rounds: int) -> list[str]:
@@ -148,8 +148,8 @@ def unreached(topology: Topology, rounds: int) -> list[str]:
     A fixed undirected graph gets none, since there sigma tells whether a run is too short.
     """
     missed: dict[int, int] = {}
-    if topology.calendar is not None:
-        for _, part in _spread(topology, topology.calendar, rounds):
+    if topology.periodic is not None:
+        for _, part in _spread(topology, topology.periodic, rounds):
             missed = part | missed
     elif topology.directed and rounds < topology.size - 1:
         route = longest_route(topology)
@@ -164,12 +164,12 @@ def unreached(topology: Topology, rounds: int) -> list[str]:
         examples += f", and {counted(len(missed) - _NAMED, 'more agent')} will miss someone's news"
     return [
         f"news does not reach every agent within {counted(rounds, 'round')}: {examples}. "
-        f"That takes {news_rounds(topology):,} rounds"
+        f"That takes {flooding_rounds(topology):,} rounds"
     ]
 
 
 def _spread(
-    topology: Topology, calendar: Calendar, horizon: float
+    topology: Topology, periodic: PeriodicGraph, horizon: float
 ) -> Iterator[tuple[int, dict[int, int]]]:
     """Follow the news of one group of agents after another, until all have it or time is up.
 
@@ -177,8 +177,8 @@ def _spread(
     group's news, one agent from which it has not heard. Sets of agents are the bits of integers.
     """
     size = topology.size
-    numbers, starts = np.unique(calendar.pairs[:, 0], return_index=True)
-    ends = np.split(topology.links[calendar.pairs[:, 1]], starts[1:])
+    numbers, starts = np.unique(periodic.pairs[:, 0], return_index=True)
+    ends = np.split(topology.links[periodic.pairs[:, 1]], starts[1:])
     busy = [(t, *links.T.tolist()) for t, links in zip(numbers.tolist(), ends, strict=False)]
     for first in range(0, size, width := max(1, _BITS // size)):
         group = range(first, min(first + width, size))
@@ -186,7 +186,7 @@ def _spread(
         heard = [1 << (agent - first) if agent in group else 0 for agent in range(size)]
         waiting, last = {agent for agent in range(size) if heard[agent] != everyone}, 0
         for index, (t, senders, receivers) in enumerate(itertools.cycle(busy)):
-            now = index // len(busy) * calendar.period + t
+            now = index // len(busy) * periodic.period + t
             if not waiting or now > horizon:
                 break
             last = now

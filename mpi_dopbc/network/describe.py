@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Ints
-from mpi_dopbc.network.connectivity import components, longest_route, news_rounds
+from mpi_dopbc.network.connectivity import components, flooding_rounds, longest_route
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
 
@@ -17,7 +17,7 @@ def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
     sizes = [len(agents) for agents in components(topology)]
     diameter = len(longest_route(topology)) - 1 if len(sizes) == 1 else None
     senders, receivers = topology.links.T
-    calendar = topology.calendar
+    periodic = topology.periodic
     return {
         "name": topology.name,
         "nodes": topology.size,
@@ -30,9 +30,9 @@ def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
         "in_degree": _extent(np.bincount(receivers, minlength=topology.size)),
         "out_degree": _extent(np.bincount(senders, minlength=topology.size)),
         "diameter": diameter,
-        "period": calendar.period if calendar else None,
-        "working_links": len(calendar.pairs) / calendar.period if calendar else len(senders),
-        "news_rounds": news_rounds(topology) if calendar else diameter,
+        "period": periodic.period if periodic else None,
+        "working_links": len(periodic.pairs) / periodic.period if periodic else len(senders),
+        "news_rounds": flooding_rounds(topology) if periodic else diameter,
         "weights": weights.rule,
         "doubly_stochastic": weights.doubly_stochastic,
         "sigma": weights.sigma,

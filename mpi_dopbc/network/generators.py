@@ -19,7 +19,7 @@ from mpi_dopbc.files.limits import MAX_AGENTS, MAX_LINKS, check_limit
 _DRAWS = 100
 
 
-class Request(NamedTuple):
+class GeneratorInputs(NamedTuple):
     spec: str
     size: int
     rng: random.Random
@@ -33,24 +33,26 @@ class Request(NamedTuple):
         check_limit(f"{self.spec} on {self.size:,} agents", links, MAX_LINKS, "links")
 
 
-def _ring(request: Request) -> nx.Graph:
+def _ring(request: GeneratorInputs) -> nx.Graph:
     return nx.cycle_graph(request.size) if request.size > 2 else _path(request)
 
 
-def _path(request: Request) -> nx.Graph:
+def _path(request: GeneratorInputs) -> nx.Graph:
     return nx.path_graph(request.size)
 
 
-def _star(request: Request) -> nx.Graph:
+def _star(request: GeneratorInputs) -> nx.Graph:
     return nx.star_graph(request.size - 1)
 
 
-def _complete(request: Request) -> nx.Graph:
+def _complete(request: GeneratorInputs) -> nx.Graph:
     request.expect_degree(request.size - 1)
     return nx.complete_graph(request.size)
 
 
-def _grid(request: Request, rows: int = 0, columns: int = 0, *, wrap: bool = False) -> nx.Graph:
+def _grid(
+    request: GeneratorInputs, rows: int = 0, columns: int = 0, *, wrap: bool = False
+) -> nx.Graph:
     size = request.size
     rows = rows or max(r for r in range(1, math.isqrt(size) + 1) if size % r == 0)
     grid = nx.grid_2d_graph(rows, columns or size // rows, periodic=wrap)
@@ -59,11 +61,11 @@ def _grid(request: Request, rows: int = 0, columns: int = 0, *, wrap: bool = Fal
     return nx.convert_node_labels_to_integers(grid, ordering="sorted")
 
 
-def _torus(request: Request, rows: int = 0, columns: int = 0) -> nx.Graph:
+def _torus(request: GeneratorInputs, rows: int = 0, columns: int = 0) -> nx.Graph:
     return _grid(request, rows, columns, wrap=True)
 
 
-def _hypercube(request: Request) -> nx.Graph:
+def _hypercube(request: GeneratorInputs) -> nx.Graph:
     size = request.size
     request.require(size.bit_count() == 1, "--agents must be a power of 2")
     graph = nx.empty_graph(size)
@@ -72,7 +74,7 @@ def _hypercube(request: Request) -> nx.Graph:
     return graph
 
 
-def _random_regular(request: Request, degree: int | None = None) -> nx.Graph:
+def _random_regular(request: GeneratorInputs, degree: int | None = None) -> nx.Graph:
     size = request.size
     degree = min(4, size - 1) if degree is None else degree
     request.require(min(2, size - 1) <= degree < size, "K must be at least 2 and less than N")
@@ -83,7 +85,7 @@ def _random_regular(request: Request, degree: int | None = None) -> nx.Graph:
     return nx.complement(nx.random_regular_graph(size - 1 - degree, size, request.rng))  # quicker
 
 
-def _erdos_renyi(request: Request, probability: float | None = None) -> nx.Graph:
+def _erdos_renyi(request: GeneratorInputs, probability: float | None = None) -> nx.Graph:
     if probability is None:
         probability = min(1.0, _connecting_density(request.size))
     request.require(0 < probability <= 1, "P must be above 0 and at most 1")
@@ -91,7 +93,7 @@ def _erdos_renyi(request: Request, probability: float | None = None) -> nx.Graph
     return nx.fast_gnp_random_graph(request.size, probability, request.rng)
 
 
-def _small_world(request: Request, degree: int = 4, probability: float = 0.1) -> nx.Graph:
+def _small_world(request: GeneratorInputs, degree: int = 4, probability: float = 0.1) -> nx.Graph:
     request.require(degree >= 2 and degree % 2 == 0, "K must be even and at least 2")
     request.require(probability <= 1, "P must be at most 1")
     if degree >= request.size - 1:
@@ -100,22 +102,22 @@ def _small_world(request: Request, degree: int = 4, probability: float = 0.1) ->
     return nx.watts_strogatz_graph(request.size, degree, probability, request.rng)
 
 
-def _geometric(request: Request, radius: float | None = None) -> nx.Graph:
+def _geometric(request: GeneratorInputs, radius: float | None = None) -> nx.Graph:
     if radius is None:
         radius = math.sqrt(_connecting_density(request.size) / math.pi)
     request.expect_degree(min(1.0, math.pi * radius * radius) * (request.size - 1))
     return nx.random_geometric_graph(request.size, radius, seed=request.rng)
 
 
-def _directed_ring(request: Request) -> nx.DiGraph:
+def _directed_ring(request: GeneratorInputs) -> nx.DiGraph:
     return _circulant(request.size, [1] if request.size > 1 else [])
 
 
-def _exponential(request: Request) -> nx.DiGraph:
+def _exponential(request: GeneratorInputs) -> nx.DiGraph:
     return _circulant(request.size, _powers_of_two_below(request.size))
 
 
-def _one_peer_exponential(request: Request) -> list[nx.DiGraph]:
+def _one_peer_exponential(request: GeneratorInputs) -> list[nx.DiGraph]:
     graphs = [_circulant(request.size, [offset]) for offset in _powers_of_two_below(request.size)]
     return graphs or [_circulant(request.size, [])]
 
@@ -177,7 +179,7 @@ def generate(spec: str, size: int, seed: int) -> nx.Graph | list[nx.Graph]:
         raise InputError(f"--agents must be at least 1, not {size}")
     check_limit(f"{spec} on {size:,} agents", size, MAX_AGENTS, "agents")
 
-    request = Request(spec, size, random.Random(seed))
+    request = GeneratorInputs(spec, size, random.Random(seed))
     draws = min(_DRAWS, 5 * MAX_AGENTS // size)
     for _ in range(draws):
         graph = make(request, *parameters)

@@ -92,9 +92,9 @@ def load_topology(
         hint = "; directed-ring and exponential have one-way links" * is_made
         topology = replace(topology, notes=(*topology.notes, note + hint))
     if graphs:
-        topology = replace(topology, calendar=calendar_of_graphs(graphs, topology))
+        topology = replace(topology, periodic=calendar_of_graphs(graphs, topology))
     elif draft.contacts and round_seconds is not None:
-        topology = replace(topology, calendar=calendar_of_contacts(draft, round_seconds, topology))
+        topology = replace(topology, periodic=calendar_of_contacts(draft, round_seconds, topology))
 
     if not allow_disconnected and (message := why_disconnected(topology)):
         may_be_trace = round_seconds is not None and draft.unmarked and not draft.contacts

@@ -13,7 +13,7 @@ from mpi_dopbc.arrays import Flags, Ints, ranges
 
 
 @dataclass(frozen=True, eq=False)
-class Calendar:
+class PeriodicGraph:
     """A pattern of working links that repeats.
 
     Attributes:
@@ -26,7 +26,7 @@ class Calendar:
     pairs: Ints
 
     @classmethod
-    def of(cls, period: int, rounds: Ints, links: Ints) -> Calendar:
+    def of(cls, period: int, rounds: Ints, links: Ints) -> PeriodicGraph:
         """Return the calendar in which `links[k]` works in `rounds[k]`. Pairs may repeat."""
         pairs = np.column_stack([rounds, links])[np.lexsort((links, rounds))].astype(np.intp)
         is_new = np.diff(pairs, axis=0, prepend=-1).any(axis=1)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.network.periodic import Calendar
+from mpi_dopbc.network.periodic import PeriodicGraph
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Topology:
     links: Ints
     link_columns: dict[str, Floats]
     directed: bool = False
-    calendar: Calendar | None = None
+    periodic: PeriodicGraph | None = None
     roads: tuple[tuple[int, int, dict[str, float]], ...] = ()
     geographic: bool = False
     ordered: bool = True

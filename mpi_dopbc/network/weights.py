@@ -188,7 +188,7 @@ def _failures_of_graph(topology: Topology, connected: bool) -> list[str]:
     links = len(topology.links)
     if one_way := 2 * topology.graph.number_of_edges() - links:
         failures.append(f"the graph is directed: {one_way} of its {links} links have no link back")
-    if topology.calendar and len(topology.calendar.pairs) < topology.calendar.period * links:
+    if topology.periodic and len(topology.periodic.pairs) < topology.periodic.period * links:
         failures.append("the graph is not fixed: W and sigma are those of all its links together")
     return failures
 

@@ -8,7 +8,7 @@ from typing import Any
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.files.user_classes import check_keys, find_class, keys_of, names_a_class
 from mpi_dopbc.problems import demand_response, least_squares, qp, sensing
-from mpi_dopbc.problems.instance import Instance, Request
+from mpi_dopbc.problems.instance import Instance, ProblemInputs
 from mpi_dopbc.problems.routing import build as routing
 from mpi_dopbc.problems.user import build as user
 from mpi_dopbc.problems.user.problem import Problem
@@ -25,7 +25,7 @@ PROBLEMS: dict[str, Callable[..., Instance]] = {
 
 
 def build_problem(
-    problem: str | Problem | type[Problem], request: Request, parameters: Mapping[str, Any]
+    problem: str | Problem | type[Problem], request: ProblemInputs, parameters: Mapping[str, Any]
 ) -> Instance:
     if not isinstance(problem, str) or names_a_class(problem):
         return user.build(problem, request, parameters)

@@ -10,7 +10,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.problems.instance import (
     Instance,
-    Request,
+    ProblemInputs,
     SeededStream,
     Stream,
     TableStream,
@@ -68,7 +68,7 @@ class DemandResponse(ConicModel):
 
 
 def build(
-    request: Request,
+    request: ProblemInputs,
     *,
     flexible: float = 0.3,
     congestion: float | None = None,

@@ -81,7 +81,7 @@ def waves(rounds: Ints, periods: Floats | float, phases: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Request:
+class ProblemInputs:
     # Call it with the number of agents where the data fixes that, and else with None.
     topology: Callable[[int | None], Topology]
     data: Path | None = None
@@ -90,15 +90,15 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Review:
+class Findings:
     """What a problem has to say about a finished run."""
 
     facts: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
     warnings: list[str] = field(default_factory=list)
 
 
-def _no_review(best_action: Floats | None, history: History) -> Review:
-    return Review()
+def _no_findings(best_action: Floats | None, history: History) -> Findings:
+    return Findings()
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Instance:
     warnings: list[str] = field(default_factory=list)
     source: Path | None = None  # the file that holds a user's class
     # Called with the best fixed action, if there is one, and the records of all the rounds.
-    review: Callable[[Floats | None, History], Review] = _no_review
+    check: Callable[[Floats | None, History], Findings] = _no_findings
 
 
 def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:
@@ -128,7 +128,7 @@ def bounded_count(name: str, value: Any, least: int, most: int) -> int:
     return int(read_value(f"--param {name}", value, accept))
 
 
-def refuse_data(request: Request) -> None:
+def refuse_data(request: ProblemInputs) -> None:
     if request.data is not None:
         raise InputError(
             f"this problem takes no --data; name the --problem that {request.data} is for"

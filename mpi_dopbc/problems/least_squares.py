@@ -11,7 +11,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, Purpose, batches, generator
 from mpi_dopbc.problems.instance import (
     Instance,
-    Request,
+    ProblemInputs,
     SeededStream,
     bounded,
     bounded_count,
@@ -86,7 +86,7 @@ def _by_tiles(tiles: list[slice], points: Floats, maps: Floats) -> Floats:
 
 
 def build(
-    request: Request,
+    request: ProblemInputs,
     *,
     block: int = BLOCK,
     constraints: int = CONSTRAINTS,
@@ -125,7 +125,7 @@ def build(
 
 
 def build_tracking(
-    request: Request,
+    request: ProblemInputs,
     *,
     block: int = BLOCK,
     constraints: int = CONSTRAINTS,

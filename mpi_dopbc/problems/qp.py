@@ -11,7 +11,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.npz import read_arrays
-from mpi_dopbc.problems.instance import Instance, Request, TableStream
+from mpi_dopbc.problems.instance import Instance, ProblemInputs, TableStream
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
 from mpi_dopbc.problems.sets import Box
 
@@ -84,7 +84,7 @@ class Quadratic(ConicModel):
         return cost
 
 
-def build(request: Request) -> Instance:
+def build(request: ProblemInputs) -> Instance:
     if request.data is None:
         raise InputError("--problem qp needs --data FILE.npz")
     file = _File(request.data)

@@ -12,7 +12,7 @@ from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.instance import (
     Instance,
-    Request,
+    ProblemInputs,
     SeededStream,
     Stream,
     TableStream,
@@ -76,7 +76,7 @@ class Sensing(ConicModel):
         return mean(history) / unit @ cp.exp(-self._gain * (self._cover @ x))
 
 
-def build(request: Request, *, gain: float = 2.0, budget: float = 0.5) -> Instance:
+def build(request: ProblemInputs, *, gain: float = 2.0, budget: float = 0.5) -> Instance:
     gain, budget = bounded("gain", gain, 0, 100), bounded("budget", budget, 0, 1)
     topology = request.topology(None)
     roads = sorted(tuple(sorted(edge)) for edge in topology.graph.edges)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from mpi_dopbc.algorithms.base import OWN_STEP, Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import OWN_STEP, Method, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.network.weights import Weights
 from mpi_dopbc.results.rounds import Series
@@ -29,21 +29,19 @@ def grows_linearly(series: Series, scales: Scales) -> bool:
 
 
 def before_the_run(
-    method: Method, situation: Situation, tuning: Tuning, scales: Scales, weights: Weights
+    method: Method, context: RunContext, tuning: Tuning, scales: Scales, weights: Weights
 ) -> list[str]:
     found = []
     # On other graphs each method says for itself which of its assumptions are broken.
-    if not (situation.links.directed or situation.conditions.calendar):
+    if not (context.links.directed or context.conditions.periodic):
         found += [f"W does not meet Assumption 2: {failure}" for failure in weights.failures]
-    from_round_1 = (
-        tuning.rule in ("constant", "decaying") and situation.settings.step_scale == "auto"
-    )
+    from_round_1 = tuning.rule in ("constant", "decaying") and context.settings.step_scale == "auto"
     if scales.blind and from_round_1:
         found.append(
             "the cost or the constraints have no gradient in round 1, so --step-scale auto could "
             "not find their units; give a scale, or use --step adaptive"
         )
-    rounds, gap = situation.horizon, 1 - weights.sigma
+    rounds, gap = context.horizon, 1 - weights.sigma
     if method.averages_beliefs and rounds >= SHORTEST and 0 < rounds * gap < _MIXING_TIMES:
         found.append(
             f"averaging takes about 1 / (1 - sigma) = {1 / gap:,.0f} rounds to spread a move over "

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Situation
+from mpi_dopbc.algorithms.base import RunContext
 from mpi_dopbc.arrays import Floats, Ints, batches, milestones
 from mpi_dopbc.comm.ledger import RECEIVER_COUNTS, SENDER_COUNTS
 from mpi_dopbc.comm.links import Links
@@ -19,6 +19,7 @@ from mpi_dopbc.comm.transport.world import World
 
 PHASES = ("compute", "posting", "waiting", "environment")
 QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
+_SAVED_AS = {"counters": "tallies"}  # in a checkpoint's header
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class RankFigures:
     timing: dict[str, float]
     counts: Mapping[str, Ints]  # the ledger's, by port
     sent: Mapping[int, int]  # bytes handed to MPI, by peer rank
-    tallies: Mapping[str, float]  # the algorithm's own, since round 1
+    counters: Mapping[str, float]  # the algorithm's own, since round 1
     timeline: Floats  # the rounds that --timeline asks for
 
 
@@ -46,7 +47,7 @@ class Measurements:
     rank_of: list[int] = field(default_factory=list)
     crowding: float = 1.0
     launches: int = 0
-    tallies: dict[str, float] = field(default_factory=dict)
+    counters: dict[str, float] = field(default_factory=dict)
     bytes_by_milestone: list[int] = field(default_factory=list)  # as in the ledger
 
     def plus(self, figures: Sequence[RankFigures], links: Links, world: World) -> Measurements:
@@ -60,13 +61,13 @@ class Measurements:
             new[order] = np.concatenate([one.counts[name] for one in figures])
             (np.maximum if name == "max_age" else np.add)(new, self.links.get(name, 0), out=new)
         ranks: list[dict[str, Any]] = []
-        host_bytes, tallies = 0, Counter[str]()
+        host_bytes, counters = 0, Counter[str]()
         agents = np.bincount(links.rank_of, minlength=world.size).tolist()
         for rank, (one, host) in enumerate(zip(figures, world.hosts, strict=True)):
             host_bytes += sum(n for peer, n in one.sent.items() if world.hosts[peer] != host)
             row = {"rank": rank, "host": host, "agents": agents[rank]}
             ranks.append(row | {"mpi_bytes": int(sum(one.sent.values()))} | one.timing)
-            tallies.update(one.tallies)
+            counters.update(one.counters)
         by_milestone = [one.counts["bytes_by_milestone"] for one in figures]
         return Measurements(
             self.loop_seconds + max(row["loop_seconds"] for row in ranks),
@@ -78,7 +79,7 @@ class Measurements:
             links.rank_of.tolist(),
             world.crowding,
             self.launches + 1,
-            dict(tallies),
+            dict(counters),
             (np.sum(by_milestone, axis=0) + (self.bytes_by_milestone or 0)).tolist(),
         )
 
@@ -86,16 +87,17 @@ class Measurements:
         """Return the form that goes into a checkpoint's header."""
         fields = (one.name for one in dataclasses.fields(self) if one.name != "links")
         counts = {f"link_{name}": values.tolist() for name, values in self.links.items()}
-        return {name: getattr(self, name) for name in fields} | counts
+        return {_SAVED_AS.get(name, name): getattr(self, name) for name in fields} | counts
 
     @classmethod
-    def from_saved(cls, saved: Mapping[str, Any], done: int, situation: Situation) -> Measurements:
+    def from_saved(cls, saved: Mapping[str, Any], done: int, context: RunContext) -> Measurements:
         """Return what `to_save` gave after round `done`, in this or an earlier release."""
         others = {key: value for key, value in saved.items() if not key.startswith("link_")}
         counts = {key[5:]: np.array(saved[key], np.intp) for key in saved.keys() - others.keys()}
+        others["counters"] = others.pop(_SAVED_AS["counters"], {})
         if "delivered" not in counts:  # the first release lost no message and delayed none
-            links, conditions = situation.links, situation.conditions
-            shares = np.minimum(milestones(situation.horizon), done) / done  # as if sent evenly
+            links, conditions = context.links, context.conditions
+            shares = np.minimum(milestones(context.horizon), done) / done  # as if sent evenly
             sent = np.rint(counts["bytes"].sum() * shares).astype(np.intp)
             others["bytes_by_milestone"] = np.diff(sent, prepend=0).tolist()
             counts |= {name: np.zeros(len(links), np.intp) for name in RECEIVER_COUNTS}

@@ -45,13 +45,13 @@ def write_links(
             float(links.weights[link]),
             None if math.isnan(latencies[link]) else float(latencies[link]),
         )
-        fates = delivered, _ = counts["delivered"][link], counts["lost"][link]
+        outcomes = delivered, _ = counts["delivered"][link], counts["lost"][link]
         ages = (
             (counts["total_age"][link] / delivered, counts["max_age"][link])
             if delivered
             else (None, None)
         )
-        cells = (*ends, *labels, *ranks, scope, *sent, *own, *fates, *ages)
+        cells = (*ends, *labels, *ranks, scope, *sent, *own, *outcomes, *ages)
         rows.append(dict(zip(_LINK_COLUMNS, cells, strict=True)))
     write_csv(path, _LINK_COLUMNS, sorted(rows, key=lambda row: (row["source"], row["target"])))
 

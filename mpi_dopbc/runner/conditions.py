@@ -29,7 +29,7 @@ def network_conditions(
     return Conditions(
         seed=settings.seed,
         failure=settings.link_failure,
-        calendar=topology.calendar,
+        periodic=topology.periodic,
         outages=tuple(_outage(spec, topology, settings.round_seconds, horizon) for spec in specs),
         asleep=settings.asleep,
         loss=_loss(settings, topology, notes),

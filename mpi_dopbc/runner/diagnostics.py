@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.base import Learners
+from mpi_dopbc.algorithms.base import AgentBatch
 from mpi_dopbc.arrays import Floats, batches
 
 Samples = NDArray[Any]  # a record for each sampled round, with the fields that `Sampler` lists
@@ -21,23 +21,23 @@ class Sampler:
     about that, and `merge` joins those as Chan, Golub and LeVeque do.
     """
 
-    def __init__(self, learners: Learners) -> None:
-        model, self._learners = learners.model, learners
+    def __init__(self, batch: AgentBatch) -> None:
+        model, self._batch = batch.model, batch
         fields: list[Any] = [("agents", np.int32), ("duals_at_bound", np.int32)]
-        if learners.multipliers(1) is not None:
+        if batch.multipliers(1) is not None:
             fields += [("multipliers", float, (model.constraints,))]  # summed over the agents
-        if learners.beliefs() is not None:
+        if batch.beliefs() is not None:
             fields += [("spread", float), ("mean", float, (model.dimension,))]
         self._record = np.dtype(fields)
         self._taken: list[Any] = []
 
     def take(self, t: int) -> None:
-        learners = self._learners
-        multipliers, beliefs = learners.multipliers(t), learners.beliefs()
-        sample: tuple[Any, ...] = (learners.own.points, 0)
+        batch = self._batch
+        multipliers, beliefs = batch.multipliers(t), batch.beliefs()
+        sample: tuple[Any, ...] = (batch.own.points, 0)
         if multipliers is not None:
-            at_bound = np.count_nonzero(multipliers >= learners.tuning.dual_max)
-            sample = (learners.own.points, at_bound, np.add.reduce(multipliers))
+            at_bound = np.count_nonzero(multipliers >= batch.tuning.dual_max)
+            sample = (batch.own.points, at_bound, np.add.reduce(multipliers))
         self._taken.append(sample if beliefs is None else sample + _spread_and_mean(beliefs))
 
     def fill(self, count: int) -> None:

@@ -22,7 +22,7 @@ from mpi_dopbc.runner.plan import FAILED, Plan
 from mpi_dopbc.runner.setup import Setup
 
 _BATCH_ROUNDS, _BATCH_ROUNDS_IN_PYTHON = 256, 32
-_AUDIT = "largest_"  # before the name of each figure of `Method.audit`, among the totals
+_MONITORED = "largest_"  # before the name of each figure of `Method.monitor`, among the totals
 
 
 class Environment:
@@ -44,8 +44,8 @@ class Environment:
             "samples": np.zeros(2),  # all of them, and those with a dual at its bound
             "bytes": np.zeros(2),  # between ranks, and the part of that between hosts
         }
-        audit = plan.method.audit(model, model.start[None], setup.scales.first_record[None])
-        self.totals |= {_AUDIT + name: np.zeros(1) for name in audit}
+        monitor = plan.method.monitor(model, model.start[None], setup.scales.first_record[None])
+        self.totals |= {_MONITORED + name: np.zeros(1) for name in monitor}
         widths = {"rounds": len(LOGGED)}
         if plan.settings.record_actions or stream.reacts:
             widths["actions"] = model.dimension
@@ -68,10 +68,10 @@ class Environment:
         return self.journals["rounds"].rows + self._unscored
 
     @property
-    def audited(self) -> dict[str, float]:
-        """The largest of each figure that `Method.audit` has given."""
-        names = (name for name in self.totals if name.startswith(_AUDIT))
-        return {name.removeprefix(_AUDIT): float(self.totals[name][0]) for name in names}
+    def monitored(self) -> dict[str, float]:
+        """The largest of each figure that `Method.monitor` has given."""
+        names = (name for name in self.totals if name.startswith(_MONITORED))
+        return {name.removeprefix(_MONITORED): float(self.totals[name][0]) for name in names}
 
     def draw(self, records: Floats) -> None:
         """Fill in the records of the next rounds."""
@@ -116,8 +116,8 @@ class Environment:
             # Times T, so that no total can overflow either.
             _require_finite(f[:, None] * plan.horizon, "the cost of the executed action")
             _require_finite(g * plan.horizon, "a constraint's value at the executed action")
-            for name, figure in plan.method.audit(self._model, actions, records).items():
-                totals[_AUDIT + name][0] = max(totals[_AUDIT + name][0], figure)
+            for name, figure in plan.method.monitor(self._model, actions, records).items():
+                totals[_MONITORED + name][0] = max(totals[_MONITORED + name][0], figure)
         except RowError as error:
             raise _fault(first, error) from error
 

@@ -82,12 +82,12 @@ def write_results(
         }
     samples, at_bound = environment.totals["samples"]
     warnings = advice.after_the_run(summary, plan.method, at_bound / samples)
-    figures = environment.audited | measured.tallies
-    for review in (
-        setup.instance.review(best.action, history),
-        plan.method.review(plan, plan.tuning, summary, figures),
+    figures = environment.monitored | measured.counters
+    for check in (
+        setup.instance.check(best.action, history),
+        plan.method.check(plan, plan.tuning, summary, figures),
     ):
-        summary, warnings = summary | review.facts, warnings + review.warnings
+        summary, warnings = summary | check.facts, warnings + check.warnings
     for warning in warnings:
         log.warning("%s", warning)
     summary |= {"warnings": setup.warnings + warnings, "folder": str(folder.path)}

@@ -22,7 +22,7 @@ from mpi_dopbc.results.measurements import RankFigures
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.plan import FAILED, Order, Plan
-from mpi_dopbc.runner.rounds import Player
+from mpi_dopbc.runner.rounds import RoundLoop
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.runner.stopwatch import Stopwatch
 from mpi_dopbc.settings import STALL_SECONDS
@@ -114,14 +114,14 @@ class Loop:
         self._done = plan.done
         self._faults: list[RoundsError] = []
         try:
-            self._player = Player(world, plan)
+            self._round_loop = RoundLoop(world, plan)
         except RoundsError as fault:
             self._faults.append(fault)
         self._raise_any_fault()
 
     def restore(self, read: SavedRows) -> None:
         """Take the agents' state from a checkpoint, whose rows rank 0 can `read` by their ids."""
-        world, state = self._world, self._player.saved(self._done)
+        world, state = self._world, self._round_loop.saved(self._done)
         parts = list(_parts(state))
         counts = list(world.collect([len(parts)]))
         parts += [{}] * (world.on_root(lambda: max(counts)) - len(parts))
@@ -129,11 +129,16 @@ class Loop:
             wanted = list(world.collect([{name: piece.ids for name, piece in part.items()}]))
             for name, values in world.scatter(map(read, wanted)).items():
                 part[name].values[...] = values.reshape(part[name].values.shape)
-        self._player.restore(state)
+        self._round_loop.restore(state)
 
     def play(self, stopper: Stopper) -> None:
         """Play until the horizon or an order to stop, and leave a checkpoint."""
-        world, plan, coordinator, player = self._world, self._plan, self._coordinator, self._player
+        world, plan, coordinator, round_loop = (
+            self._world,
+            self._plan,
+            self._coordinator,
+            self._round_loop,
+        )
         buffers = functools.lru_cache(1)(self._buffers)
         world.barrier()
         self._stopwatch.start()
@@ -152,13 +157,13 @@ class Loop:
                 self._save()
 
             try:
-                player.play(self._done + 1, records, rounds, self._stopwatch.laps)
+                round_loop.play(self._done + 1, records, rounds, self._stopwatch.laps)
                 reply[0] = stopper.signal
             except RoundsError as fault:
                 self._faults, reply[0] = [fault], FAILED
 
             replies = world.gather(reply, sizes)
-            if (samples := player.sampler.hand_over()) is not None:
+            if (samples := round_loop.sampler.hand_over()) is not None:
                 samples = world.merge(samples, diagnostics.merge)
             if coordinator:
                 try:
@@ -172,7 +177,7 @@ class Loop:
         self._save()
 
     def close(self) -> None:
-        self._player.exchange.channel.close()
+        self._round_loop.exchange.channel.close()
 
     def _buffers(self, count: int) -> tuple[Floats, Floats, Floats, Floats, list[int]]:
         """Return what rank 0 broadcasts and what a rank replies, each whole and as a row a round.
@@ -188,21 +193,21 @@ class Loop:
     def _save(self) -> None:
         """Write a checkpoint. After the last round it needs none of the agents' state."""
         with self._stopwatch.saving():
-            world, player = self._world, self._player
+            world, round_loop = self._world, self._round_loop
             try:
                 if self._coordinator and not self._faults:
                     self._coordinator.settle()
                 goes_on = not self._faults and self._done < self._plan.horizon
-                state = player.saved(self._done) if goes_on else {}
+                state = round_loop.saved(self._done) if goes_on else {}
             except RoundsError as fault:
                 self._faults.append(fault)
             self._raise_any_fault()
             own = RankFigures(
                 self._done - self._plan.done,
                 self._stopwatch.figures(),
-                player.exchange.ledger.counts(),
-                player.exchange.channel.bytes_sent(),
-                player.learners.tallies(),
+                round_loop.exchange.ledger.counts(),
+                round_loop.exchange.channel.bytes_sent(),
+                round_loop.batch.counters(),
                 self._stopwatch.timeline(),
             )
             figures, parts = list(world.collect([own])), world.collect(_parts(state))

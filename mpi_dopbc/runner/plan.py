@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import Method, RunContext, Tuning
 from mpi_dopbc.arrays import Ints
 
 FAILED = 1000  # in place of a signal, and above any: the rank met a fault in the window
@@ -22,7 +22,7 @@ class Order(enum.IntEnum):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plan(Situation):
+class Plan(RunContext):
     method: Method
     tuning: Tuning
     window: int  # the rounds whose feedback goes out in one broadcast

@@ -111,7 +111,7 @@ def take_fingerprint(setup: Setup) -> Fingerprint:
     with np.errstate(all="ignore"):
         f, g = model.values_under(model.inner_points(2), setup.scales.first_record)
     edges = slice(None, None, 1 if links.directed else 2)
-    calendar = conditions.calendar
+    periodic = conditions.periodic
     parts = {
         "graph": links.ends[edges],
         "weights": links.weights[edges],
@@ -128,7 +128,7 @@ def take_fingerprint(setup: Setup) -> Fingerprint:
     whole = {
         "graph": links.ends,
         "blocks": model.sizes,
-        "contacts": np.append(calendar.pairs, calendar.period) if calendar else (),
+        "contacts": np.append(periodic.pairs, periodic.period) if periodic else (),
         "outages": [place for one in conditions.outages for place in one.agents + one.links],
     }
     sums = {name: _sums(part) for name, part in parts.items()}

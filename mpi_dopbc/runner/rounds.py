@@ -8,7 +8,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
 from mpi_dopbc.comm.exchange import open_exchange
-from mpi_dopbc.comm.exchange.base import Venue, restore_in_flight, saved_in_flight
+from mpi_dopbc.comm.exchange.base import ExchangeContext, restore_in_flight, saved_in_flight
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import RoundsError, RowError, explain, listing
@@ -18,19 +18,19 @@ from mpi_dopbc.runner.plan import Plan
 _SWAPPING = 0  # in place of the round of the next exchange, while one is under way
 
 
-class Player:
+class RoundLoop:
     def __init__(self, world: World, plan: Plan) -> None:
         self._world, self._plan = world, plan
         self._near = near = Neighbourhood(plan.links, world.rank)
         try:
-            self.learners = learners = plan.method.start(plan, plan.tuning, near)
-            self.sampler = Sampler(learners)
+            self.batch = batch = plan.method.start(plan, plan.tuning, near)
+            self.sampler = Sampler(batch)
         except RowError as error:
             raise self._fault(error, "before round 1", 0) from error
-        venue = Venue(world, near, plan.conditions, plan.horizon)
-        self.exchange = open_exchange(venue, learners.form)
+        context = ExchangeContext(world, near, plan.conditions, plan.horizon)
+        self.exchange = open_exchange(context, batch.form)
         self._sleepy, self._clocked = plan.conditions.sleepy, plan.clocked
-        self._last_actions = plan.model.start[learners.own.columns]  # which stand during sleep
+        self._last_actions = plan.model.start[batch.own.columns]  # which stand during sleep
 
     def play(self, first: int, records: Floats, replies: Floats, laps: list[float]) -> None:
         """Play a round for each record, fill in its reply to rank 0, and time it.
@@ -38,7 +38,7 @@ class Player:
         A RoundsError is raised only after the last of these rounds' exchanges, so that no
         neighbour is left waiting.
         """
-        world, learners, exchange = self._world, self.learners, self.exchange
+        world, batch, exchange = self._world, self.batch, self.exchange
         channel, is_sampled, own = exchange.channel, self._plan.is_sampled, len(self._last_actions)
         t = next_swap = first
         try:
@@ -49,12 +49,12 @@ class Player:
                 began = perf_counter()
                 asleep = exchange.schedule.at(t).asleep if self._sleepy else None
                 if asleep is not None:
-                    learners.fall_asleep(asleep)
+                    batch.fall_asleep(asleep)
 
-                outbox, next_swap = learners.send(t), _SWAPPING
+                outbox, next_swap = batch.send(t), _SWAPPING
                 inbox, next_swap = exchange.swap(t, outbox), t + 1
-                replies[t - first, :own] = learners.act(t, inbox)
-                learners.update(t, record)  # the first sight of round t's feedback
+                replies[t - first, :own] = batch.act(t, inbox)
+                batch.update(t, record)  # the first sight of round t's feedback
 
                 if self._sleepy:
                     self._wake(asleep, replies[t - first, :own])
@@ -66,32 +66,32 @@ class Player:
                 raise
             rounds = range(first, first + len(records))
             for later in range(next_swap, rounds.stop):
-                exchange.swap(later, exchange.filler())
+                exchange.swap(later, exchange.blank_outbox())
             self.sampler.fill(sum(map(is_sampled, rounds)))
             raise self._fault(error, f"round {t}", t - (next_swap == t) / 2) from error
 
     def _wake(self, asleep: Flags | None, actions: Floats) -> None:
         """End a round in which agents may have slept. Their last actions stand."""
         if asleep is not None:
-            self.learners.wake()
-            np.copyto(actions, self._last_actions, where=asleep[self.learners.own.rows])
+            self.batch.wake()
+            np.copyto(actions, self._last_actions, where=asleep[self.batch.own.rows])
         self._last_actions[:] = actions
 
     def saved(self, done: int) -> State:
         """Return all that this rank must save after round `done`."""
         try:
-            state = self.learners.saved()
+            state = self.batch.saved()
         except RowError as error:
             raise self._fault(error, f"after round {done}", done) from error
         if self._sleepy:
-            state["last_actions"] = Saved(self.learners.own.columns, self._last_actions)
+            state["last_actions"] = Saved(self.batch.own.columns, self._last_actions)
         if self._plan.conditions.late:
             state["in_flight"] = saved_in_flight(self.exchange, self._near, done)
         return state
 
     def restore(self, state: State) -> None:
         """Go on from what `saved` gave, after its values were overwritten by a checkpoint's."""
-        self.learners.restore({name: piece.values for name, piece in state.items()})
+        self.batch.restore({name: piece.values for name, piece in state.items()})
         if "in_flight" in state:
             restore_in_flight(self.exchange, state["in_flight"])
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.catalogue import check_applicable, find_method
 from mpi_dopbc.algorithms.scales import Scales, measure
 from mpi_dopbc.arrays import Floats
@@ -28,7 +28,7 @@ from mpi_dopbc.network.placement import place
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights, make_weights
 from mpi_dopbc.problems.catalogue import build_problem
-from mpi_dopbc.problems.instance import Instance, Request, Stream, check_memory
+from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, check_memory
 from mpi_dopbc.results import advice
 from mpi_dopbc.runner.conditions import lasting_split, link_latencies, network_conditions
 from mpi_dopbc.runner.job import Job
@@ -101,14 +101,14 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     notes = [*topology.notes, *instance.notes]
     latencies = link_latencies(settings, topology, notes)
     conditions = network_conditions(settings, topology, latencies, rounds, notes)
-    situation = Situation(settings, rounds, model, links, conditions, len(first_record))
+    context = RunContext(settings, rounds, model, links, conditions, len(first_record))
 
-    check_applicable(method, situation)
-    scales, tuning = _tune(method, situation, first_record, mean_hop_count(topology))
-    memory = bytes_a_rank(method, situation, tuning)
-    warnings = [*instance.warnings, *method.warnings(situation), *unreached(topology, rounds)]
+    check_applicable(method, context)
+    scales, tuning = _tune(method, context, first_record, mean_hop_count(topology))
+    memory = bytes_a_rank(method, context, tuning)
+    warnings = [*instance.warnings, *method.warnings(context), *unreached(topology, rounds)]
     warnings += lasting_split(conditions, topology, rounds)
-    warnings += advice.before_the_run(method, situation, tuning, scales, weights)
+    warnings += advice.before_the_run(method, context, tuning, scales, weights)
 
     files = {
         "topology": topology.path,
@@ -123,10 +123,10 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     }
     resolved = _resolved(settings, inputs, topology.size, rounds)
     plan = Plan(
-        **vars(dataclasses.replace(situation, settings=resolved)),
+        **vars(dataclasses.replace(context, settings=resolved)),
         method=method,
         tuning=tuning,
-        window=_window(situation, method, instance.stream),
+        window=_window(context, method, instance.stream),
         sample_every=settings.sample_every or max(1, rounds // _SAMPLES),
     )
     return Setup(plan, instance, weights, scales, latencies, memory, inputs, notes, warnings)
@@ -139,7 +139,7 @@ def _instance(settings: Settings, job: Job, ranks: int) -> Instance:
     load = functools.partial(
         _load_network, settings, spec, job.default_agents or default_agents(ranks)
     )
-    request = Request(functools.cache(load), data, settings.seed, settings.data_columns)
+    request = ProblemInputs(functools.cache(load), data, settings.seed, settings.data_columns)
     parameters = settings.param | job.objects.get("param", {})
     instance = build_problem(job.objects.get("problem", settings.problem), request, parameters)
     agents = instance.topology.size
@@ -153,17 +153,17 @@ def _instance(settings: Settings, job: Job, ranks: int) -> Instance:
 
 
 def _tune(
-    method: Method, situation: Situation, first_record: Floats, hops: float
+    method: Method, context: RunContext, first_record: Floats, hops: float
 ) -> tuple[Scales, Tuning]:
-    every_link, row_bytes = np.arange(len(situation.links)), 8 * situation.model.dimension
-    delays = situation.conditions.delay_range(every_link, row_bytes)
-    news_age = hops * (1 + float(np.mean(delays))) if len(every_link) else hops
+    every_link, row_bytes = np.arange(len(context.links)), 8 * context.model.dimension
+    delays = context.conditions.delay_range(every_link, row_bytes)
+    staleness = hops * (1 + float(np.mean(delays))) if len(every_link) else hops
     try:
         with np.errstate(all="ignore"):
-            scales = measure(situation.model, first_record, news_age)
-            return scales, method.tune(situation, scales)
+            scales = measure(context.model, first_record, staleness)
+            return scales, method.tune(context, scales)
     except RowError as error:
-        problem = situation.settings.problem
+        problem = context.settings.problem
         raise InputError(f"{problem}, tried on round 1 before the run: {error}") from error
 
 
@@ -187,9 +187,9 @@ def _horizon(settings: Settings, stream: Stream) -> int:
     return rounds
 
 
-def _window(situation: Situation, method: Method, stream: Stream) -> int:
-    settings, rounds = situation.settings, situation.horizon
-    width = max(situation.record_size, situation.model.dimension)
+def _window(context: RunContext, method: Method, stream: Stream) -> int:
+    settings, rounds = context.settings, context.horizon
+    width = max(context.record_size, context.model.dimension)
     if not isinstance(settings.window, str):
         if stream.reacts and settings.window > 1:
             raise InputError("this problem reacts to each round's action, so --window must be 1")
@@ -200,16 +200,16 @@ def _window(situation: Situation, method: Method, stream: Stream) -> int:
     return max(1, min(most, rounds, _WINDOW_BYTES // (8 * max(width, 1))))
 
 
-def bytes_a_rank(method: Method, situation: Situation, tuning: Tuning) -> float:
+def bytes_a_rank(method: Method, context: RunContext, tuning: Tuning) -> float:
     """Return about what the busiest rank holds, or raise InputError if that is too much."""
-    load = _load(situation)
-    needed = 8 * method.numbers_held(situation, tuning, load)
+    load = _load(context)
+    needed = 8 * method.numbers_held(context, tuning, load)
     if needed > MAX_BELIEF_BYTES:
         late = f", with messages up to {load.longest_delay:,} rounds late" * bool(
             load.longest_delay
         )
         raise InputError(
-            f"{situation.settings.algorithm} would need about {size(needed)} on a rank that hosts "
+            f"{context.settings.algorithm} would need about {size(needed)} on a rank that hosts "
             f"{counted(load.agents, 'agent')}{late}. That is over the limit of "
             f"{MAX_BELIEF_BYTES >> 30} GiB of belief memory; use more ranks or a smaller problem"
             + (", or a shorter --delay" if late else "")
@@ -217,20 +217,20 @@ def bytes_a_rank(method: Method, situation: Situation, tuning: Tuning) -> float:
     return needed
 
 
-def _load(situation: Situation) -> Load:
-    links, model = situation.links, situation.model
+def _load(context: RunContext) -> RankLoad:
+    links, model = context.links, context.model
     hosts = links.rank_of[links.ends]
     ports, remote = (
         max(np.bincount(side, minlength=1).max() for side in chosen.T)
         for chosen in (hosts, hosts[hosts[:, 0] != hosts[:, 1]])
     )
     row_bytes = 8 * (model.dimension + model.constraints)
-    delays = situation.conditions.delay_range(np.arange(len(links)), row_bytes)[1]
-    if len(delays) and delays.min() > situation.horizon:
+    delays = context.conditions.delay_range(np.arange(len(links)), row_bytes)[1]
+    if len(delays) and delays.min() > context.horizon:
         raise InputError(
             f"--delay links: a message of {size(row_bytes)} needs {delays.min():,} rounds even on "
             "the quickest link, which is longer than the whole run; check the bandwidth's unit, "
             "or raise --round-seconds"
         )
-    longest = min(int(delays.max(initial=0)), situation.horizon)
-    return Load(int(np.bincount(links.rank_of).max()), int(ports), int(remote), longest)
+    longest = min(int(delays.max(initial=0)), context.horizon)
+    return RankLoad(int(np.bincount(links.rank_of).max()), int(ports), int(remote), longest)

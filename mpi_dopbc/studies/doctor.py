@@ -14,7 +14,7 @@ import threadpoolctl
 from mpi_dopbc.comm.links import Links
 from mpi_dopbc.comm.transport import launch, shared_memory
 from mpi_dopbc.comm.transport.threads import THREAD_VARIABLES, usable_cores
-from mpi_dopbc.comm.transport.versions import DividedWorld, own_card
+from mpi_dopbc.comm.transport.versions import MismatchedWorld, own_versions
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.studies.timing import time_exchange
@@ -28,8 +28,8 @@ _PATIENCE_SECONDS = 30.0  # a neighbour that is silent for so long is behind a f
 
 def examine(world: World) -> Document:
     """Return on every rank what `doctor --json` prints. What cannot be examined is None."""
-    if isinstance(world, DividedWorld):
-        return diagnose(world.cards, None, [world.fault])
+    if isinstance(world, MismatchedWorld):
+        return diagnose(world.by_rank, None, [world.fault])
     if world.size == 1:
         return _examine_one_process()
     world.stall_seconds = _PATIENCE_SECONDS
@@ -93,7 +93,7 @@ def _is_open_mpi(mpirun: str) -> bool:
 
 def _own_facts(library: str) -> Document:
     pools = threadpoolctl.threadpool_info()
-    return own_card(library) | {
+    return own_versions(library) | {
         "cores": sorted(usable_cores()),
         "blas_threads": max((pool["num_threads"] for pool in pools), default=1),
         "thread_variables": {k: v for k, v in os.environ.items() if k in THREAD_VARIABLES},

@@ -42,7 +42,7 @@ _WITH_BLOCKS = ("least-squares", "tracking")  # in which d is N times the parame
 
 
 @dataclass(frozen=True)
-class Request:
+class ScalingOptions:
     settings: Settings  # of the run on the most ranks
     ranks: Sequence[int] = ()  # by default the powers of two, and all that were launched
     kinds: Sequence[str] = KINDS
@@ -69,7 +69,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Design:
+class ScalingDesign:
     series: dict[str, list[Point]]  # by the kind of scaling, from the fewest ranks to the most
     facts: dict[str, object]  # of the run on the most ranks
     notes: list[str]
@@ -81,7 +81,7 @@ class Design:
         return sorted(distinct, key=lambda point: -point.ranks)
 
 
-def design(request: Request, launched: int) -> Design:
+def design(request: ScalingOptions, launched: int) -> ScalingDesign:
     """Set the largest run up once, which checks the options, and derive the others from it."""
     from mpi_dopbc.runner.setup import set_up
 
@@ -107,7 +107,9 @@ def design(request: Request, launched: int) -> Design:
         smaller = [_shrunk(ranks, agents * ranks / most, dimension) for ranks in counts[:-1]]
         series["weak"] = [*smaller, Point(most, agents)]
     facts = {"topology": topology.name, "rounds": largest.plan.horizon}
-    return Design({kind: series[kind] for kind in KINDS if kind in request.kinds}, facts, notes)
+    return ScalingDesign(
+        {kind: series[kind] for kind in KINDS if kind in request.kinds}, facts, notes
+    )
 
 
 def _shrunk(ranks: int, share: float, dimension: int | None) -> Point:
@@ -167,7 +169,7 @@ def split_round(figures: Sequence[RankFigures]) -> dict[str, float]:
     }
 
 
-def conduct(world: World, request: Request, stopper: Stopper) -> dict[str, Any]:
+def run_scaling(world: World, request: ScalingOptions, stopper: Stopper) -> dict[str, Any]:
     """Return on every rank what `scaling.json` holds.
 
     Each pass times all the points, so that a slow spell of the machine cannot fall on one alone,
@@ -197,7 +199,7 @@ def conduct(world: World, request: Request, stopper: Stopper) -> dict[str, Any]:
 class _Results:
     """Every rank keeps the timings and the refusals. Only rank 0 calls the methods."""
 
-    def __init__(self, world: World, request: Request, design: Design) -> None:
+    def __init__(self, world: World, request: ScalingOptions, design: ScalingDesign) -> None:
         self._request, self._library, self.design = request, world.library, design
         self.timings: dict[Point, list[Timing]] = {point: [] for point in design.points}
         self.refused: dict[Point, str] = {}

@@ -21,7 +21,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, State
 from mpi_dopbc.comm.conditions import Conditions
 from mpi_dopbc.comm.exchange import open_exchange
-from mpi_dopbc.comm.exchange.base import Venue
+from mpi_dopbc.comm.exchange.base import ExchangeContext
 from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.comm.transport.world import World
@@ -149,8 +149,8 @@ def time_exchange(world: World, links: Links, width: int, seconds: float) -> flo
     The channel is the one that DOPBC's averaging opens. A batch of exchanges takes as long as its
     slowest rank, and the median batch counts, so that a burst of noise does not.
     """
-    venue = Venue(world, Neighbourhood(links, world.rank), Conditions(), horizon=1)
-    channel = open_exchange(venue, Rows(width)).channel
+    context = ExchangeContext(world, Neighbourhood(links, world.rank), Conditions(), horizon=1)
+    channel = open_exchange(context, Rows(width)).channel
 
     def batch(count: int) -> float:
         world.barrier()

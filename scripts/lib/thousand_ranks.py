@@ -33,7 +33,7 @@ from mpi_dopbc.runner.checkpoint import Checkpointer
 from mpi_dopbc.runner.environment import Environment, Replies
 from mpi_dopbc.runner.finish import write_results
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.rounds import Player
+from mpi_dopbc.runner.rounds import RoundLoop
 from mpi_dopbc.runner.setup import set_up
 from mpi_dopbc.runner.stopwatch import Stopwatch
 from mpi_dopbc.settings import Settings
@@ -98,7 +98,7 @@ def lone_rank(rank):
 def start(costs, ranks, topology):
     comm = EchoComm(ranks)
     with costs.of("start: comparing versions, each rank"):
-        versions.differences(versions.swap_cards(comm, versions.own_card("none")))
+        versions.differences(versions.gather_versions(comm, versions.own_versions("none")))
     with costs.of("start: finding the hosts"):
         world = MpiWorld(comm)
     world.hosts = [f"host{rank // RANKS_A_HOST}" for rank in range(ranks)]
@@ -115,16 +115,20 @@ def start(costs, ranks, topology):
         plan = pickle.loads(pickled)
     with costs.of("start: the neighbourhood, each rank"):
         Neighbourhood(plan.links, ranks // 2)
-    costs.bytes["start: the versions, to each rank"] = ranks * versions._CARD_BYTES
+    costs.bytes["start: the versions, to each rank"] = ranks * versions._MESSAGE_BYTES
     costs.bytes["start: the plan, to each rank"] = len(pickled)
     return world, setup
 
 
 def play(costs, world, plan, environment):
     """Play rank 0's agent and the environment. Return rank 0's stopwatch."""
-    ranks, player, stopwatch = world.size, Player(World(), plan), Stopwatch(range(1, ROUNDS + 1))
+    ranks, round_loop, stopwatch = (
+        world.size,
+        RoundLoop(World(), plan),
+        Stopwatch(range(1, ROUNDS + 1)),
+    )
     fewer_ranks = dataclasses.replace(plan.links, rank_of=plan.links.rank_of // MANY_AGENTS)
-    many = Player(World(), dataclasses.replace(plan, links=fewer_ranks))
+    many = RoundLoop(World(), dataclasses.replace(plan, links=fewer_ranks))
     replies, unpacked = Replies(plan, world.hosts), np.empty((plan.window, plan.model.dimension))
     stopwatch.start()
     for first in range(1, ROUNDS + 1, plan.window):
@@ -134,12 +138,12 @@ def play(costs, world, plan, environment):
         with costs.of("a round: drawing", ROUNDS):
             environment.draw(records)
         with costs.of("a round: one agent's own work, each rank", ROUNDS):
-            player.play(first, records, reply[1:].reshape(count, -1), stopwatch.laps)
+            round_loop.play(first, records, reply[1:].reshape(count, -1), stopwatch.laps)
         with costs.of(f"a round: the same with {MANY_AGENTS} agents a rank", ROUNDS):
             many.play(first, records, np.tile(reply[1:].reshape(count, -1), MANY_AGENTS), [])
         with costs.of("a round: gathering", ROUNDS):
             gathered = world.gather(reply, sizes)
-        if (samples := player.sampler.hand_over()) is not None:
+        if (samples := round_loop.sampler.hand_over()) is not None:
             costs.bytes["a sample: from each rank"] = samples.itemsize
             with costs.of("a round: merging samples up a binary tree", ROUNDS):
                 for _ in range(math.ceil(math.log2(ranks))):
@@ -170,8 +174,8 @@ def checkpoint(costs, world, setup, environment, stopwatch, folder):
     timing, timeline = stopwatch.figures(), stopwatch.timeline()
     for rank in range(ranks):
         with costs.of("start: the agents and the exchange, each rank", ranks):
-            player = Player(lone_rank(rank), plan)
-        state, counts = player.saved(ROUNDS), player.exchange.ledger.counts()
+            round_loop = RoundLoop(lone_rank(rank), plan)
+        state, counts = round_loop.saved(ROUNDS), round_loop.exchange.ledger.counts()
         figures.append(RankFigures(ROUNDS, timing, counts, {}, {}, timeline))
         wanted.append({name: piece.ids for name, piece in state.items()})
     with costs.of("a checkpoint: collecting the figures and the state"):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mpi_dopbc
 from mpi_dopbc import Box, Problem
-from mpi_dopbc.algorithms.relay_epochs import EpochLearners
+from mpi_dopbc.algorithms.relay_epochs import EpochAgents
 from mpi_dopbc.algorithms.steps import AdaGrad
 
 from instances import budget_qp, random_qp, saved
@@ -157,7 +157,7 @@ def test_both_bounds_fail_if_the_rule_is_broken(tmp_path, monkeypatch):
 
     assert holds() == (True, True)
     with monkeypatch.context() as patch:
-        patch.setattr(EpochLearners, "multipliers", lambda self, t: 0 * self.queues)
+        patch.setattr(EpochAgents, "multipliers", lambda self, t: 0 * self.queues)
         assert holds() == (True, False)
     step_uphill(monkeypatch)
     assert holds() == (False, True)

@@ -8,16 +8,16 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network import connectivity as news
-from mpi_dopbc.network.connectivity import news_rounds, unreached
+from mpi_dopbc.network.connectivity import flooding_rounds, unreached
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.network.load import load_topology
-from mpi_dopbc.network.periodic import Calendar
+from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.weights import make_weights
 
 
 def working(topology, t):
     """Return the links that work in round t, as pairs of labels."""
-    (flags,) = topology.calendar.working(np.array([t]), np.arange(len(topology.links)))
+    (flags,) = topology.periodic.working(np.array([t]), np.arange(len(topology.links)))
     return {(topology.label(i), topology.label(j)) for i, j in topology.links[flags]}
 
 
@@ -44,12 +44,12 @@ def test_a_calendar_answers_as_its_table_would():
     for _ in range(50):
         table = rng.random((rng.integers(1, 9), rng.integers(1, 9))) < rng.random()
         slots, links = np.tile(np.nonzero(table), 2)
-        calendar = Calendar.of(len(table), slots + 1, links)
-        assert calendar.pairs.tolist() == (np.argwhere(table) + np.array([1, 0])).tolist()
+        periodic = PeriodicGraph.of(len(table), slots + 1, links)
+        assert periodic.pairs.tolist() == (np.argwhere(table) + np.array([1, 0])).tolist()
         rounds = rng.integers(1, 99, rng.integers(12))
         links = rng.integers(table.shape[1], size=rng.integers(12))
         expected = table[np.ix_((rounds - 1) % len(table), links)]
-        assert np.array_equal(calendar.working(rounds, links), expected)
+        assert np.array_equal(periodic.working(rounds, links), expected)
 
 
 def test_a_rank_needs_only_numpy_for_a_calendar():
@@ -57,7 +57,7 @@ def test_a_rank_needs_only_numpy_for_a_calendar():
         "import pickle, sys; print(pickle.load(sys.stdin.buffer).period, "
         "{'scipy', 'networkx'} & sys.modules.keys())"
     )
-    sent = pickle.dumps(load_topology("one-peer-exponential").calendar)
+    sent = pickle.dumps(load_topology("one-peer-exponential").periodic)
     printed = subprocess.check_output([sys.executable, "-c", script], input=sent, timeout=60)
     assert printed.strip() == b"4 set()"
 
@@ -66,7 +66,7 @@ def test_a_rank_needs_only_numpy_for_a_calendar():
 def test_the_one_peer_schedule(size, period):
     directed = load_topology("one-peer-exponential", agents=size, directed=True)
     both_ways = load_topology("one-peer-exponential", agents=size)
-    assert directed.calendar.period == news_rounds(directed) == period
+    assert directed.periodic.period == flooding_rounds(directed) == period
     for t in range(1, 10):
         sent = {(str(i), str((i + 2 ** ((t - 1) % period)) % size)) for i in range(size)}
         assert working(directed, t) == sent
@@ -111,20 +111,20 @@ def test_a_trace_is_cut_into_rounds_and_repeats(load_trace):
     assert (facts["period"], facts["working_links"], facts["news_rounds"]) == (4, 2, 4)
     assert "not fixed" in facts["assumption_2"][0]
     fixed = load_trace(contacts, largest_component=True)
-    assert fixed.calendar is None
+    assert fixed.periodic is None
     assert any("--round-seconds" in note for note in fixed.notes)
 
 
 @pytest.mark.parametrize("start", [0, 1_240_913_019])
 def test_a_contact_at_the_start_of_a_round_is_in_it(load_trace, start):
     contacts = [(float(f"{start + k / 10:.1f}"), "a", "b") for k in range(200)]
-    calendar = load_trace(contacts, round_seconds=0.1).calendar
-    assert (calendar.period, len(calendar.pairs)) == (200, 400)
+    periodic = load_trace(contacts, round_seconds=0.1).periodic
+    assert (periodic.period, len(periodic.pairs)) == (200, 400)
 
 
 def test_short_rounds_cost_no_memory_until_they_are_absurd(load_trace):
     contacts = [(0.0, "a", "b"), (1e4, "b", "c")]
-    assert news_rounds(load_trace(contacts, round_seconds=1e-6)) == 10**10 + 2
+    assert flooding_rounds(load_trace(contacts, round_seconds=1e-6)) == 10**10 + 2
     with pytest.raises(InputError, match="--round-seconds 1e-300 cuts"):
         load_trace(contacts, round_seconds=1e-300)
 
@@ -139,7 +139,7 @@ def test_news_spreads_as_products_of_matrices_say(monkeypatch, bits):
         topology = load_topology(graphs, directed=directed, allow_disconnected=True)
         reach = [table for table, _ in zip(reach_by_round(graphs), range(4 * size), strict=False)]
         needed = next((t for t, table in enumerate(reach) if table.all()), None)
-        assert news_rounds(topology) == needed
+        assert flooding_rounds(topology) == needed
         outcomes.add(needed)
         if needed:
             assert unreached(topology, needed) == []
@@ -156,7 +156,7 @@ def test_news_in_the_gallery_arrives_as_a_walk_through_the_file_says(corpus):
     kept = max(nx.connected_components(nx.Graph(rows[:, 1:].tolist())), key=len)
     rows = rows[np.isin(rows[:, 1], list(kept))]
     rounds = (rows[:, 0] - rows[:, 0].min()) // 20
-    assert (topology.size, topology.calendar.period) == (190, rounds.max() + 1)
+    assert (topology.size, topology.periodic.period) == (190, rounds.max() + 1)
     meetings = [rows[rounds == t, 1:].tolist() for t in range(rounds.max() + 1)]
     heard, t = {person: {person} for person in kept}, 0
     while any(len(names) < len(kept) for names in heard.values()):
@@ -164,4 +164,4 @@ def test_news_in_the_gallery_arrives_as_a_walk_through_the_file_says(corpus):
         for i, j in meetings[t % len(meetings)]:
             heard[i], heard[j] = heard[i] | before[j], heard[j] | before[i]
         t += 1
-    assert news_rounds(topology) == t
+    assert flooding_rounds(topology) == t

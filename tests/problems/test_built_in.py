@@ -10,7 +10,7 @@ import mpi_dopbc
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import PROBLEMS, build_problem
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.instance import Request
+from mpi_dopbc.problems.instance import ProblemInputs
 
 from instances import random_qp, saved
 
@@ -49,7 +49,9 @@ def instance(request, tmp_path, roads):
     if name == "roads":
         name, spec, data = "routing", roads["topology"], roads["data"]
     agents = 2 if name == "demand-response" else 4
-    return build_problem(name, Request(lambda _: load_topology(spec, agents=agents), data), param)
+    return build_problem(
+        name, ProblemInputs(lambda _: load_topology(spec, agents=agents), data), param
+    )
 
 
 def interior_points(model, count):

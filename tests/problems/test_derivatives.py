@@ -13,7 +13,7 @@ from mpi_dopbc import Ball, Box, ConvexSet, FixedSumBox, InputError, L1Ball, Pro
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
-from mpi_dopbc.problems.instance import Request
+from mpi_dopbc.problems.instance import ProblemInputs
 
 USAGE = np.random.default_rng(0).random((2, 6))
 BLOCKS = [slice(0, 2), slice(2, 2), slice(2, 3), slice(3, 6)]
@@ -62,7 +62,7 @@ class Both(Whole, ByBlock):
 
 
 def build(problem):
-    return build_problem(problem, Request(lambda n: load_topology("ring", agents=n)), {})
+    return build_problem(problem, ProblemInputs(lambda n: load_topology("ring", agents=n)), {})
 
 
 @pytest.mark.parametrize("problem", [Bare, Whole, Sparse, ByBlock, Both])

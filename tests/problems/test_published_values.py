@@ -6,7 +6,7 @@ import mpi_dopbc
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.instance import Request
+from mpi_dopbc.problems.instance import ProblemInputs
 from mpi_dopbc.problems.routing import model
 
 
@@ -62,13 +62,13 @@ def test_auto_reaches_a_citys_equilibrium(corpus, monkeypatch, city, equilibrium
     monkeypatch.setattr(model, "_CONIC_HOPS", 0)  # the solver for large cities, on all of them
     net, trips = (corpus / f"tntp/{city}_{part}.tntp" for part in ("net", "trips"))
     topology = load_topology(net)
-    instance = build_problem("routing", Request(lambda _: topology, trips), {"paths": "auto"})
+    instance = build_problem("routing", ProblemInputs(lambda _: topology, trips), {"paths": "auto"})
     records = instance.stream.records(1, 1)
     best = best_fixed_action(instance.model, lambda: iter([records]))
     assert best.status == "optimal"
     cost = instance.model.values_at(best.action, records)[0][0]
     assert cost == pytest.approx(equilibrium, rel=tolerance)
-    assert instance.review(best.action, lambda: iter([records])).facts["path_gap"] < 1e-5
+    assert instance.check(best.action, lambda: iter([records])).facts["path_gap"] < 1e-5
 
 
 @pytest.mark.slow

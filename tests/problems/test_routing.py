@@ -13,7 +13,7 @@ from mpi_dopbc import progress
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.instance import Request
+from mpi_dopbc.problems.instance import ProblemInputs
 from mpi_dopbc.problems.routing import model
 from mpi_dopbc.problems.routing import search as cheapest
 from mpi_dopbc.problems.routing.costs import Squares
@@ -45,14 +45,14 @@ def drive(tmp_path):
 
 def build(graph, data=None, **param):
     topology = load_topology(graph)
-    return build_problem("routing", Request(lambda _: topology, data), param)
+    return build_problem("routing", ProblemInputs(lambda _: topology, data), param)
 
 
 def solve(instance, rounds):
     """Return the hindsight cost and the path gap, or two Nones if no action is feasible."""
     records = instance.stream.records(1, rounds)
     best = best_fixed_action(instance.model, lambda: iter([records]))
-    gap = instance.review(best.action, lambda: iter([records])).facts["path_gap"]
+    gap = instance.check(best.action, lambda: iter([records])).facts["path_gap"]
     if best.status.startswith("infeasible"):
         return None, gap
     assert best.status == "optimal"

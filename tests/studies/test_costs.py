@@ -8,11 +8,11 @@ import pytest
 
 from mpi_dopbc.comm.conditions import Conditions
 from mpi_dopbc.comm.exchange import open_exchange
-from mpi_dopbc.comm.exchange.base import Venue
+from mpi_dopbc.comm.exchange.base import ExchangeContext
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.studies.bench.cases import Layout, Request, checks, draw_up, targets
+from mpi_dopbc.studies.bench.cases import BenchOptions, PlacedGraph, checks, draw_up, targets
 from mpi_dopbc.studies.bench.costs import Costs, Load, Timing
 from mpi_dopbc.studies.bench.measure import conclude
 from mpi_dopbc.studies.timing import seconds_a_round
@@ -30,7 +30,7 @@ def ring_seconds(quantity, agents, ranks, dimension):
 
 
 def bench_of_a_ring(held_out_slower_by=1.0, **wanted):
-    request = Request(Settings(), sizes=[16, 1024, 65536], **wanted)
+    request = BenchOptions(Settings(), sizes=[16, 1024, 65536], **wanted)
     agenda = draw_up(request, 4)
     times = {
         trial: ring_seconds(trial.quantity, trial.case.layout.agents, 4, trial.case.dimension)
@@ -75,7 +75,7 @@ def test_an_interval_covers_the_worst_error_and_widens_with_the_distance():
 
 @pytest.mark.parametrize(("slower", "within"), [(1.2, True), (3, False), (0.3, False)])
 def test_a_check_can_find_a_prediction_wrong(slower, within):
-    request = Request(Settings(), sizes=[16, 1024], agents=[32], ranks=[4])
+    request = BenchOptions(Settings(), sizes=[16, 1024], agents=[32], ranks=[4])
     agenda = draw_up(request, 4)
     agenda = dataclasses.replace(agenda, checked=checks(list(targets(request, agenda)), 4))
     times = {
@@ -103,11 +103,13 @@ def test_times_that_fall_with_the_size_give_no_negative_cost():
 
 @pytest.mark.parametrize("topology", ["star", "complete", "torus", "erdos-renyi:0.3"])
 def test_the_load_is_what_the_averaging_hands_to_its_channel(topology):
-    layout = Layout.of(Settings(topology=topology), 20, 3)
+    layout = PlacedGraph.of(Settings(topology=topology), 20, 3)
     boxes = []
     world = SimpleNamespace(channel=lambda *both: boxes.extend(both))
     for rank in range(3):
-        open_exchange(Venue(world, Neighbourhood(layout.links, rank), Conditions(), 1), Rows(1))
+        open_exchange(
+            ExchangeContext(world, Neighbourhood(layout.links, rank), Conditions(), 1), Rows(1)
+        )
     assert layout.load.messages == max(map(len, boxes))
     assert layout.load.rows_moved == max(sum(map(len, box.values())) for box in boxes)
 

@@ -13,7 +13,7 @@ from mpi_dopbc.results.report.scaling import judge, scaling_page
 from mpi_dopbc.results.report.write import write_report
 from mpi_dopbc.results.scaling import ScalingFolder, Timing, by_kind, caveats, cells, make_rows
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.studies.scaling import Request, design, split_round
+from mpi_dopbc.studies.scaling import ScalingOptions, design, split_round
 
 from support import ROOT, command, complaint, document, read_csv
 
@@ -46,7 +46,7 @@ def study_of(rows):
 
 def test_weak_scaling_holds_both_the_agents_of_a_rank_and_the_length_of_a_belief():
     settings = Settings(agents=24, param={"block": 2}, rounds=5)
-    series = design(Request(settings), 6).series
+    series = design(ScalingOptions(settings), 6).series
     assert [(one.ranks, one.agents) for one in series["strong"]] == [(p, 24) for p in (1, 2, 4, 6)]
     for point in series["weak"]:
         model = point.set_up(settings).plan.model
@@ -54,10 +54,10 @@ def test_weak_scaling_holds_both_the_agents_of_a_rank_and_the_length_of_a_belief
 
 
 def test_the_default_ranks_end_at_one_agent_a_rank():
-    found = design(Request(Settings(agents=3), kinds=["strong"]), 8)
+    found = design(ScalingOptions(Settings(agents=3), kinds=["strong"]), 8)
     assert [point.ranks for point in found.points] == [3, 2, 1]
     with pytest.raises(InputError, match="8 ranks to time but only 3 agents"):
-        design(Request(Settings(agents=3), ranks=[2, 8]), 8)
+        design(ScalingOptions(Settings(agents=3), ranks=[2, 8]), 8)
 
 
 def test_efficiency_follows_amdahls_law_from_the_fewest_ranks():
@@ -156,7 +156,7 @@ def test_a_study_that_runs_out_of_time_says_so(tmp_path):
 )
 def test_ranks_that_the_job_lacks_are_refused(ranks, cause):
     with pytest.raises(InputError, match=cause):
-        design(Request(Settings(), ranks=ranks), 1)
+        design(ScalingOptions(Settings(), ranks=ranks), 1)
 
 
 def test_the_batch_script_passes_on_the_options_and_the_status(tmp_path):

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.base import OWN_STEP, Learners, Load, Method, Situation, Tuning
+from mpi_dopbc.algorithms.base import OWN_STEP, AgentBatch, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.user.agent import Agent, Feedback, Message
-from mpi_dopbc.algorithms.user.proxy import Host, Recipe
+from mpi_dopbc.algorithms.user.proxy import AgentProxy, Recipe
 from mpi_dopbc.algorithms.user.source import Source
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
 from mpi_dopbc.comm.links import Neighbourhood
@@ -56,15 +56,15 @@ class UserMethod(Method):
         place = self._recipe.source.of_definition(self._recipe.kind, "__init__")
         return InputError(f"{self._name}, every agent, before round 1: {cause} ({place})")
 
-    def tune(self, situation: Situation, scales: Scales) -> Tuning:
+    def tune(self, context: RunContext, scales: Scales) -> Tuning:
         """Make agent 0 as a trial, which shows its size and what it exposes."""
-        self._check_arguments(situation)
-        links, model = situation.links, situation.model
+        self._check_arguments(context)
+        links, model = context.links, context.model
         ports = dict.fromkeys(links.receivers[links.senders == 0].tolist(), 0)
         try:
             entering = np.flatnonzero(links.receivers == 0)
-            trial = Host(
-                self._recipe, situation, 0, 0, entering, ports, partial(Feedback, model, None)
+            trial = AgentProxy(
+                self._recipe, context, 0, 0, entering, ports, partial(Feedback, model, None)
             )
             self._numbers = len(trial.saved()) / 8
         except RowError as error:
@@ -76,25 +76,27 @@ class UserMethod(Method):
                     self._exposed.append(name)
                 except RowError as error:
                     self._warnings.append(f"the diagnostics leave this out: {error}")
-        return Tuning(OWN_STEP, 0.0, situation.horizon, 0.0, 0.0, math.inf)
+        return Tuning(OWN_STEP, 0.0, context.horizon, 0.0, 0.0, math.inf)
 
-    def numbers_held(self, situation: Situation, tuning: Tuning, load: Load) -> float:
+    def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         # The size of its messages is not known yet, and is taken for that of its state.
         return self._numbers * (load.agents + load.ports * (1 + load.longest_delay))
 
-    def warnings(self, situation: Situation) -> list[str]:
-        settings = situation.settings
+    def warnings(self, context: RunContext) -> list[str]:
+        settings = context.settings
         given = [
             name for name in _STEP_OPTIONS if getattr(settings, name) != getattr(Settings, name)
         ]
         unused = f"{self._name} takes its parameters from --set, so {', '.join(map(flag, given))}"
         return self._warnings + [f"{unused} did not reach it"] * bool(given)
 
-    def start(self, situation: Situation, tuning: Tuning, neighbourhood: Neighbourhood) -> Learners:
+    def start(
+        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
+    ) -> AgentBatch:
         recipe = self._portable.value if self._portable else self._recipe
-        return UserLearners(recipe, self._exposed, situation, tuning, neighbourhood)
+        return UserAgents(recipe, self._exposed, context, tuning, neighbourhood)
 
-    def _check_arguments(self, situation: Situation) -> None:
+    def _check_arguments(self, context: RunContext) -> None:
         """Refuse parameters that are missing, or that cannot reach every agent."""
         kind, parameters = self._recipe.kind, self._recipe.parameters
         try:
@@ -105,7 +107,7 @@ class UserMethod(Method):
             ) from error
         try:
             copy.deepcopy(parameters)
-            if situation.links.rank_of.any():
+            if context.links.rank_of.any():
                 self._portable = Portable(self._recipe, kind)
         except Exception as error:
             raise InputError(f"{self._name} cannot be sent to the agents: {error}") from error
@@ -125,7 +127,7 @@ def _find(given: Any) -> tuple[type[Agent], Path | None]:
     return kind, file
 
 
-class UserLearners(Learners):
+class UserAgents(AgentBatch):
     """`exposed` names which of the attributes `belief` and `dual` the diagnostics read."""
 
     form = Arrays()
@@ -134,48 +136,48 @@ class UserLearners(Learners):
         self,
         recipe: Recipe,
         exposed: Collection[str],
-        situation: Situation,
+        context: RunContext,
         tuning: Tuning,
         near: Neighbourhood,
     ) -> None:
-        super().__init__(situation, tuning, near)
-        model, links, rows = situation.model, situation.links, range(len(near.agents))
+        super().__init__(context, tuning, near)
+        model, links, rows = context.model, context.links, range(len(near.agents))
         ports: list[dict[int, int]] = [{} for _ in rows]
         for port, (row, link) in enumerate(zip(near.out_rows, near.leaving, strict=True)):
             ports[row][int(links.receivers[link])] = port
         oracle = None if recipe.kind.bandit else model.oracle(model.everything())
         self._feedback_of = feedback_of = functools.partial(Feedback, model, oracle)
         entering = [near.entering[near.in_rows == row] for row in rows]
-        self._hosts = [
-            Host(recipe, situation, row, index, entering[row], ports[row], feedback_of)
+        self._proxies = [
+            AgentProxy(recipe, context, row, index, entering[row], ports[row], feedback_of)
             for row, index in enumerate(near.agents.tolist())
         ]
         senders = links.senders[near.entering].tolist()
-        self._ends = [(j, self._hosts[row]) for j, row in zip(senders, near.in_rows, strict=True)]
+        self._ends = [(j, self._proxies[row]) for j, row in zip(senders, near.in_rows, strict=True)]
         self._actions = model.start[self.own.columns]
         blocks = np.split(self._actions, np.cumsum(model.sizes[near.agents]))
-        self._all = self._awake = list(zip(self._hosts, blocks, strict=False))
+        self._all = self._awake = list(zip(self._proxies, blocks, strict=False))
         self._exposed = exposed
         self.saved()  # so that an attribute that cannot be saved is found now
 
     def send(self, t: int) -> list[NDArray[Any] | None]:
         outbox: list[NDArray[Any] | None] = [None] * len(self.neighbourhood.leaving)
-        for host, _ in self._awake:
-            host.send(t, outbox)
+        for proxy, _ in self._awake:
+            proxy.send(t, outbox)
         return outbox
 
     def act(self, t: int, inbox: list[Arrival]) -> Floats:
         for port, sent, value in inbox:
-            sender, host = self._ends[port]
-            host.inbox.append(Message(sender, sent, value))
-        for host, block in self._awake:
-            block[:] = host.act(t)
+            sender, proxy = self._ends[port]
+            proxy.inbox.append(Message(sender, sent, value))
+        for proxy, block in self._awake:
+            block[:] = proxy.act(t)
         return self._actions
 
     def update(self, t: int, record: Floats) -> None:
         record = record.copy()  # the window's buffer holds later rounds too
-        for host, _ in self._awake:
-            host.update(t, self._feedback_of(record))
+        for proxy, _ in self._awake:
+            proxy.update(t, self._feedback_of(record))
         if t & (t - 1) == 0:  # in rounds 1, 2, 4, ..., for attributes that `__init__` did not make
             self.saved()
 
@@ -192,15 +194,15 @@ class UserLearners(Learners):
         self._awake = self._all
 
     def saved(self) -> State:
-        attributes = [host.saved() for host in self._hosts]
+        attributes = [proxy.saved() for proxy in self._proxies]
         return {"attributes": Saved.of_bytes(self.neighbourhood.agents, attributes)}
 
     def restore(self, values: Mapping[str, Any]) -> None:
-        for host, saved in zip(self._hosts, values["attributes"], strict=True):
-            host.restore(saved)
+        for proxy, saved in zip(self._proxies, values["attributes"], strict=True):
+            proxy.restore(saved)
 
     def _gathered(self, name: str, size: int) -> Floats | None:
         if name not in self._exposed:
             return None
-        rows = [host.exposed(name, size) for host in self._hosts]
+        rows = [proxy.exposed(name, size) for proxy in self._proxies]
         return np.array(rows).reshape(len(rows), size)

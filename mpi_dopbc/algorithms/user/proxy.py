@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.base import Situation
+from mpi_dopbc.algorithms.base import RunContext
 from mpi_dopbc.algorithms.user.agent import Agent, Feedback, Inbox, Me, Message
 from mpi_dopbc.algorithms.user.source import Source
 from mpi_dopbc.arrays import Floats, Ints
@@ -35,7 +35,7 @@ class Recipe:
     source: Source
 
 
-class Host:
+class AgentProxy:
     """Makes an agent, calls it, and checks what it returns. A fault is a RowError of its row.
 
     Args:
@@ -49,7 +49,7 @@ class Host:
     def __init__(
         self,
         recipe: Recipe,
-        situation: Situation,
+        context: RunContext,
         row: int,
         index: int,
         entering: Ints,
@@ -57,7 +57,7 @@ class Host:
         feedback_of: Callable[[Floats], Feedback],
     ) -> None:
         self._recipe, self._row, self._ports = recipe, row, ports
-        self.me = me = _introduce(situation, index, entering, tuple(sorted(ports)))
+        self.me = me = _introduce(context, index, entering, tuple(sorted(ports)))
         self._weights = dict(me.weights)
         given = copy.deepcopy(dict(recipe.parameters))  # or the agents on one rank would share them
         fixed = {"me": me, "me.set": me.set, "me.joint_set": me.joint_set, "me.weights": me.weights}
@@ -155,9 +155,9 @@ def _functions(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _introduce(
-    situation: Situation, index: int, entering: Ints, out_neighbours: tuple[int, ...]
+    context: RunContext, index: int, entering: Ints, out_neighbours: tuple[int, ...]
 ) -> Me:
-    model, links = situation.model, situation.links
+    model, links = context.model, context.links
     weights = dict(
         zip(links.senders[entering].tolist(), links.weights[entering].tolist(), strict=True)
     )
@@ -166,7 +166,7 @@ def _introduce(
     return Me(
         index,
         len(model.sets),
-        situation.horizon,
+        context.horizon,
         model.dimension,
         model.constraints,
         slice(first, first + int(model.sizes[index])),
@@ -176,7 +176,7 @@ def _introduce(
         out_neighbours,
         MappingProxyType(weights | {index: 1 - sum(weights.values())}),
         model.start,
-        situation.settings.seed,
+        context.settings.seed,
     )
 
 

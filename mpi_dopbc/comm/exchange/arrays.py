@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.comm.exchange.base import Exchange, InFlight, Venue
-from mpi_dopbc.comm.ledger import SILENT, Entry
+from mpi_dopbc.comm.exchange.base import Exchange, ExchangeContext, InFlight
+from mpi_dopbc.comm.ledger import SILENT, Traffic
 from mpi_dopbc.comm.messages import Arrival
-from mpi_dopbc.comm.schedule import Round
+from mpi_dopbc.comm.schedule import NetworkState
 from mpi_dopbc.comm.transport.world import Tagged
 
 Slots = Sequence[NDArray[Any] | None]  # by port
@@ -28,10 +28,10 @@ class ArrayExchange(Exchange):
     Where several are, the bundle has a header for each, and behind it that link's message, if any.
     """
 
-    def __init__(self, venue: Venue) -> None:
-        super().__init__(venue)
-        near = venue.neighbourhood
-        self.channel = venue.world.channel({}, {})
+    def __init__(self, context: ExchangeContext) -> None:
+        super().__init__(context)
+        near = context.neighbourhood
+        self.channel = context.world.channel({}, {})
         self._near = near
         self._open(self.schedule.at(1))
         self._out_ports, self._in_ports = len(near.leaving), len(near.entering)
@@ -52,17 +52,17 @@ class ArrayExchange(Exchange):
             for peer, bundle in self.channel.swap_any(send, self._incoming).items():
                 _unpack(bundle, self._incoming[peer], received)
 
-        fates, came = now.fates, []
+        outcomes, came = now.outcomes, []
         if self.schedule.size_matters:
-            fates = self.schedule.fates(t, np.maximum(_sizes(received), 0))
-        for port, delay in enumerate(fates.tolist()):
+            outcomes = self.schedule.outcomes(t, np.maximum(_sizes(received), 0))
+        for port, delay in enumerate(outcomes.tolist()):
             came.append(received[port] is not None)
             if came[port] and delay >= 0:
                 self._mailbox[t + delay].append((port, t, received[port]))
-        self.ledger.note(t, Entry(now.working, now.out_open, _sizes(outbox), came, fates))
+        self.ledger.note(t, Traffic(now.working, now.out_open, _sizes(outbox), came, outcomes))
         return self._mailbox.pop(t, [])
 
-    def filler(self) -> Slots:
+    def blank_outbox(self) -> Slots:
         return [None] * self._out_ports
 
     def in_flight(self, t: int) -> Iterator[InFlight]:
@@ -72,7 +72,7 @@ class ArrayExchange(Exchange):
     def hold(self, message: InFlight) -> None:
         self._mailbox[message.due].append((message.port, message.sent, message.content))
 
-    def _open(self, now: Round) -> None:
+    def _open(self, now: NetworkState) -> None:
         self._now = now
         self._outgoing = _open_ports(self._near.to_peer, now.out_open.tolist())
         self._incoming = _open_ports(self._near.from_peer, now.in_open.tolist())

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from mpi_dopbc.arrays import Saved
 from mpi_dopbc.comm.conditions import Conditions
-from mpi_dopbc.comm.ledger import UNUSED, Entry, Ledger
+from mpi_dopbc.comm.ledger import UNUSED, Ledger, Traffic
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.schedule import Schedule
 from mpi_dopbc.comm.transport.world import Channel, World
 from mpi_dopbc.files import packing
 
 
-class Venue(NamedTuple):
+class ExchangeContext(NamedTuple):
     """Where an exchange takes place."""
 
     world: World
@@ -41,19 +41,19 @@ class InFlight(NamedTuple):
 class Exchange:
     """Carries each round's messages. This base class serves a method that sends none."""
 
-    def __init__(self, venue: Venue) -> None:
-        near = venue.neighbourhood
-        self.schedule = Schedule(venue.conditions, near, venue.horizon)
-        self.ledger = Ledger(near, venue.horizon)
+    def __init__(self, context: ExchangeContext) -> None:
+        near = context.neighbourhood
+        self.schedule = Schedule(context.conditions, near, context.horizon)
+        self.ledger = Ledger(near, context.horizon)
         self.channel = Channel()
         self._unused = np.full(len(near.leaving), UNUSED), np.zeros(len(near.entering), bool)
 
     def swap(self, t: int, outbox: Any) -> Any:
         """Send the messages of round t, and return the inbox of those that arrive in it."""
         now = self.schedule.at(t)
-        self.ledger.note(t, Entry(now.working, now.out_open, *self._unused, now.fates))
+        self.ledger.note(t, Traffic(now.working, now.out_open, *self._unused, now.outcomes))
 
-    def filler(self) -> Any:
+    def blank_outbox(self) -> Any:
         """Return an outbox of no meaning, with which a rank that has failed sees a window out."""
 
     def in_flight(self, t: int) -> Iterable[InFlight]:

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpi_dopbc.arrays import Bytes, Flags, Ints
-from mpi_dopbc.comm.exchange.base import Exchange, InFlight, Venue
-from mpi_dopbc.comm.ledger import SILENT, UNUSED, Entry
+from mpi_dopbc.comm.exchange.base import Exchange, ExchangeContext, InFlight
+from mpi_dopbc.comm.ledger import SILENT, UNUSED, Traffic
 from mpi_dopbc.comm.messages import PacketInbox, Packets
-from mpi_dopbc.comm.schedule import Round
+from mpi_dopbc.comm.schedule import NetworkState
 
 _AT_ONCE = np.zeros((), np.intp)  # the fate of a message that is not late
 
@@ -24,9 +24,9 @@ class PacketExchange(Exchange):
     that share several links, any other bundle begins with one bit a link, set if it has a message.
     """
 
-    def __init__(self, venue: Venue, form: Packets) -> None:
-        super().__init__(venue)
-        near, conditions = venue.neighbourhood, venue.conditions
+    def __init__(self, context: ExchangeContext, form: Packets) -> None:
+        super().__init__(context)
+        near, conditions = context.neighbourhood, context.conditions
         self._form, self._inner_links, self._inbox = form, near.inner_links, PacketInbox(near)
         self._inbox.items = form.received
         self._out_bytes = np.where(form.out_sizes, form.out_sizes * form.item.itemsize, UNUSED)
@@ -38,10 +38,10 @@ class PacketExchange(Exchange):
             {bundle.peer: bundle.whole for bundle in side if self._always_whole}
             for side in (self._outgoing, self._incoming)
         )
-        self.channel = venue.world.channel(send, receive)
+        self.channel = context.world.channel(send, receive)
         self._all_arrive = conditions.ideal and not form.by_choice
         longest = conditions.delay_range(near.entering, self._in_bytes)[1].max(initial=0)
-        self._mailbox = _Mailbox(form, min(longest, venue.horizon)) if longest else None
+        self._mailbox = _Mailbox(form, min(longest, context.horizon)) if longest else None
 
     def swap(self, t: int, outbox: Packets) -> PacketInbox:
         now, inbox, sizes, came = self.schedule.at(t), self._inbox, self._out_bytes, self._used
@@ -54,19 +54,23 @@ class PacketExchange(Exchange):
             came[: self._inner_links] = speaking[len(speaking) - self._inner_links :]
             self._swap_bundles(now, speaking, came)
             sizes = np.where(speaking, sizes, SILENT)
-        fates = self.schedule.fates(t, self._in_bytes) if self.schedule.size_matters else now.fates
-        self.ledger.note(t, Entry(now.working, now.out_open, sizes, came, fates))
+        outcomes = (
+            self.schedule.outcomes(t, self._in_bytes)
+            if self.schedule.size_matters
+            else now.outcomes
+        )
+        self.ledger.note(t, Traffic(now.working, now.out_open, sizes, came, outcomes))
 
         inbox.out_open, inbox.in_open = now.out_open, now.in_open
         if self._mailbox is None:
-            inbox.sent, inbox.heard = t, came if self._all_arrive else came & (fates == _AT_ONCE)
+            inbox.sent, inbox.heard = t, came if self._all_arrive else came & (outcomes == _AT_ONCE)
         else:
-            self._mailbox.put(t, fates, came & (fates >= 0), outbox.received)
+            self._mailbox.put(t, outcomes, came & (outcomes >= 0), outbox.received)
             inbox.items, inbox.sent = self._mailbox.take(t)
             inbox.heard = inbox.sent > 0
         return inbox
 
-    def filler(self) -> Packets:
+    def blank_outbox(self) -> Packets:
         return self._form
 
     def in_flight(self, t: int) -> Iterator[InFlight]:
@@ -76,7 +80,7 @@ class PacketExchange(Exchange):
         assert self._mailbox is not None
         self._mailbox.hold(message)
 
-    def _swap_bundles(self, now: Round, speaking: Flags, came: Flags) -> None:
+    def _swap_bundles(self, now: NetworkState, speaking: Flags, came: Flags) -> None:
         """Swap with the peers that have an open link. Silence by choice is cleared in `came`."""
         send = {
             bundle.peer: (0, bundle.pack(speaking[bundle.ports]))

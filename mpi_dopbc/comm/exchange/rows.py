@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, batches, matrix
-from mpi_dopbc.comm.exchange.base import Exchange, InFlight, Venue
+from mpi_dopbc.comm.exchange.base import Exchange, ExchangeContext, InFlight
 from mpi_dopbc.comm.exchange.packets import PacketExchange
-from mpi_dopbc.comm.ledger import Entry
+from mpi_dopbc.comm.ledger import Traffic
 from mpi_dopbc.comm.messages import Packets, RowInbox, Rows
 
 _TILE_ENTRIES = 2**17  # numbers that stay in the processor's cache while they are worked on
@@ -22,9 +22,9 @@ class IdealRowExchange(Exchange):
     A row goes to a peer rank once, however many of that rank's agents need it.
     """
 
-    def __init__(self, venue: Venue, form: Rows) -> None:
-        super().__init__(venue)
-        near, width = venue.neighbourhood, form.width
+    def __init__(self, context: ExchangeContext, form: Rows) -> None:
+        super().__init__(context)
+        near, width = context.neighbourhood, form.width
         count, senders = len(near.agents), near.links.senders[near.entering]
         sources = np.searchsorted(near.agents, senders)  # each in-port's row of the table
         remote_rows, height = {}, count
@@ -52,10 +52,12 @@ class IdealRowExchange(Exchange):
                 send[peer] = np.zeros((len(rows), width))
                 self._packing.append((rows, send[peer]))
         receive = {peer: self._remote[rows] for peer, rows in remote_rows.items()}
-        self.channel = venue.world.channel(send, receive)
+        self.channel = context.world.channel(send, receive)
 
         always, sizes = self.schedule.at(1), np.full(len(near.leaving), 8 * width)
-        self._entry = Entry(always.working, always.out_open, sizes, always.in_open, always.fates)
+        self._entry = Traffic(
+            always.working, always.out_open, sizes, always.in_open, always.outcomes
+        )
 
     def swap(self, t: int, outbox: Floats) -> RowInbox:
         if self._tiles is None:
@@ -73,7 +75,7 @@ class IdealRowExchange(Exchange):
             return self._w.dot(self._table)
         return self._tiles.average(self._rows, self._remote)
 
-    def filler(self) -> Floats:
+    def blank_outbox(self) -> Floats:
         return np.zeros(self._shape)
 
 
@@ -126,11 +128,11 @@ def _filled_rows(part: Any) -> tuple[Any, Any] | None:
 class RowExchange(Exchange):
     """Sends a copy of the row on each link, as a packet that the schedule may stop or delay."""
 
-    def __init__(self, venue: Venue, form: Rows) -> None:
-        self._shape = len(venue.neighbourhood.agents), form.width
-        self._out_rows = venue.neighbourhood.out_rows
-        self._form = Packets(venue.neighbourhood, np.dtype((np.float64, (form.width,))))
-        self._packets = inner = PacketExchange(venue, self._form)
+    def __init__(self, context: ExchangeContext, form: Rows) -> None:
+        self._shape = len(context.neighbourhood.agents), form.width
+        self._out_rows = context.neighbourhood.out_rows
+        self._form = Packets(context.neighbourhood, np.dtype((np.float64, (form.width,))))
+        self._packets = inner = PacketExchange(context, self._form)
         self.schedule, self.ledger, self.channel = inner.schedule, inner.ledger, inner.channel
 
     def swap(self, t: int, outbox: Any) -> RowInbox:
@@ -142,7 +144,7 @@ class RowExchange(Exchange):
         self._rows += self._inbox.pull(self._rows, self._inbox.items)
         return self._rows
 
-    def filler(self) -> Floats:
+    def blank_outbox(self) -> Floats:
         return np.zeros(self._shape)
 
     def in_flight(self, t: int) -> Iterable[InFlight]:

@@ -90,9 +90,9 @@ def open_world(comm: Any) -> Iterator[World]:
     else:
         from mpi_dopbc.comm.transport.mpi import MpiWorld, library
 
-        cards = versions.swap_cards(comm, versions.own_card(library()))
-        if versions.differences(cards):
-            world = versions.DividedWorld(comm.Get_rank(), cards)
+        by_rank = versions.gather_versions(comm, versions.own_versions(library()))
+        if versions.differences(by_rank):
+            world = versions.MismatchedWorld(comm.Get_rank(), by_rank)
         else:
             world = MpiWorld(comm)
     with contextlib.closing(world), world.guard():

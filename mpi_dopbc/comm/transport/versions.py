@@ -19,20 +19,20 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, listing
 from mpi_dopbc.version import __version__
 
-Card = dict[str, Any]  # a rank's "host", and its "versions" by name
-_CARD_BYTES = 512
+RankVersions = dict[str, Any]  # a rank's "host", and its "versions" by name
+_MESSAGE_BYTES = 512
 
 
-class DividedWorld(World):
+class MismatchedWorld(World):
     """Ranks whose versions differ. They know each other's cards, and refuse to do anything."""
 
-    def __init__(self, rank: int, cards: list[Card]) -> None:
+    def __init__(self, rank: int, by_rank: list[RankVersions]) -> None:
         super().__init__()
-        self.rank, self.size, self.cards = rank, len(cards), cards
-        self.hosts = [card["host"] for card in cards]
-        self.library = cards[0]["versions"]["MPI"]
+        self.rank, self.size, self.by_rank = rank, len(by_rank), by_rank
+        self.hosts = [one["host"] for one in by_rank]
+        self.library = by_rank[0]["versions"]["MPI"]
         self.fault = (
-            f"the ranks run different versions: {'; '.join(differences(cards))}. "
+            f"the ranks run different versions: {'; '.join(differences(by_rank))}. "
             "Start the same environment's python on every host"
         )
 
@@ -42,7 +42,7 @@ class DividedWorld(World):
     channel = barrier = broadcast = gather = merge = on_root = collect = scatter = _refuse
 
 
-def own_card(library: str) -> Card:
+def own_versions(library: str) -> RankVersions:
     import mpi4py
 
     versions = {
@@ -55,10 +55,10 @@ def own_card(library: str) -> Card:
     return {"host": socket.gethostname(), "versions": versions}
 
 
-def swap_cards(comm: Any, card: Card) -> list[Card]:
+def gather_versions(comm: Any, versions: RankVersions) -> list[RankVersions]:
     """Return every rank's card on every rank."""
-    texts = np.zeros(comm.Get_size(), f"S{_CARD_BYTES}")
-    mine = np.array([json.dumps(card)], texts.dtype)
+    texts = np.zeros(comm.Get_size(), f"S{_MESSAGE_BYTES}")
+    mine = np.array([json.dumps(versions)], texts.dtype)
     request = comm.Iallgather(mine.view(np.uint8), texts.view(np.uint8))
     while not request.Test():
         time.sleep(1e-4)  # spinning would starve the ranks that are still importing
@@ -66,15 +66,15 @@ def swap_cards(comm: Any, card: Card) -> list[Card]:
     return list(map(read, texts.tolist()))
 
 
-def differences(cards: Sequence[Card]) -> list[str]:
+def differences(by_rank: Sequence[RankVersions]) -> list[str]:
     """Return, for each package that has several versions, which ranks have which."""
     found: list[str] = []
-    if all(card["versions"] == cards[0]["versions"] for card in cards):
+    if all(one["versions"] == by_rank[0]["versions"] for one in by_rank):
         return found
-    for name in cards[0]["versions"]:
+    for name in by_rank[0]["versions"]:
         ranks: dict[str, list[int]] = {}
-        for rank, card in enumerate(cards):
-            ranks.setdefault(card["versions"].get(name), []).append(rank)
+        for rank, one in enumerate(by_rank):
+            ranks.setdefault(one["versions"].get(name), []).append(rank)
         if len(ranks) > 1:
             holders = (f"{version} on {listing('rank', ranks[version])}" for version in ranks)
             found.append(f"{name} is {' but '.join(holders)}")

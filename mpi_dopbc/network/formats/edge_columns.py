@@ -111,12 +111,12 @@ def _is_likely_header(first: Row, rest: list[Row]) -> bool:
     )
 
 
-class Layout(NamedTuple):
+class EdgeColumns(NamedTuple):
     ends: tuple[int, int]
     clock: Clock | None  # of a contact trace
 
 
-def find_layout(table: Table, roles: Roles) -> Layout:
+def find_layout(table: Table, roles: Roles) -> EdgeColumns:
     """Go by the user's option, then by the header, then by the table's shape."""
     free = roles.unclaimed(table)
     ends = given_ends(table, roles)
@@ -124,7 +124,7 @@ def find_layout(table: Table, roles: Roles) -> Layout:
         ends = 1, 2
     ends = ends or _ends_by_shape(table, free, roles)
     others = [column for column in free if column not in ends]
-    return Layout(ends, _contact_clock(table, ends, others, roles))
+    return EdgeColumns(ends, _contact_clock(table, ends, others, roles))
 
 
 def given_ends(table: Table, roles: Roles) -> tuple[int, int] | None:

@@ -12,9 +12,9 @@ from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.instance import (
+    Findings,
     Instance,
-    Request,
-    Review,
+    ProblemInputs,
     SeededStream,
     Stream,
     TableStream,
@@ -52,7 +52,7 @@ _PATH_COUNT = number(
 
 
 def build(
-    request: Request,
+    request: ProblemInputs,
     *,
     paths: int | str = 3,
     max_utilisation: float | None = None,
@@ -101,12 +101,12 @@ def build(
         chosen = equilibrium_paths(graph, weights, first_round)
         notes.append(f"paths: the {len(chosen):,} that round 1's equilibrium uses")
     model = Routing(topology.size, graph.sources, chosen, capacity, cost, limit)
-    review = functools.partial(_review, model, graph, count)
-    return Instance(model, stream, topology, notes, warnings, review=review)
+    check = functools.partial(_review, model, graph, count)
+    return Instance(model, stream, topology, notes, warnings, check=check)
 
 
 def _demands(
-    request: Request, topology: Topology, notes: list[str], warnings: list[str]
+    request: ProblemInputs, topology: Topology, notes: list[str], warnings: list[str]
 ) -> tuple[list[Pair], Floats | None, bool]:
     """Return the demands' ends, their volumes unless seeded, and whether they are road trips."""
     if request.data is not None:
@@ -132,13 +132,13 @@ def _road_cost(roads: Sequence[Link], capacity: Floats, charges: Floats) -> Beck
 
 def _review(
     model: Routing, graph: SearchGraph, count: int | None, best: Floats | None, history: History
-) -> Review:
+) -> Findings:
     """Say by what share the hindsight cost could fall if demands might take any path."""
     if best is None:
-        return Review({"path_gap": None})
+        return Findings({"path_gap": None})
     gap = path_gap(graph, model.objective(history), model.paths, best)
     if gap <= _NOTABLE_GAP:
-        return Review({"path_gap": gap})
+        return Findings({"path_gap": gap})
     if count is None:
         given, remedy = "the paths of round 1's equilibrium", "--param paths=K with a large K"
     else:
@@ -147,7 +147,7 @@ def _review(
         f"the hindsight cost is the least on {given}, and more paths could lower it by up to "
         f"{gap:.1%}; try {remedy}"
     )
-    return Review({"path_gap": gap}, [warning])
+    return Findings({"path_gap": gap}, [warning])
 
 
 def _loads(paths: Paths, volumes: Floats, links: int) -> Floats:

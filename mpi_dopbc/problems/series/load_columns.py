@@ -40,7 +40,7 @@ _OTHER_QUANTITY = re.compile(
 )
 
 
-class Layout(NamedTuple):
+class LoadColumns(NamedTuple):
     clock: Clock | None
     price: int | None
     meter: int | None  # in a long table, which has a row for each home and time
@@ -52,7 +52,7 @@ class Layout(NamedTuple):
         return self.loads if self.price is None else [*self.loads, self.price]
 
 
-def find_layout(table: Table, roles: Roles) -> Layout:
+def find_layout(table: Table, roles: Roles) -> LoadColumns:
     top = table.header or table.row(0)
     # `hh` may mean a household as well as a half hour, so a column of meters must confirm it.
     periods, meters = (
@@ -86,7 +86,7 @@ def find_layout(table: Table, roles: Roles) -> Layout:
     if meter is not None and len(loads) > 1:
         cause = f"each row is one meter's, by column {table.name(meter)}, so it has one load"
         raise roles.doubt(table, cause, "load=COLUMN")
-    return Layout(clock, price, meter, loads)
+    return LoadColumns(clock, price, meter, loads)
 
 
 def kinds_of(table: Table, loads: list[int], roles: Roles) -> list[str]:

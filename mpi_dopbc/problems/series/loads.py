@@ -15,7 +15,7 @@ from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import log
 from mpi_dopbc.files.timestamps import DAY, HOUR
-from mpi_dopbc.problems.series.load_columns import Layout, find_layout, kinds_of
+from mpi_dopbc.problems.series.load_columns import LoadColumns, find_layout, kinds_of
 from mpi_dopbc.problems.series.load_days import (
     HOURS,
     Readings,
@@ -70,7 +70,7 @@ def read_load_table(
 
 
 def _split(
-    table: Table, layout: Layout, kinds: list[str], is_dated: bool, roles: Roles
+    table: Table, layout: LoadColumns, kinds: list[str], is_dated: bool, roles: Roles
 ) -> tuple[list[str], list[Readings]]:
     """Return the homes' names, and the readings of all homes together or of each meter."""
     clock, _, meter, loads = layout
@@ -149,7 +149,7 @@ def _account_for_days(series: list[Readings], days: Ints, origin: float, is_date
 
 
 def _describe_steps(
-    table: Table, layout: Layout, series: list[Readings], kinds: list[str], roles: Roles
+    table: Table, layout: LoadColumns, series: list[Readings], kinds: list[str], roles: Roles
 ) -> str:
     if layout.clock is None:
         return "loads: no column tells the time, so each row was taken for an hour"

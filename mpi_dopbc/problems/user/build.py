@@ -15,7 +15,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Purpose, generator, nearly_equal
 from mpi_dopbc.errors import InputError, RowError, explain
 from mpi_dopbc.files.user_classes import check_keys, find_class, keys_of
-from mpi_dopbc.problems.instance import Instance, Request, Stream, refuse_data
+from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, refuse_data
 from mpi_dopbc.problems.model import inner_points
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.problems.user import checks
@@ -36,7 +36,7 @@ _CHECK_EVERY = 64  # rounds
 
 
 def build(
-    given: str | Problem | type[Problem], request: Request, parameters: Mapping[str, Any]
+    given: str | Problem | type[Problem], request: ProblemInputs, parameters: Mapping[str, Any]
 ) -> Instance:
     source = None
     if isinstance(given, str):
@@ -85,7 +85,7 @@ def _notes(model: CustomModel) -> list[str]:
 
 
 def _make(
-    kind: type[Problem], request: Request, parameters: Mapping[str, Any], source: Path | None
+    kind: type[Problem], request: ProblemInputs, parameters: Mapping[str, Any], source: Path | None
 ) -> Problem:
     if inspect.isabstract(kind):
         raise InputError(f"{kind.__name__} lacks {' and '.join(sorted(kind.__abstractmethods__))}")

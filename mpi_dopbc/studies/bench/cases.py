@@ -24,7 +24,7 @@ _PREDICTED = 16  # the same for a default prediction, which is also for this man
 
 
 @dataclass(frozen=True)
-class Request:
+class BenchOptions:
     settings: Settings  # the graph, and the window
     sizes: Sequence[int] = SIZES  # of an agent's message
     agents: Sequence[int] = ()  # these three are to be predicted, in every combination
@@ -34,7 +34,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PlacedGraph:
     """The chosen graph at some size, placed on some ranks."""
 
     name: str
@@ -42,7 +42,7 @@ class Layout:
     ranks: int
 
     @classmethod
-    def of(cls, settings: Settings, agents: int | None, ranks: int) -> Layout:
+    def of(cls, settings: Settings, agents: int | None, ranks: int) -> PlacedGraph:
         from mpi_dopbc.runner.setup import set_up  # only rank 0 pays for NetworkX
 
         smallest = dataclasses.replace(settings, agents=agents, param={"block": 1})
@@ -65,16 +65,16 @@ class Layout:
 
 @dataclass(frozen=True)
 class Case:
-    layout: Layout
+    layout: PlacedGraph
     width: int  # numbers in an agent's message: d + m
 
     @classmethod
-    def of(cls, layout: Layout, dimension: int | None = None) -> Case:
+    def of(cls, layout: PlacedGraph, dimension: int | None = None) -> Case:
         """Return the default problem's case, at its own dimension or another."""
         return cls(layout, (dimension or BLOCK * layout.agents) + CONSTRAINTS)
 
     @classmethod
-    def near(cls, layout: Layout, dimension: int) -> Case:
+    def near(cls, layout: PlacedGraph, dimension: int) -> Case:
         """Return the nearest case that can be run, which has blocks of one size."""
         return cls.of(layout, layout.agents * max(1, round(dimension / layout.agents)))
 
@@ -91,20 +91,20 @@ class Trial:
 
 @dataclass(frozen=True)
 class Agenda:
-    chosen: Layout
+    chosen: PlacedGraph
     fitted: list[Trial]
     held_out: list[Trial]
     checked: Sequence[Trial] = ()  # predicted cases, which inform neither the fit nor its intervals
 
 
-def draw_up(request: Request, ranks: int) -> Agenda:
+def draw_up(request: BenchOptions, ranks: int) -> Agenda:
     """Fit rounds at N and at more agents, and hold out twice those, if the graph can grow."""
-    chosen = Layout.of(request.settings, request.settings.agents, ranks)
+    chosen = PlacedGraph.of(request.settings, request.settings.agents, ranks)
     # It takes two sizes with several agents a rank to tell the cost of an agent from that of d.
     factors = (4, 16, 32) if chosen.one_a_rank else (2, 4)
-    grown: list[Layout] = []
+    grown: list[PlacedGraph] = []
     with contextlib.suppress(InputError):
-        grown = [Layout.of(request.settings, chosen.agents * k, ranks) for k in factors]
+        grown = [PlacedGraph.of(request.settings, chosen.agents * k, ranks) for k in factors]
     seen, unseen = grown[:-1], grown[-1:]
 
     fitted: list[Trial] = []
@@ -126,7 +126,7 @@ def draw_up(request: Request, ranks: int) -> Agenda:
     return Agenda(chosen, fitted, held_out)
 
 
-def targets(request: Request, agenda: Agenda) -> Iterator[Case]:
+def targets(request: BenchOptions, agenda: Agenda) -> Iterator[Case]:
     """Yield the cases to predict: those asked for, or else a larger d and a larger N."""
     chosen = agenda.chosen
     if request.agents or request.ranks or request.dimensions:
@@ -150,7 +150,7 @@ def checks(wanted: Sequence[Case], ranks: int) -> list[Trial]:
     return exchanges + [Trial("round", case) for case in cases]
 
 
-def _at_size(request: Request, chosen: Layout, agents: int) -> Iterator[Case]:
+def _at_size(request: BenchOptions, chosen: PlacedGraph, agents: int) -> Iterator[Case]:
     """Unless ranks were asked for, yield it on these ranks, and with as many agents a rank."""
     in_proportion = max(1, chosen.ranks * agents // chosen.agents) if chosen.ranks > 1 else 1
     for ranks in request.ranks or sorted({min(chosen.ranks, agents), in_proportion}):
@@ -158,11 +158,11 @@ def _at_size(request: Request, chosen: Layout, agents: int) -> Iterator[Case]:
             raise InputError(f"--predict-ranks is {ranks}, but there are only {agents} agents")
         if ranks > chosen.ranks == 1:
             raise InputError("--predict-ranks needs a measured exchange; start bench with mpirun")
-        layout = Layout.of(request.settings, agents, ranks)
+        layout = PlacedGraph.of(request.settings, agents, ranks)
         yield from [Case.of(layout, d) for d in request.dimensions] or [Case.of(layout)]
 
 
-def _ladder(layout: Layout) -> list[Case]:
+def _ladder(layout: PlacedGraph) -> list[Case]:
     dimensions = (*_DIMENSIONS[:-1], max(_DIMENSIONS[-1], 2 * layout.agents))  # two rungs at least
     widths = {Case.near(layout, dimension).width for dimension in dimensions}
     return [Case(layout, width) for width in sorted(widths)]

@@ -16,9 +16,9 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.bench.cases import (
     Agenda,
+    BenchOptions,
     Case,
-    Layout,
-    Request,
+    PlacedGraph,
     Trial,
     checks,
     draw_up,
@@ -33,7 +33,7 @@ _LEAST_FACTOR = 1.25  # by which an interval reaches either way, however well th
 _FACTOR_A_DOUBLING = 1.1  # of N or d beyond what was timed, for the caches that the model ignores
 
 
-def bench(world: World, request: Request, seconds: float, repeats: int) -> Document:
+def bench(world: World, request: BenchOptions, seconds: float, repeats: int) -> Document:
     """Return on every rank what `bench --json` prints.
 
     The trials are timed in turn, each for about `seconds`, and all of that `repeats` times over.
@@ -139,7 +139,7 @@ class Forecast:
             timings.append(Timing(layout.load, trial.case.width, times[trial]))
         self._costs = {kind: Costs.fit(exchanges, timings) for kind, timings in rounds.items()}
 
-    def costs(self, layout: Layout) -> Costs:
+    def costs(self, layout: PlacedGraph) -> Costs:
         return self._costs.get(layout.one_a_rank) or self._costs[not layout.one_a_rank]
 
     def seconds(self, trial: Trial) -> float:

@@ -21,13 +21,13 @@ from mpi_dopbc.runner.setup import Setup, default_agents, set_up
 from mpi_dopbc.settings import CODE_OPTIONS, OPTIONS, Settings, flag
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 from mpi_dopbc.studies.comparison.design import OWNERS, Cell, cell_job, cells_of, nested, owner_of
-from mpi_dopbc.studies.comparison.request import Objects, Request
+from mpi_dopbc.studies.comparison.request import GridOptions, Objects
 from mpi_dopbc.validators import to_save, typed
 
 _DEFAULT_AXES = {"algorithm": ["dopbc", "dopbc-rectified", "relay"], "topology": ["ring"]}
 
 
-def describe(request: Request, objects: Objects, ranks: int) -> dict[str, Any]:
+def describe(request: GridOptions, objects: Objects, ranks: int) -> dict[str, Any]:
     """Return `grid.json`, after setting up some of the runs so that bad input shows now."""
     fixed, given = _split(request)
     axes = _DEFAULT_AXES | given
@@ -64,7 +64,7 @@ def describe(request: Request, objects: Objects, ranks: int) -> dict[str, Any]:
 
 
 def check_same(
-    saved: Mapping[str, Any], request: Request | None, objects: Objects, at: str
+    saved: Mapping[str, Any], request: GridOptions | None, objects: Objects, at: str
 ) -> None:
     """Refuse to go on with another comparison, or with changed files. No user's file is run.
 
@@ -97,7 +97,7 @@ def check_same(
                 )
 
 
-def _split(request: Request) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+def _split(request: GridOptions) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     """Return the options with one value, and the axes. Those of `AXES` are axes in any case."""
     fixed, axes = {}, {}
     for name, value in request.items():
@@ -110,7 +110,7 @@ def _split(request: Request) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     return fixed, axes
 
 
-def _asked(request: Request) -> dict[str, Any]:
+def _asked(request: GridOptions) -> dict[str, Any]:
     fixed, axes = _split(request)
     return plain(to_save(nested(fixed) | axes))
 

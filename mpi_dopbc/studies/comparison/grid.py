@@ -18,7 +18,7 @@ from mpi_dopbc.results.report.table import tabulate
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, read_options
 from mpi_dopbc.studies.comparison.describe import check_same, describe
 from mpi_dopbc.studies.comparison.design import Design
-from mpi_dopbc.studies.comparison.request import Objects, Request
+from mpi_dopbc.studies.comparison.request import GridOptions, Objects
 from mpi_dopbc.studies.comparison.table import Outcome, Row, columns_of, row_of, summarise
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ _SHAPE = {"command": (str, None), "default_agents": int} | dict.fromkeys(
 
 
 @contextlib.contextmanager
-def open_grid(request: Request, objects: Objects, ranks: int) -> Iterator[Grid]:
+def open_grid(request: GridOptions, objects: Objects, ranks: int) -> Iterator[Grid]:
     """Begin a comparison, or go on with the one in `--resume` or, if it is the same, in `--out`."""
     launch = {name: request[name] for name in LAUNCH_OPTIONS if name in request}
     asked = {name: value for name, value in request.items() if name not in (*launch, "jobs")}

@@ -16,7 +16,7 @@ from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import execute
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.studies.comparison.jobs import Workers, count_jobs, share_out, warnings_in_rows
-from mpi_dopbc.studies.comparison.request import Objects, Request
+from mpi_dopbc.studies.comparison.request import GridOptions, Objects
 
 if TYPE_CHECKING:
     from mpi_dopbc.studies.comparison.grid import Grid
@@ -30,9 +30,9 @@ Document = dict[str, Any]
 _QUICK_SET_UP_SECONDS = 5.0  # a set-up that ends within these is finished rather than stopped
 
 
-def conduct(
+def run_comparison(
     world: World,
-    request: Request,
+    request: GridOptions,
     objects: Objects,
     stopper: Stopper,
     conclude: Callable[[Grid], T],

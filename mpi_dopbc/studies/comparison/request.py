@@ -22,14 +22,14 @@ from mpi_dopbc.settings import MAPPINGS, OPTIONS, flag, read_options
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 from mpi_dopbc.validators import can_be_saved, either, read_pair_lists, read_value, whole
 
-Request = dict[str, Any]
+GridOptions = dict[str, Any]
 Objects = dict[str, dict[str, Any]]  # by option, and then by the name that stands for each
 
 _SWITCH_WORDS = {"on": True, "true": True, "off": False, "false": False}
 _SEQUENCE_IS_A_VALUE = ("topology", "weights", "outage")
 
 
-def from_flags(options: Mapping[str, Any]) -> Request:
+def from_flags(options: Mapping[str, Any]) -> GridOptions:
     """Read the command line, where each use of a switch or of `--outage` has its own list."""
     given = {name: value for name, value in options.items() if value is not None}
     for name, uses in given.items():
@@ -44,7 +44,7 @@ def from_flags(options: Mapping[str, Any]) -> Request:
     return _read(given)
 
 
-def from_file(options: Mapping[str, Any]) -> Request:
+def from_file(options: Mapping[str, Any]) -> GridOptions:
     """Read a TOML file. In a table such as `[param]` a list is one value, as for a single run."""
     given = {key.replace("-", "_"): value for key, value in options.items()}
     for name in given.keys() & AXES:
@@ -52,7 +52,7 @@ def from_file(options: Mapping[str, Any]) -> Request:
     return _read(given)
 
 
-def from_python(options: Mapping[str, Any]) -> tuple[Request, Objects]:
+def from_python(options: Mapping[str, Any]) -> tuple[GridOptions, Objects]:
     """Read the arguments of `compare`."""
     given = {name: value for name, value in options.items() if value is not None}
     axes: dict[str, list[Any]] = {}
@@ -69,8 +69,8 @@ def from_python(options: Mapping[str, Any]) -> tuple[Request, Objects]:
     return _read(given) | {name: _checked(name, values) for name, values in axes.items()}, objects
 
 
-def _read(options: Mapping[str, Any]) -> Request:
-    request: Request = {}
+def _read(options: Mapping[str, Any]) -> GridOptions:
+    request: GridOptions = {}
     for name, value in options.items():
         if name == "jobs":
             request[name] = read_value("--jobs", value, either("auto", whole(1)))

@@ -10,7 +10,7 @@ from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import PROBLEMS, build_problem
 from mpi_dopbc.problems.hindsight.dynamic import per_round_optima
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.instance import Request
+from mpi_dopbc.problems.instance import ProblemInputs
 from mpi_dopbc.progress import Stopped, stoppable
 
 from instances import budget_qp, random_qp, saved
@@ -19,7 +19,7 @@ TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
 
 
 def rounds_of(problem, rounds, data=None, agents=4):
-    request = Request(lambda fixed: load_topology("ring", agents=fixed or agents), data)
+    request = ProblemInputs(lambda fixed: load_topology("ring", agents=fixed or agents), data)
     instance = build_problem(problem, request, {})
     return instance.model, np.array(instance.stream.records(1, rounds))
 

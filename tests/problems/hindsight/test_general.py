@@ -19,7 +19,7 @@ from mpi_dopbc.problems.hindsight import general, timer
 from mpi_dopbc.problems.hindsight.constraints import InfeasibleError
 from mpi_dopbc.problems.hindsight.polyhedron import Polyhedron
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
-from mpi_dopbc.problems.instance import Request
+from mpi_dopbc.problems.instance import ProblemInputs
 
 D, T = 12, 8
 MIXING = np.random.default_rng(0).normal(size=(D, D)) / D**0.5
@@ -63,7 +63,7 @@ def fitting(loss="squares", region=CUBE, dtype=np.float64, leave_out=()):
 
 def solved(problem, **how):
     """Return the outcome of the solve, and the total cost of its action."""
-    instance = build_problem(problem, Request(lambda n: load_topology("ring", agents=n)), {})
+    instance = build_problem(problem, ProblemInputs(lambda n: load_topology("ring", agents=n)), {})
     model, records = instance.model, instance.stream.records(1, T)
     best = best_fixed_action(model, lambda: iter([records]), **how)
     if best.action is None:
