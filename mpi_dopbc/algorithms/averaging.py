@@ -1,8 +1,6 @@
-"""Plain averaging, which is also the interface of every other way of sharing.
+"""How agents share their rows by averaging: exactly, or with compressed or triggered messages.
 
-How a row is written into a message. A row is a belief followed by a short tail, the dual.
-
-Averaging with messages that are compressed, or held back until the belief has moved.
+A row is what an agent shares: its belief, and then a short tail that holds the dual.
 """
 
 from __future__ import annotations
@@ -12,18 +10,54 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms.base import ByInPort, ByOutPort, RunContext, Stateful
+from mpi_dopbc.algorithms.base import (
+    ByInPort,
+    ByOutPort,
+    RankLoad,
+    RunContext,
+    Stateful,
+    broken_assumptions,
+)
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.comm.conditions import Effect
 from mpi_dopbc.comm.links import Neighbourhood
-from mpi_dopbc.comm.messages import Form, PacketInbox, Packets
-from mpi_dopbc.problems.sets import Product
+from mpi_dopbc.comm.messages import Form, PacketInbox, Packets, Rows
+
+
+def kind_of_averaging(context: RunContext) -> type[Sharing]:
+    """Return the way of averaging that the options ask for."""
+    return Compressed if context.settings.compress or context.settings.trigger else Sharing
+
+
+def averaging_warnings(context: RunContext) -> list[str]:
+    """Return the warning for a method whose analysis assumes exact averaging with W."""
+    moves_the_mean = Effect.UNBALANCED | Effect.LATE | Effect.LOST | Effect.ASLEEP
+    consequence = "That is not so on this network, so its analysis does not cover this run"
+    if context.conditions.may(moves_the_mean):
+        consequence += ", and averaging no longer keeps the agents' mean"
+    return broken_assumptions(context, moves_the_mean | Effect.CHANGING, consequence)
 
 
 class Sharing(Stateful):
-    """Each agent sends its whole row to its out-neighbours, and takes the W-average."""
+    """Each agent sends its whole row to its out-neighbours, and takes the W-average.
 
-    def __init__(self, form: Form) -> None:
-        self.form = form
+    Every other way of sharing has this interface.
+    """
+
+    def __init__(self, context: RunContext, near: Neighbourhood, first_row: Floats) -> None:
+        self.form: Form = Rows(len(first_row))
+
+    @staticmethod
+    def message_bytes(context: RunContext, width: int) -> tuple[int, int]:
+        """Return what `Method.message_bytes` does, for rows of this width."""
+        return 8 * width, 8 * width
+
+    @staticmethod
+    def rows_held(context: RunContext, load: RankLoad) -> float:
+        """Return about how many rows a rank holds, with those in flight."""
+        if context.conditions.ideal:
+            return 2 * (load.agents + load.remote_ports)
+        return 2 * load.agents + load.ports * (3 + load.longest_delay)
 
     def send(self, t: int, rows: Floats) -> Any:
         return rows
@@ -33,8 +67,8 @@ class Sharing(Stateful):
         return inbox.average()
 
 
-class Whole:
-    """Every entry, at some precision."""
+class Codec:
+    """How a row is written into a message. This one writes every entry, at some precision."""
 
     damping = 1.0  # the share of the consensus step that is safe with such copies
 
@@ -50,7 +84,7 @@ class Whole:
         copies[ports] = packets["values"][ports]
 
 
-class TopK(Whole):
+class TopK(Codec):
     """The entries that differ most from the receiver's copy, as float32 with their indices.
 
     What is left out stays in that difference until it is sent, which is error feedback.
@@ -74,15 +108,18 @@ class TopK(Whole):
         copies[ports[:, None], packets["at"][ports]] = packets["values"][ports]
 
 
-def make_codec(compress: str | None, belief: int, tail: int) -> Whole:
-    kind, _, share = (compress or "").partition(":")
+def _codec(context: RunContext, width: int) -> Codec:
+    kind, _, share = (context.settings.compress or "").partition(":")
+    belief, tail = context.model.dimension, width - context.model.dimension
     if kind == "topk":
         return TopK(belief, tail, float(share))
-    return Whole(belief, tail, np.float32 if kind == "float32" else np.float64)
+    return Codec(belief, tail, np.float32 if kind == "float32" else np.float64)
 
 
 class Compressed(Sharing):
-    """x_i += sum over working links of W_ij (copy of x_j - copy of x_i).
+    """Averaging with messages that are compressed, or held back until the belief has moved:
+
+        x_i += sum over working links of W_ij (copy of x_j - copy of x_i)
 
     Both ends of a link hold the same two copies, so what one gains the other loses, and the mean
     belief stays put however coarse the copies are. Where messages are one-way, late or lost, the
@@ -94,16 +131,22 @@ class Compressed(Sharing):
     heard: ByInPort
     form: Packets
 
-    def __init__(
-        self, context: RunContext, near: Neighbourhood, first_row: Floats, space: Product
-    ) -> None:
-        settings, d = context.settings, space.size
-        self._space, self._trigger, self._out_rows = space, settings.trigger, near.out_rows
-        self._codec = make_codec(settings.compress, d, len(first_row) - d)
-        super().__init__(Packets(near, self._codec.packet, by_choice=self._trigger is not None))
+    def __init__(self, context: RunContext, near: Neighbourhood, first_row: Floats) -> None:
+        self._space, d = context.model.space, context.model.dimension
+        self._trigger, self._out_rows = context.settings.trigger, near.out_rows
+        self._codec = _codec(context, len(first_row))
+        self.form = Packets(near, self._codec.packet, by_choice=self._trigger is not None)
         self.sent = np.tile(first_row[:d], (len(near.leaving), 1))
         self.heard = np.tile(first_row[:d], (len(near.entering), 1))
-        self._way_back = near.ways_back() if context.conditions.two_way(near.links) else None
+        self._way_back = near.ways_back() if context.conditions.symmetric else None
+
+    @staticmethod
+    def message_bytes(context: RunContext, width: int) -> tuple[int, int]:
+        return (size := _codec(context, width).packet.itemsize), size
+
+    @staticmethod
+    def rows_held(context: RunContext, load: RankLoad) -> float:
+        return load.agents + load.ports * (6 + load.longest_delay)
 
     def send(self, t: int, rows: Floats) -> Packets:
         beliefs, tails = np.hsplit(rows[self._out_rows], [self._space.size])

@@ -1,9 +1,7 @@
-"""State is declared by annotating its attribute, so rebinding that attribute loses nothing.
+"""The interface of an algorithm: a `Method` before the run, and an `AgentBatch` on each rank in it.
 
-One declaration, such as `rows: ByAgent`, serves both checkpoints, which must not depend on the
-ranks, and agents that sleep.
-
-What the engine asks of an algorithm: a `Method` before the run, and its `AgentBatch` during it.
+An algorithm declares its state by annotating an attribute, as in `rows: ByAgent`. That is all that
+checkpoints and sleeping agents need, and the attribute may be rebound freely.
 """
 
 from __future__ import annotations
@@ -23,16 +21,24 @@ from numpy.typing import NDArray
 
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.arrays import Flags, Floats, Ints, Saved, State
-from mpi_dopbc.comm.conditions import Conditions
+from mpi_dopbc.comm.conditions import Conditions, Effect
 from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Form
 from mpi_dopbc.errors import InputError, NotApplicableError
 from mpi_dopbc.problems.instance import Findings
 from mpi_dopbc.problems.model import Model
 from mpi_dopbc.problems.sets import Product
-from mpi_dopbc.settings import Settings
+from mpi_dopbc.settings import OPTIONS, Settings
 
 OWN_STEP = "own"  # the step rule of a user's algorithm
+_ASSUMPTIONS = {  # what an analysis assumes if it leaves an effect out
+    Effect.UNBALANCED: "W is doubly stochastic",
+    Effect.LATE: "messages arrive in the round in which they are sent",
+    Effect.LOST: "no message is lost",
+    Effect.ASLEEP: "every agent plays every round",
+    Effect.CHANGING: "the graph does not change",
+    Effect.FAILING: "no link fails",
+}
 
 
 class Per(enum.Enum):
@@ -106,20 +112,25 @@ class RunContext:
 
 @dataclass(frozen=True)
 class RankLoad:
-    """The most agents that a rank hosts, and the most ports that it has one way."""
+    """The largest numbers that any rank has, from which a method works out its need of memory."""
 
     agents: int
-    ports: int
+    ports: int  # in one direction
     remote_ports: int  # those that lead to other ranks
     longest_delay: int  # rounds
 
 
 class Method(ABC):
-    """An algorithm as a choice of parts, with what it needs. It holds nothing that changes."""
+    """An algorithm: its step, its needs and its assumptions. It holds no state of a run.
+
+    Rank 0 calls `prepare` and `tune`, and sends the result to all ranks, where `start` makes the
+    agents.
+    """
 
     step_rules: tuple[str, ...] = ()  # the first is the default
     keys: tuple[str, ...] | None = ()  # those that --set takes; None if it takes any
     needs_separable = False
+    needs_assumption_2 = False  # whether its analysis asks that of W
     may_be_slow = False  # whether a round runs a user's code
     averages_beliefs = False  # so --compress and --trigger apply
     remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
@@ -128,6 +139,10 @@ class Method(ABC):
     def refusal_of_keys(self, cause: str) -> InputError:
         """Return the error for keys of `--set` that will not do."""
         return InputError(cause)
+
+    def prepare(self, context: RunContext) -> Method:
+        """Return this method, or a copy with what all ranks need and only one should work out."""
+        return self
 
     def tune(self, context: RunContext, scales: Scales) -> Tuning:
         """Resolve the step options, or raise NotApplicableError if the method cannot take them."""
@@ -156,12 +171,34 @@ class Method(ABC):
         return None
 
     @abstractmethod
+    def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
+        """Return the sizes of its smallest and its largest message, or (0, 0) if it sends none."""
+
+    @abstractmethod
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         """Return about how many float64 numbers a rank holds, with the messages in flight."""
 
     def warnings(self, context: RunContext) -> list[str]:
         """Return what a user should know before the run, such as an assumption that is broken."""
         return []
+
+    def unused_options(self, context: RunContext, tuning: Tuning) -> dict[str, str]:
+        """Return the options that can have no effect on this run, each with the reason."""
+        name, unused = context.settings.algorithm, {}
+        if tuning.rule not in ("constant", "decaying"):
+            unused["step_exponent"] = f"{name} runs with the {tuning.rule} step, which has none"
+        if not context.model.constraints:
+            unused["dual_max"] = "the problem has no constraints"
+        if not (len(context.links) and self.message_bytes(context, tuning)[1]):
+            sleep = [
+                one.option for one in context.conditions.faults if Effect.ASLEEP in one.effects
+            ]
+            of_links = [
+                key for key in OPTIONS if OPTIONS[key].metadata["group"] == "emulated links"
+            ]
+            options = [key for key in ("weights", *of_links) if key not in sleep]
+            unused |= dict.fromkeys(options, f"{name} sends no messages here")
+        return unused
 
     @abstractmethod
     def start(
@@ -170,7 +207,7 @@ class Method(ABC):
         """Return the agents of one rank as they are before round 1."""
 
     def monitor(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
-        """Measure some rounds as the environment. `check` gets the largest of each figure."""
+        """Return figures of some executed actions, on rank 0. `check` gets the largest of each."""
         return {}
 
     def check(
@@ -184,10 +221,17 @@ class Method(ABC):
         return Findings()
 
 
+def broken_assumptions(context: RunContext, left_out: Effect, consequence: str) -> list[str]:
+    """Return a warning if the network has any of the effects that an analysis leaves out."""
+    broken = [text for one, text in _ASSUMPTIONS.items() if context.conditions.may(one & left_out)]
+    warning = f"{context.settings.algorithm} assumes that {', and that '.join(broken)}."
+    return [f"{warning} {consequence}"] if broken else []
+
+
 class AgentBatch(Stateful, ABC):
     """The agents of one rank, as the rows of arrays.
 
-    In each round the engine calls `send`, carries the messages, and calls `act`. Only then does it
+    In each round the loop calls `send`, carries the messages, and calls `act`. Only then does it
     call `update`, which alone gets the round's feedback.
     """
 
@@ -200,7 +244,7 @@ class AgentBatch(Stateful, ABC):
         self._before_sleep: list[tuple[Stateful, str, Flags, Any]] = []
 
     def send(self, t: int) -> Any:
-        """Return the messages of round t, as `exchange/messages.py` describes for each form."""
+        """Return the messages of round t, as `comm/messages.py` describes for each form."""
 
     @abstractmethod
     def act(self, t: int, inbox: Any) -> Floats:
@@ -223,7 +267,7 @@ class AgentBatch(Stateful, ABC):
         return {}
 
     def fall_asleep(self, asleep: Flags) -> None:
-        """Begin a round that these agents miss. Here they play it, and `wake` undoes that."""
+        """Begin a round that these agents miss. By default they play, and `wake` undoes it."""
         rows = {Per.AGENT: asleep, Per.COORDINATE: asleep[self.own.rows]}
         self._before_sleep = [
             (owner, name, rows[per], getattr(owner, name)[rows[per]])

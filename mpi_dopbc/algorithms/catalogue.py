@@ -66,7 +66,7 @@ def check_applicable(method: Method, context: RunContext) -> None:
         raise NotApplicableError(
             f"--compress and --trigger are for built-in methods that average beliefs, not {name}"
         )
-    if str(settings.compress).startswith("topk") and not conditions.two_way(context.links):
+    if str(settings.compress).startswith("topk") and not conditions.symmetric:
         raise NotApplicableError(
             "--compress topk needs both ends of a link to hold the same copies, which one-way, "
             "late and lost messages and sleeping agents rule out; try --compress float32"

@@ -1,4 +1,4 @@
-"""Two ways to bring each epoch's blocks to every agent: by a timetable, or by sending again."""
+"""How `relay-epochs` brings each epoch's blocks to every agent: by a schedule, or by resending."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from mpi_dopbc.comm.messages import Arrival
 Outbox = list[NDArray[Any] | None]
 
 
-def worst_case_routes(context: RunContext) -> Routes:
-    """Return the routes that are quickest if every message is as late as it can be.
+def worst_case_rounds(context: RunContext) -> Ints:
+    """Return for each link the most rounds that a block needs to cross it, which is 1 + the delay.
 
     Under a bandwidth, a delay grows with the message, and the routes decide how many blocks go in
     one. So the delays are raised until they allow for the largest message on each link.
@@ -35,11 +35,11 @@ def worst_case_routes(context: RunContext) -> Routes:
         allowed, delays = delays, conditions.delay_range(every, 8 * largest)[1]
         if np.array_equal(allowed, delays):
             break
-    return Routes(links, 1 + delays)
+    return 1 + delays
 
 
 class Dissemination(Stateful, ABC):
-    """`versions` has, for each agent and each block, the epoch of the copy that the agent holds."""
+    """Each agent keeps a version vector: for each block, the epoch of the copy that it holds."""
 
     versions: Annotated[ByAgent, "editions"]
 
@@ -52,7 +52,8 @@ class Dissemination(Stateful, ABC):
         self.versions[self._own_blocks] = 1
 
     @abstractmethod
-    def send(self, t: int, beliefs: Floats) -> Outbox: ...
+    def send(self, t: int, beliefs: Floats) -> Outbox:
+        """Return the message for each out-port in round t."""
 
     @abstractmethod
     def take_in(self, inbox: list[Arrival], beliefs: Floats) -> None:
@@ -75,7 +76,7 @@ class ScheduledDissemination(Dissemination):
     blocks cross it in each round of an epoch, so a message is their values and nothing else.
     """
 
-    def __init__(self, context: RunContext, near: Neighbourhood, epoch: int) -> None:
+    def __init__(self, context: RunContext, near: Neighbourhood, epoch: int, routes: Routes):
         super().__init__(context, near, epoch)
         out_ports, in_ports = (
             {link: port for port, link in enumerate(links.tolist())}
@@ -84,8 +85,7 @@ class ScheduledDissemination(Dissemination):
         # Rounds are counted from 0 within the epoch.
         self._departures: dict[int, list[tuple[int, int, Ints]]] = defaultdict(list)  # by round
         self._contents: dict[tuple[int, int], tuple[Ints, Ints]] = {}  # by in-port and round
-        routes = worst_case_routes(context).blocks_carried(np.union1d(near.leaving, near.entering))
-        for link, owners, rounds in routes:
+        for link, owners, rounds in routes.blocks_carried(np.union1d(near.leaving, near.entering)):
             owners, rounds = owners[self._has_values[owners]], rounds[self._has_values[owners]]
             for place in np.unique(rounds).astype(int).tolist():
                 columns = self._columns(ready := owners[rounds == place])
@@ -110,8 +110,8 @@ class ScheduledDissemination(Dissemination):
 class AcknowledgedDissemination(Dissemination):
     """For all other networks. An agent sends a block until the neighbour is known to have it.
 
-    A message is the sender's `versions`, one bit a block that says whether it follows, and those
-    blocks. So it also acknowledges what came, and an agent answers any message that held a block.
+    A message is the sender's version vector, a bit for each block that follows, and those blocks.
+    So it also acknowledges what came, and an agent answers any message that held a block.
     """
 
     acknowledged: ByOutPort
@@ -128,10 +128,10 @@ class AcknowledgedDissemination(Dissemination):
     def send(self, t: int, beliefs: Floats) -> Outbox:
         rows = self._near.out_rows
         outbox: Outbox = [None] * len(rows)
-        news = (self.versions[rows] > self.acknowledged) & self._wanted
-        for port in np.flatnonzero(news.any(axis=1) | self.owes_answer).tolist():
-            values = beliefs[rows[port], np.repeat(news[port], self._model.sizes)]
-            parts = self.versions[rows[port]], np.packbits(news[port]), values
+        lacked = (self.versions[rows] > self.acknowledged) & self._wanted
+        for port in np.flatnonzero(lacked.any(axis=1) | self.owes_answer).tolist():
+            values = beliefs[rows[port], np.repeat(lacked[port], self._model.sizes)]
+            parts = self.versions[rows[port]], np.packbits(lacked[port]), values
             outbox[port] = np.concatenate([part.view(np.uint8) for part in parts])
         self.owes_answer[:] = False
         return outbox

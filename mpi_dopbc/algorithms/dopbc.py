@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms import assumptions, choice
+from mpi_dopbc.algorithms.averaging import Sharing, averaging_warnings, kind_of_averaging
 from mpi_dopbc.algorithms.base import AgentBatch, ByAgent, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.feedback import Gradients, require_finite
+from mpi_dopbc.algorithms.relaying import kind_of_relaying
 from mpi_dopbc.algorithms.scales import Scales, length_scale
 from mpi_dopbc.algorithms.steps import STEPS, Distance
 from mpi_dopbc.arrays import Floats
@@ -63,10 +64,7 @@ class DopbcAgents(AgentBatch):
         self.feedback = method.feedback(model, self.own, near.agents, seed)
         self.step = STEPS[tuning.rule](tuning, model, self.own, self.own_space)
         first_row = np.r_[self.feedback.start, np.zeros(m + self.step.shared_sums(m))]
-        if method.averages_beliefs:
-            self.sharing = choice.averaging(context, near, first_row, model.space)
-        else:
-            self.sharing = choice.relaying(context, near, len(first_row))
+        self.sharing = method.sharing(context)(context, near, first_row)
         self.form, self.rows = self.sharing.form, np.tile(first_row, (len(near.agents), 1))
         self._belief, self._dual = np.s_[:, :d], np.s_[:, d : d + m]
 
@@ -98,6 +96,12 @@ class Dopbc(Method):
     step_rules: tuple[str, ...] = tuple(STEPS)
     remedy: str = Method.remedy
 
+    def __post_init__(self) -> None:
+        self.needs_assumption_2 = self.averages_beliefs
+
+    def sharing(self, context: RunContext) -> type[Sharing]:
+        return (kind_of_averaging if self.averages_beliefs else kind_of_relaying)(context)
+
     def start(
         self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
     ) -> AgentBatch:
@@ -113,8 +117,8 @@ class Dopbc(Method):
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         given = None if isinstance(settings.step_scale, str) else settings.step_scale
         if STEPS[str(settings.step)].adapts:
-            # News that is h rounds old calls for steps 1 / sqrt(h) as large, and for 1 / h where
-            # each late round overshoots a constraint. Averaging damps the primal step by itself.
+            # A staleness of h rounds calls for steps 1 / sqrt(h) as large, and for 1 / h where
+            # each stale round overshoots a constraint. Averaging damps the primal step by itself.
             delay = scales.staleness if scales.constraints else scales.staleness**0.5
             primal = 1.0 if self.averages_beliefs else 1 / delay
             return (given or 1.0) * primal, (given or 1.0) / scales.staleness**0.5
@@ -131,12 +135,24 @@ class Dopbc(Method):
         unbounded = self.penalty is rectified or STEPS[str(settings.step)].adapts
         return np.inf if unbounded else 100 * scales.multiplier
 
+    def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
+        return self.sharing(context).message_bytes(context, _row_width(context, tuning))
+
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
-        m = context.model.constraints
-        width = context.model.dimension + m + STEPS[tuning.rule].shared_sums(m)
-        rows = choice.rows_averaged if self.averages_beliefs else choice.rows_relayed
-        return width * (rows(context, load) + self.feedback.copies * load.agents)
+        rows = self.sharing(context).rows_held(context, load) + self.feedback.copies * load.agents
+        return rows * _row_width(context, tuning)
 
     def warnings(self, context: RunContext) -> list[str]:
         # Relaying has no analysis to break, and is made to keep learning on any network.
-        return assumptions.of_averaging(context) if self.averages_beliefs else []
+        return averaging_warnings(context) if self.averages_beliefs else []
+
+    def unused_options(self, context: RunContext, tuning: Tuning) -> dict[str, str]:
+        unused = super().unused_options(context, tuning)
+        if not (self.averages_beliefs or context.model.constraints):
+            unused["weights"] = "relay averages only the dual, and the problem has no constraints"
+        return unused
+
+
+def _row_width(context: RunContext, tuning: Tuning) -> int:
+    m = context.model.constraints
+    return context.model.dimension + m + STEPS[tuning.rule].shared_sums(m)

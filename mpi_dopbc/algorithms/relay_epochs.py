@@ -1,6 +1,6 @@
-"""The update rule: one projected step an epoch, on an exponential penalty.
+"""`relay-epochs`: one projected step an epoch on an exponential penalty, with a proof of its rates.
 
-The constants of `relay-epochs`, and whether its theorem covered a run.
+docs/relay-epochs.md has the rule and the theorem.
 """
 
 from __future__ import annotations
@@ -8,11 +8,11 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms import assumptions
 from mpi_dopbc.algorithms.base import (
     AgentBatch,
     ByAgent,
@@ -21,17 +21,21 @@ from mpi_dopbc.algorithms.base import (
     RunContext,
     SameOnAllRanks,
     Tuning,
+    broken_assumptions,
 )
 from mpi_dopbc.algorithms.dissemination import (
     AcknowledgedDissemination,
+    Dissemination,
     ScheduledDissemination,
-    worst_case_routes,
+    worst_case_rounds,
 )
 from mpi_dopbc.algorithms.feedback import require_finite
+from mpi_dopbc.algorithms.routes import Routes
 from mpi_dopbc.algorithms.scales import Scales, gradient_norms
 from mpi_dopbc.algorithms.sinha_vaze import LARGEST_EXPONENT
 from mpi_dopbc.algorithms.steps import AdaGrad
-from mpi_dopbc.arrays import Flags, Floats
+from mpi_dopbc.arrays import Flags, Floats, Ints
+from mpi_dopbc.comm.conditions import LINKS_DOWN, Effect
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Arrays, Arrival
 from mpi_dopbc.errors import NotApplicableError
@@ -96,13 +100,15 @@ class EpochAgents(AgentBatch):
         exponents = np.minimum(self.tuning.dual_scale * self.queues, LARGEST_EXPONENT)
         return self._price * np.expm1(exponents)
 
-    def __init__(self, context: RunContext, tuning: Tuning, near: Neighbourhood) -> None:
+    def __init__(
+        self, method: RelayEpochs, context: RunContext, tuning: Tuning, near: Neighbourhood
+    ):
         super().__init__(context, tuning, near)
         model, count, given = context.model, len(near.agents), tuning.constants
         self._epoch, self._oracle = int(given["epoch"]), model.oracle(self.own)
         self._price = given["gain"] * given["cost_gradient"] / given["constraint_gradient"]
-        kind = ScheduledDissemination if context.conditions.reliable else AcknowledgedDissemination
-        self.dissemination, self.adagrad = kind(context, near, self._epoch), AdaGrad(self.own_space)
+        self.dissemination = method.dissemination(context, near, self._epoch)
+        self.adagrad = AdaGrad(self.own_space)
         self.rows = np.tile(model.start, (count, 1))
         self.queues, self.blocks_missed = np.zeros((count, model.constraints)), np.zeros(count)
         kept = min(self._epoch, context.horizon)
@@ -122,7 +128,9 @@ class EpochAgents(AgentBatch):
         self._asleep = np.zeros_like(self._asleep)
 
 
+@dataclass
 class RelayEpochs(Method):
+    link_rounds: Ints | None = None  # the `worst_case_rounds`, once it is prepared for a run
     step_rules = ("adaptive",)
     keys = ("epoch", "gain", "cost_gradient", "constraint_gradient")
     remedy = "try a longer run or a larger --set gain, since its multiplier is still rising"
@@ -130,11 +138,23 @@ class RelayEpochs(Method):
     def start(
         self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
     ) -> AgentBatch:
-        return EpochAgents(context, tuning, neighbourhood)
+        return EpochAgents(self, context, tuning, neighbourhood)
+
+    def prepare(self, context: RunContext) -> Method:
+        return RelayEpochs(worst_case_rounds(context))
+
+    def dissemination(self, context: RunContext, near: Neighbourhood, epoch: int) -> Dissemination:
+        if context.conditions.reliable:
+            return ScheduledDissemination(context, near, epoch, self._routes(context))
+        return AcknowledgedDissemination(context, near, epoch)
+
+    def _routes(self, context: RunContext) -> Routes:
+        assert self.link_rounds is not None
+        return Routes(context.links, self.link_rounds)
 
     def tune(self, context: RunContext, scales: Scales) -> Tuning:
         tuning, owners = super().tune(context, scales), np.flatnonzero(context.model.sizes)
-        least_epoch = max(1, int(worst_case_routes(context).longest(owners)))
+        least_epoch = max(1, int(self._routes(context).longest(owners)))
         constants = {
             "epoch": least_epoch,
             "gain": _GAIN,
@@ -157,6 +177,11 @@ class RelayEpochs(Method):
     def scale_steps(self, settings: Settings, scales: Scales) -> tuple[float, float]:
         return _STEP_SCALE if isinstance(settings.step_scale, str) else settings.step_scale, 0.0
 
+    def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
+        sizes = context.model.sizes
+        header = 0 if context.conditions.reliable else 5 * len(sizes)  # versions and flags, at most
+        return 8 * int(sizes[sizes > 0].min()), 8 * context.model.dimension + header
+
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         kept = min(tuning.constants["epoch"], context.horizon)
         rows = 4 * load.agents
@@ -169,7 +194,10 @@ class RelayEpochs(Method):
             "That is not so here, so blocks are sent again and may still be missing at an epoch's "
             "end; a longer --set epoch gives them more time"
         )
-        return assumptions.warning(context, consequence, tolerated=("balance", "punctuality"))
+        return broken_assumptions(context, Effect.LOST | Effect.ASLEEP | LINKS_DOWN, consequence)
+
+    def unused_options(self, context: RunContext, tuning: Tuning) -> dict[str, str]:
+        return super().unused_options(context, tuning) | {"weights": "relay-epochs never averages"}
 
     def monitor(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
         norms = gradient_norms(model, actions, records).max(axis=0)
@@ -187,7 +215,7 @@ class RelayEpochs(Method):
         feasible = True if summary["regret"] is not None or not m else None  # None is not known
         held = {
             "every_block_arrived": not figures["blocks_missed"],
-            "every_agent_awake": not context.conditions.sleepy,
+            "every_agent_awake": not context.conditions.may(Effect.ASLEEP),
             "constraint_gradients_within_bound": bool(
                 figures["constraint_gradient"] <= _ROUNDING * given["constraint_gradient"]
             ),

@@ -1,6 +1,6 @@
-"""Relaying: an agent copies each block from the neighbour on the quickest route from its owner.
+"""How agents share their rows by relaying: each block of a belief is copied, and never averaged.
 
-Relaying where no route can be relied on: the newest copy of a block goes by every way.
+The blocks follow fixed routes where the network allows that, and are flooded where it does not.
 """
 
 from __future__ import annotations
@@ -11,9 +11,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from mpi_dopbc.algorithms.averaging import Sharing
-from mpi_dopbc.algorithms.base import ByAgent, ByInPort, RunContext
+from mpi_dopbc.algorithms.base import ByAgent, ByInPort, RankLoad, RunContext
 from mpi_dopbc.algorithms.routes import Routes
 from mpi_dopbc.arrays import BATCH_ENTRIES, Floats, Ints, ranges
+from mpi_dopbc.comm.conditions import DIRECTIONS, Effect
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import PacketInbox, Packets
 from mpi_dopbc.problems.model import Model
@@ -21,18 +22,28 @@ from mpi_dopbc.problems.model import Model
 _KEPT_BATCHES = 4
 
 
-class Relay(Sharing):
-    """Each agent receives every other block once a round, as old as its route is long.
+def kind_of_relaying(context: RunContext) -> type[Sharing]:
+    """Fixed routes serve if every message arrives, or if links only fail briefly at random."""
+    routes_serve = context.conditions.reliable or context.conditions.only(
+        DIRECTIONS | Effect.FAILING
+    )
+    return Relay if routes_serve else Flooding
 
-    When a link fails, the blocks that it carries stay as they were. The tail of a row goes to
-    every out-neighbour and is averaged with W.
+
+class Relay(Sharing):
+    """An agent copies each block from the neighbour on the quickest route from the block's owner.
+
+    So it receives every other block once a round, as stale as that route is long. When a link
+    fails, the blocks that it carries stay as they were. The tail of a row goes to every
+    out-neighbour and is averaged with W.
     """
 
     form: Packets
     newest: ByInPort  # the round in which the newest message was sent, where delays vary
 
-    def __init__(self, context: RunContext, near: Neighbourhood, width: int) -> None:
+    def __init__(self, context: RunContext, near: Neighbourhood, first_row: Floats) -> None:
         model, links, conditions = context.model, context.links, context.conditions
+        width = len(first_row)
         least, most = conditions.delay_range(np.arange(len(links)), 8 * width)
         wanted = np.union1d(near.leaving, near.entering)
         runs = {
@@ -41,12 +52,21 @@ class Relay(Sharing):
         }
         self._sources = _Places([runs[link] for link in near.leaving], near.out_rows * width)
         self._targets = _Places([runs[link] for link in near.entering], near.in_rows * width)
-        super().__init__(Packets(near, np.float64, self._sources.sizes, self._targets.sizes))
+        self.form = Packets(near, np.float64, self._sources.sizes, self._targets.sizes)
         self._tail, tail = np.s_[:, model.dimension :], np.arange(model.dimension - width, 0)
         self._tail_items = np.cumsum(self._targets.sizes)[:, None] + tail
-        self._can_overtake = conditions.delay[0] < conditions.delay[1]
+        self._can_overtake = conditions.may(Effect.JITTER)
         if self._can_overtake:
             self.newest = np.zeros(len(near.entering), np.intp)
+
+    @staticmethod
+    def message_bytes(context: RunContext, width: int) -> tuple[int, int]:
+        model, sizes = context.model, context.model.sizes
+        return 8 * (int(sizes[sizes > 0].min()) + width - model.dimension), 8 * width
+
+    @staticmethod
+    def rows_held(context: RunContext, load: RankLoad) -> float:
+        return load.agents * (2.5 if context.conditions.ideal else 5 + load.longest_delay)
 
     def send(self, t: int, rows: Floats) -> Packets:
         for items, places in self._sources.batches():
@@ -56,11 +76,13 @@ class Relay(Sharing):
     def mix(self, rows: Floats, inbox: PacketInbox) -> Floats:
         tails = rows[self._tail]
         tails = tails + inbox.pull(tails, inbox.items.take(self._tail_items))
-        news = inbox.heard
+        is_new = inbox.heard
         if self._can_overtake:
-            news = inbox.sent > self.newest
+            is_new = inbox.sent > self.newest
             self.newest = np.maximum(self.newest, inbox.sent)
-        fresh = None if np.count_nonzero(news) == len(news) else news.repeat(self.form.in_sizes)
+        fresh = (
+            None if np.count_nonzero(is_new) == len(is_new) else is_new.repeat(self.form.in_sizes)
+        )
         for items, places in self._targets.batches():
             if fresh is None:
                 rows.ravel()[places] = inbox.items[items]
@@ -111,26 +133,36 @@ class _Places:
 
 
 class Flooding(Sharing):
-    """A message is the sender's whole row, with a stamp on each block.
+    """The newest copy of each block goes by every link, so no route has to be relied on.
 
-    A stamp is the round in which the block's owner sent that copy. Of each block the receiver
-    keeps the copy with the latest stamp. The tail of a row is averaged with W.
+    A message is the sender's whole row, with a stamp on each block: the round in which its owner
+    sent that copy. The receiver keeps the copy with the latest stamp, and averages the tail with W.
     """
 
     stamps: ByAgent
     form: Packets
 
-    def __init__(self, context: RunContext, near: Neighbourhood, width: int) -> None:
+    def __init__(self, context: RunContext, near: Neighbourhood, first_row: Floats) -> None:
         model, agents = context.model, len(context.model.sets)
-        stamp = np.min_scalar_type(context.horizon)
-        super().__init__(
-            Packets(near, [("row", np.float64, (width,)), ("stamps", stamp, (agents,))])
-        )
-        self.stamps = np.zeros((len(near.agents), agents), stamp)
+        self.form = Packets(near, self._packet(context, len(first_row)))
+        self.stamps = np.zeros((len(near.agents), agents), self.form.item["stamps"].base)
         self._own_stamps, self._out_rows = (np.arange(len(near.agents)), near.agents), near.out_rows
         self._owners = np.repeat(np.arange(agents), model.sizes)  # by coordinate
         self._ports = np.argsort(near.in_rows, kind="stable")  # one agent's after another's
         self._first_ports = np.searchsorted(near.in_rows[self._ports], np.arange(len(near.agents)))
+
+    @staticmethod
+    def _packet(context: RunContext, width: int) -> np.dtype[np.void]:
+        stamp, agents = np.min_scalar_type(context.horizon), len(context.model.sets)
+        return np.dtype([("row", np.float64, (width,)), ("stamps", stamp, (agents,))])
+
+    @staticmethod
+    def message_bytes(context: RunContext, width: int) -> tuple[int, int]:
+        return (size := Flooding._packet(context, width).itemsize), size
+
+    @staticmethod
+    def rows_held(context: RunContext, load: RankLoad) -> float:
+        return 5 * load.agents + load.ports * (2 + load.longest_delay)
 
     def send(self, t: int, rows: Floats) -> Packets:
         self.stamps[self._own_stamps] = t

@@ -15,7 +15,7 @@ _DISTANCES = 2**22  # held at a time
 
 
 class Routes:
-    """Of equally quick routes, a receiver takes that from its in-neighbour of the least number.
+    """The shortest paths between all agents. Ties go to the in-neighbour of the least number.
 
     Args:
         rounds: By link, the rounds from a block's arrival at the sender to that at the receiver.

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from mpi_dopbc.algorithms import assumptions
 from mpi_dopbc.algorithms.base import (
     AgentBatch,
     Method,
@@ -14,10 +13,12 @@ from mpi_dopbc.algorithms.base import (
     RunContext,
     SameOnAllRanks,
     Tuning,
+    broken_assumptions,
 )
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.comm.conditions import Effect
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.settings import Settings
 
@@ -81,6 +82,9 @@ class SinhaVaze(Method):
         factor = 1.0 if isinstance(settings.step_scale, str) else settings.step_scale
         return factor * scales.diameter, 1 / (2 * steepest * scales.diameter)
 
+    def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
+        return 0, 0
+
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         return context.model.dimension * (4 + 2 * context.model.constraints)
 
@@ -89,5 +93,4 @@ class SinhaVaze(Method):
             "Here the one learner goes on while an agent sleeps, but that agent's last action "
             "stands, so the two bounds do not cover this run"
         )
-        needs_no_links = "balance", "punctuality", "delivery", "constancy", "durability"
-        return assumptions.warning(context, consequence, tolerated=needs_no_links)
+        return broken_assumptions(context, Effect.ASLEEP, consequence)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms import assumptions, choice
+from mpi_dopbc.algorithms.averaging import Sharing, averaging_warnings
 from mpi_dopbc.algorithms.base import (
     AgentBatch,
     ByAgent,
@@ -107,9 +107,12 @@ class Yi(Method):
             return settings.step_scale, settings.step_scale
         return scales.primal, scales.agents * scales.dual  # each agent adds 1 / N of g
 
+    def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
+        return Sharing.message_bytes(context, context.model.constraints)
+
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         d, m = context.model.dimension, context.model.constraints
-        return m * choice.rows_averaged(context, load) + d * (4 + 2 * m)
+        return m * Sharing.rows_held(context, load) + d * (4 + 2 * m)
 
     def warnings(self, context: RunContext) -> list[str]:
-        return assumptions.of_averaging(context)
+        return averaging_warnings(context)

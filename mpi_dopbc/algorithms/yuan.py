@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.algorithms import assumptions, choice
+from mpi_dopbc.algorithms.averaging import averaging_warnings, kind_of_averaging
 from mpi_dopbc.algorithms.base import AgentBatch, ByAgent, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.scales import Scales
@@ -54,7 +54,7 @@ class YuanAgents(AgentBatch):
     def __init__(self, context: RunContext, tuning: Tuning, near: Neighbourhood) -> None:
         super().__init__(context, tuning, near)
         model, count = context.model, len(near.agents)
-        self.sharing = choice.averaging(context, near, model.start, model.space)
+        self.sharing = kind_of_averaging(context)(context, near, model.start)
         self.form, self.rows = self.sharing.form, np.tile(model.start, (count, 1))
         self.duals = np.zeros((count, model.constraints))
         # All the derivatives at a point can take d^2 numbers, so a batch of agents goes at a time.
@@ -92,9 +92,13 @@ class Yuan(Method):
         # The printed rule, in units in which D and the gradients of l_i and g are 1.
         return scales.diameter / (am * loss_gradient), scales.dual / scales.agents**0.5
 
+    def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
+        return kind_of_averaging(context).message_bytes(context, context.model.dimension)
+
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
-        rows = choice.rows_averaged(context, load) + 2 * load.agents  # for the projection
+        copies = 2 * load.agents  # for the projection
+        rows = kind_of_averaging(context).rows_held(context, load) + copies
         return context.model.dimension * (rows + 2 * context.model.constraints)
 
     def warnings(self, context: RunContext) -> list[str]:
-        return assumptions.of_averaging(context)
+        return averaging_warnings(context)

@@ -1,94 +1,193 @@
-"""What the network does to messages. The default is the paper's ideal network."""
+"""The conditions under which messages travel: the network's faults, and their effects.
+
+The paper's network is ideal. Every link works in both directions in every round, and a message
+arrives in the round in which it is sent. A `Fault` is one departure from that, and states which
+`Effect`s it has. The rest of the package asks `Conditions` about effects, and never about a
+particular fault, so a new fault needs no change elsewhere. `faults.py` has the built-in ones.
+"""
 
 from __future__ import annotations
 
+import enum
+import functools
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.comm.links import Links
-from mpi_dopbc.network.periodic import PeriodicGraph
+from mpi_dopbc.arrays import Flags, Ints
 
-_LONGEST_DELAY = 2.0**53  # rounds; no horizon is longer
+if TYPE_CHECKING:
+    from mpi_dopbc.comm.link_times import LinkTimes
+    from mpi_dopbc.comm.links import Links
+    from mpi_dopbc.network.topology import Topology
+    from mpi_dopbc.settings import Settings
+
+
+class Effect(enum.Flag):
+    """What a fault can do. Both ends know of a link that is down, but not of a lost message."""
+
+    NONE = 0
+    UNBALANCED = enum.auto()  # the weights of the links that work are not doubly stochastic
+    ONE_WAY = enum.auto()  # a link may work while there is no working link back
+    LATE = enum.auto()  # a message arrives in a later round
+    JITTER = enum.auto()  # equal messages on a link differ in delay, and so can overtake
+    LOST = enum.auto()  # a message is sent and never arrives
+    ASLEEP = enum.auto()  # an agent misses a round: it neither sends, hears nor learns
+    CHANGING = enum.auto()  # a link is down by a schedule, perhaps for long
+    FAILING = enum.auto()  # a link is down at random, independently in each round
+
+
+DIRECTIONS = Effect.ONE_WAY | Effect.UNBALANCED  # these alone keep no message from arriving
+DELAYS = Effect.LATE | Effect.JITTER
+LINKS_DOWN = Effect.CHANGING | Effect.FAILING
 
 
 class Outage(NamedTuple):
-    """From round `first` to round `last`, these agents sleep and these links are down."""
+    """From round `first` to round `last`, these agents and these links are out of service."""
 
-    place: str  # as the user named it
+    place: str  # as the user would name it
     first: int
     last: int
     agents: tuple[int, ...] = ()
     links: tuple[int, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class Transit:
-    """Delays that follow from each link's latency and bandwidth."""
+@dataclass(frozen=True)
+class FaultInputs:
+    """What rank 0 makes the faults from. A fault adds to `notes` whatever it had to assume."""
 
-    latency: Floats  # seconds, by link
-    seconds_a_byte: Floats  # by link; 0 where the bandwidth has no limit
-    round_seconds: float
+    settings: Settings
+    topology: Topology
+    links: Links
+    times: LinkTimes
+    horizon: int
+    notes: list[str]
 
-    def delays(self, links: Ints, message_bytes: Ints | int) -> Ints:
-        """Return the whole rounds that pass while a message of this size crosses each link."""
-        seconds = self.latency[links] + message_bytes * self.seconds_a_byte[links]
-        rounds = seconds / self.round_seconds + 1e-9  # or 0.3 / 0.1 would round down to 2
-        return np.minimum(rounds, _LONGEST_DELAY).astype(np.intp)
+
+class Fault:
+    """One way in which the network departs from the ideal.
+
+    Rank 0 makes one of each kind, and `__init__` sets its `effects` from the options. Those that
+    have any are sent to all ranks, so a fault keeps only what it needs, and never the topology.
+
+    A fault overrides the methods that its effects call for, and is asked only through those. Each
+    takes arrays of rounds and of links' or agents' numbers, which broadcast together. Its answer
+    must depend on nothing else that changes, since both ends of a link work it out for themselves
+    and no checkpoint holds it.
+    """
+
+    option: ClassVar[str]  # the field of `Settings` that asks for it
+    label: ClassVar[str] = ""  # what the report calls that option's value, if it shows it
+    saved_as: ClassVar[str] = ""  # the name of `fingerprint` in a run's settings.json
+
+    effects = Effect.NONE
+    outages: Sequence[Outage] = ()  # the spans of rounds for which it takes something out
+    grows_with_size = False  # whether a larger message is later
+
+    def __init__(self, given: FaultInputs) -> None:
+        raise NotImplementedError
+
+    def down(self, rounds: Ints, links: Ints) -> Flags:
+        """Return whether each link is down, under CHANGING or FAILING. `rounds` is a column."""
+        raise NotImplementedError
+
+    def asleep(self, rounds: Ints, agents: Ints) -> Flags:
+        """Return whether each agent misses the round, under ASLEEP."""
+        raise NotImplementedError
+
+    def lost(self, rounds: Ints, links: Ints) -> Flags:
+        """Return whether the message that is sent on each link is lost, under LOST."""
+        raise NotImplementedError
+
+    def delay_range(self, links: Ints, message_bytes: Ints | int) -> tuple[Ints | int, Ints | int]:
+        """Return the least and the most rounds by which a message is late, under LATE."""
+        raise NotImplementedError
+
+    def delay(self, rounds: Ints, links: Ints, message_bytes: Ints | int) -> Ints | int:
+        """Return the rounds by which each message is late. Only JITTER needs to override this."""
+        return self.delay_range(links, message_bytes)[0]
+
+    def fingerprint(self) -> ArrayLike:
+        """Return what it took from the topology, so that a resumed run notices a change."""
+        return ()
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """A link that is down carries nothing, and both its ends know. A lost message was sent."""
+    """The faults of a run, taken together. The default is the ideal network."""
 
-    seed: int = 0
-    failure: float = 0.0  # the chance that a link is down in a round
-    periodic: PeriodicGraph | None = None  # of a changing graph
-    outages: tuple[Outage, ...] = ()
-    asleep: float = 0.0  # the chance that an agent misses a round
-    loss: Floats | None = None  # by link, the chance that a message is lost
-    delay: tuple[int, int] = (0, 0)  # the least and the most rounds, drawn uniformly
-    transit: Transit | None = None  # in place of `delay`
+    faults: tuple[Fault, ...] = ()
+    clocked: bool = False  # whether rounds wait for their messages, on an emulated clock
 
-    @property
-    def late(self) -> bool:
-        return self.delay[1] > 0 or self.transit is not None
+    @functools.cached_property
+    def effects(self) -> Effect:
+        return functools.reduce(operator.or_, (fault.effects for fault in self.faults), Effect.NONE)
 
-    @property
-    def lossy(self) -> bool:
-        return self.loss is not None
+    def may(self, effects: Effect) -> bool:
+        """Whether the network has any of these effects."""
+        return bool(self.effects & effects)
+
+    def only(self, effects: Effect) -> bool:
+        """Whether the network has no effects but these."""
+        return self.effects in effects
 
     @property
-    def sleepy(self) -> bool:
-        return self.asleep > 0 or any(outage.agents for outage in self.outages)
-
-    @property
-    def changing(self) -> bool:
-        """Whether links come and go by a calendar or an outage, rather than at random."""
-        return self.periodic is not None or any(outage.links for outage in self.outages)
-
-    @property
-    def always_open(self) -> bool:
-        """Whether every agent may send on every one of its links in every round."""
-        return not (self.failure or self.changing or self.sleepy)
+    def ideal(self) -> bool:
+        """Whether every message can be sent, and arrives in the same round."""
+        return self.only(DIRECTIONS)
 
     @property
     def reliable(self) -> bool:
         """Whether every message can be sent and arrives, though perhaps late."""
-        return self.always_open and not self.lossy
+        return self.only(DIRECTIONS | DELAYS)
 
     @property
-    def ideal(self) -> bool:
-        return self.reliable and not self.late
+    def always_open(self) -> bool:
+        """Whether every agent may send on every one of its links in every round."""
+        return self.only(DIRECTIONS | DELAYS | Effect.LOST)
 
-    def two_way(self, links: Links) -> bool:
+    @property
+    def symmetric(self) -> bool:
         """Whether, in every round, two neighbours either hear each other at once or not at all."""
-        return not (links.directed or self.late or self.lossy or self.sleepy)
+        return self.only(LINKS_DOWN)
+
+    @property
+    def outages(self) -> list[Outage]:
+        return [outage for fault in self.faults for outage in fault.outages]
+
+    def down(self, rounds: Ints, links: Ints) -> Flags:
+        """As in `Fault`, like the methods below, but for all the faults together."""
+        return _any([one.down(rounds, links) for one in self._with(LINKS_DOWN)], rounds, links)
+
+    def asleep(self, rounds: Ints, agents: Ints) -> Flags:
+        answers = [one.asleep(rounds, agents) for one in self._with(Effect.ASLEEP)]
+        return _any(answers, rounds, agents)
+
+    def lost(self, rounds: Ints, links: Ints) -> Flags:
+        return _any([one.lost(rounds, links) for one in self._with(Effect.LOST)], rounds, links)
+
+    def delay(self, rounds: Ints, links: Ints, message_bytes: Ints | int) -> Ints:
+        delays = np.zeros((len(rounds), len(links)), np.intp)
+        for fault in self._with(Effect.LATE):
+            delays += fault.delay(rounds, links, message_bytes)
+        return delays
 
     def delay_range(self, links: Ints, message_bytes: Ints | int) -> tuple[Ints, Ints]:
-        """Return the least and the most rounds by which such a message is late on each link."""
-        if self.transit:
-            return (delays := self.transit.delays(links, message_bytes)), delays
-        return np.full(len(links), self.delay[0]), np.full(len(links), self.delay[1])
+        least = most = np.zeros(len(links), np.intp)
+        for fault in self._with(Effect.LATE):
+            shortest, longest = fault.delay_range(links, message_bytes)
+            least, most = least + shortest, most + longest
+        return least, most
+
+    def _with(self, effects: Effect) -> list[Fault]:
+        return [fault for fault in self.faults if fault.effects & effects]
+
+
+def _any(answers: list[Flags], rounds: Ints, numbers: Ints) -> Flags:
+    return functools.reduce(
+        operator.or_, answers, np.zeros(np.broadcast(rounds, numbers).shape, bool)
+    )

@@ -33,6 +33,14 @@ class Links:
     def receivers(self) -> Ints:
         return self.ends[:, 1]
 
+    def names(self, links: Ints) -> Ints:
+        """Return for each of these links a number that depends on its two ends alone."""
+        return self.senders[links] << 32 | self.receivers[links]
+
+    def as_listed(self, count: int) -> int:
+        """Return a count of links as a file would give it, with an undirected edge as one."""
+        return count if self.directed else (count + 1) // 2
+
     @cached_property
     def by_sending_rank(self) -> Ints:
         """All links in the order of the ranks' out-ports, one rank after another."""

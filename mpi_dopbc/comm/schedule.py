@@ -6,18 +6,18 @@ on the ranks or the window, both ends of a link find it alike, and no checkpoint
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mpi_dopbc.arrays import Flags, Floats, Ints, Purpose, generator
+from mpi_dopbc.arrays import Flags, Ints
 from mpi_dopbc.comm.conditions import Conditions
-from mpi_dopbc.comm.links import Links, Neighbourhood
+from mpi_dopbc.comm.links import Neighbourhood
 
-# The fate of a message is its delay in rounds, or one of these.
+# The delivery outcome of a message is its delay in rounds, or one of these.
 LOST = -1  # on the link, or because its receiver sleeps when it comes
 OVERDUE = -2  # it would come after the last round
-UNSENT = -3
+UNSENT = -3  # its link was down, or its sender asleep or silent
 
 _SPAN_ENTRIES, _LONGEST_SPAN = 2**16, 1024  # rounds are worked out in spans, for speed
 
@@ -33,17 +33,18 @@ class NetworkState(NamedTuple):
 
 
 class Schedule:
+    """The state of one rank's links and agents in each round, as the faults decide it."""
+
     def __init__(self, conditions: Conditions, neighbourhood: Neighbourhood, horizon: int) -> None:
         self._conditions, self._neighbourhood, self._horizon = conditions, neighbourhood, horizon
         ports = len(neighbourhood.leaving) + len(neighbourhood.entering)
         self._length = min(_LONGEST_SPAN, 1 + _SPAN_ENTRIES // (1 + ports))
         self._first, self._span = 0, list[NetworkState]()
-        transit = conditions.transit
-        self.size_matters = bool(transit and transit.seconds_a_byte.any())  # to a message's delay
+        self.size_matters = any(fault.grows_with_size for fault in conditions.faults)
         self._every_round = self._work_out(np.array([1]))[0] if conditions.ideal else None
 
     def at(self, t: int) -> NetworkState:
-        """Return round t. If `size_matters`, its fates are those of empty messages."""
+        """Return round t. If `size_matters`, its outcomes are those of empty messages."""
         if self._every_round:
             return self._every_round
         if not 0 <= t - self._first < len(self._span):
@@ -51,98 +52,35 @@ class Schedule:
         return self._span[t - self._first]
 
     def outcomes(self, t: int, message_bytes: Ints) -> Ints:
-        """Return the fates of messages of these sizes, by in-port."""
+        """Return the outcomes of messages of these sizes, by in-port."""
         now = self.at(t)
         if not self.size_matters:
             return now.outcomes
-        return self._outcomes(np.array([t]), now.in_open[None], message_bytes)[0]
+        return self._outcomes(np.array([[t]]), now.in_open[None], message_bytes)[0]
 
     def _work_out(self, rounds: Ints) -> list[NetworkState]:
-        near, conditions = self._neighbourhood, self._conditions
+        near, conditions, rounds = self._neighbourhood, self._conditions, rounds[:, None]
         links = np.r_[near.leaving, near.entering]
-        up = working(conditions, near.links, links, rounds)
-        is_open = up & ~self._asleep(rounds[:, None], near.links.senders[links])
-        out_open, in_open = np.hsplit(is_open, [len(near.leaving)])
-        sleepers = self._asleep(rounds[:, None], near.agents)
+        up = ~conditions.down(rounds, links)
+        is_open = up & ~conditions.asleep(rounds, near.links.senders[links])
+        working, (out_open, in_open) = (
+            up[:, : len(near.leaving)],
+            np.hsplit(is_open, [len(near.leaving)]),
+        )
+        sleepers = conditions.asleep(rounds, near.agents)
         asleep = [
             row if some else None for row, some in zip(sleepers, sleepers.sum(axis=1), strict=True)
         ]
         outcomes = self._outcomes(rounds, in_open, 0)
-        return list(
-            map(NetworkState, asleep, up[:, : len(near.leaving)], out_open, in_open, outcomes)
-        )
+        return list(map(NetworkState, asleep, working, out_open, in_open, outcomes))
 
-    def _outcomes(self, rounds: Ints, is_open: Flags, message_bytes: Ints | int) -> Ints:
-        conditions, links, sent = self._conditions, self._neighbourhood.entering, rounds[:, None]
-        senders, receivers = self._neighbourhood.links.ends[links].T
-        names = senders << 32 | receivers
-        least, most = conditions.delay_range(links, message_bytes)
-        outcomes = np.tile(least, (len(rounds), 1))
-        if conditions.delay[0] < conditions.delay[1]:
-            shares = _uniform(conditions.seed, Purpose.DELAY, sent, names)
-            outcomes += (shares * (most - least + 1)).astype(np.intp)
+    def _outcomes(self, sent: Ints, is_open: Flags, message_bytes: Ints | int) -> Ints:
+        """Return a row for each round in the column `sent`."""
+        conditions, near = self._conditions, self._neighbourhood
+        outcomes = conditions.delay(sent, near.entering, message_bytes)
         arrivals = sent + outcomes
-        outcomes[self._asleep(arrivals, receivers)] = LOST
+        outcomes[conditions.asleep(arrivals, near.links.receivers[near.entering])] = LOST
         outcomes[arrivals > self._horizon] = OVERDUE
-        if conditions.loss is not None:
-            chances = conditions.loss[links]
-            outcomes[_uniform(conditions.seed, Purpose.LOSS, sent, names) < chances] = LOST
+        outcomes[conditions.lost(sent, near.entering)] = LOST
         outcomes[~is_open] = UNSENT
         return outcomes
-
-    def _asleep(self, rounds: Ints, agents: Ints) -> Flags:
-        """Return whether each agent sleeps in each round. The two are broadcast together."""
-        conditions = self._conditions
-        asleep = np.zeros(np.broadcast_shapes(rounds.shape, agents.shape), bool)
-        if conditions.asleep:
-            asleep |= _uniform(conditions.seed, Purpose.SLEEP, rounds, agents) < conditions.asleep
-        for _, first, last, named, _ in conditions.outages:
-            asleep |= (first <= rounds) & (rounds <= last) & np.isin(agents, named)
-        return asleep
-
-
-def working(conditions: Conditions, links: Links, chosen: Ints, rounds: Ints) -> Flags:
-    """Return whether each of the chosen links works, a row a round."""
-    up = np.ones((len(rounds), len(chosen)), bool)
-    if conditions.failure:
-        ways = 1 if links.directed else 2  # an edge fails in both directions at once
-        draws = _failure_draws(conditions.seed, rounds, len(links) // ways, chosen // ways)
-        up = draws >= conditions.failure
-    if conditions.periodic is not None:
-        up &= conditions.periodic.working(rounds, chosen)
-    for _, first, last, _, named in conditions.outages:
-        up &= ~np.outer((first <= rounds) & (rounds <= last), np.isin(chosen, named))
-    return up
-
-
-def _failure_draws(seed: int, rounds: Ints, edges: int, chosen: Ints) -> Floats:
-    """Return `generator(seed, FAILURES, t).random(edges)[chosen]` for each round t, but sooner."""
-    # NumPy parts each number of a seed into words of 32 bits, and is slow at that.
-    keys: Any = [(seed, int(Purpose.FAILURES), t) for t in rounds.tolist()]
-    if max(seed, rounds.max(initial=0)) < 2**32:
-        keys = np.array(keys, np.uint32)
-    bits = [np.random.PCG64(key).random_raw(edges)[chosen] for key in keys]
-    return _as_shares(np.array(bits, np.uint64).reshape(len(rounds), len(chosen)))
-
-
-def _uniform(seed: int, purpose: Purpose, rounds: Ints, names: Ints) -> Floats:
-    """Return a uniform number in [0, 1) for each round and name, which are broadcast together.
-
-    NumPy's generators give their numbers only in sequence. These come from a hash instead, so a
-    rank draws just those of its own links. Published results rely on them: never change it.
-    """
-    key = generator(seed, purpose).bit_generator.random_raw(1)
-    return _as_shares(_scrambled(_scrambled(key + names.astype(np.uint64)) ^ _scrambled(rounds)))
-
-
-def _as_shares(bits: np.ndarray) -> Floats:
-    """Return numbers in [0, 1), from the 53 leading bits of each 64, as NumPy makes them."""
-    return (bits >> np.uint64(11)).astype(np.float64) / 2**53
-
-
-def _scrambled(numbers: np.ndarray) -> np.ndarray:
-    """Return the output of the SplitMix64 generator (Steele, Lea and Flood) at these positions."""
-    bits = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
-    return bits ^ bits >> np.uint64(31)

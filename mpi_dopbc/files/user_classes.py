@@ -23,7 +23,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from mpi_dopbc.errors import InputError, explain, unknown
 
@@ -231,7 +231,7 @@ def _import(name: str) -> ModuleType:
 
 
 class Portable(Generic[T]):
-    """A value that is pickled as it is now, with the user's code in it.
+    """A value with a user's code in it, which can be sent to ranks that cannot see that code.
 
     This process keeps `value` itself, since unpickling here would rebind the methods of the
     caller's own class.
@@ -242,11 +242,16 @@ class Portable(Generic[T]):
     """
 
     def __init__(self, value: T, kind: type) -> None:
-        self.value = value
-        self._state = _pickled(value), folder_of(kind)
+        self.value, self._kind = value, kind
+        self._state: tuple[bytes, Path | None] | None = None
 
-    def __getstate__(self) -> tuple[bytes, Path | None]:
-        return self._state
+    def pack(self) -> Self:
+        """Pickle the value as it is now, unless that is done, so that any failure shows here."""
+        self._state = self._state or (_pickled(self.value), folder_of(self._kind))
+        return self
+
+    def __getstate__(self) -> tuple[bytes, Path | None] | None:
+        return self.pack()._state
 
     def __setstate__(self, state: tuple[bytes, Path | None]) -> None:
         import cloudpickle

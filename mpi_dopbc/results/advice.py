@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mpi_dopbc.algorithms.base import OWN_STEP, Method, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
+from mpi_dopbc.comm.conditions import Effect
+from mpi_dopbc.network.connectivity import components, unreached
+from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
+from mpi_dopbc.problems.model import ConicModel
 from mpi_dopbc.results.rounds import Series
+from mpi_dopbc.settings import Settings, flag
 from mpi_dopbc.wording import figure
 
 SHORTEST = 200  # rounds; a shorter run is all transient
@@ -29,11 +37,17 @@ def grows_linearly(series: Series, scales: Scales) -> bool:
 
 
 def before_the_run(
-    method: Method, context: RunContext, tuning: Tuning, scales: Scales, weights: Weights
+    method: Method,
+    context: RunContext,
+    tuning: Tuning,
+    scales: Scales,
+    topology: Topology,
+    weights: Weights,
 ) -> list[str]:
-    found = []
-    # On other graphs each method says for itself which of its assumptions are broken.
-    if not (context.links.directed or context.conditions.periodic):
+    found = [*method.warnings(context), *unreached(topology, context.horizon)]
+    found += _lasting_split(context, topology) + _unused_options(method, context, tuning)
+    # On other networks the method has said already which of its assumptions are broken.
+    if method.needs_assumption_2 and not context.conditions.may(Effect.ONE_WAY | Effect.CHANGING):
         found += [f"W does not meet Assumption 2: {failure}" for failure in weights.failures]
     from_round_1 = tuning.rule in ("constant", "decaying") and context.settings.step_scale == "auto"
     if scales.blind and from_round_1:
@@ -51,6 +65,35 @@ def before_the_run(
     return found
 
 
+def _lasting_split(context: RunContext, topology: Topology) -> list[str]:
+    """Warn if the outages that last to the end keep some of the remaining agents apart."""
+    lasting = [outage for outage in context.conditions.outages if outage.last == context.horizon]
+    if not lasting:
+        return []
+    gone = list({agent for outage in lasting for agent in outage.agents})
+    links = np.delete(topology.links, [link for one in lasting for link in one.links], axis=0)
+    left = dataclasses.replace(topology, links=links[~np.isin(links, gone).any(axis=1)])
+    if (parts := len(components(left)) - len(gone)) <= 1:
+        return []
+    first = max(outage.first for outage in lasting)
+    return [f"from round {first:,} to the end, the outages split the network into {parts} parts"]
+
+
+def _unused_options(method: Method, context: RunContext, tuning: Tuning) -> list[str]:
+    """Warn of each option that was given and can change nothing."""
+    settings, unused = context.settings, {}
+    if not context.conditions.clocked and settings.delay != "links":
+        cause = "--delay is in rounds" if settings.delay else "rounds go by --round-seconds"
+        unused = dict.fromkeys(("latency", "bandwidth"), f"{cause}; --delay links gives it one")
+    if isinstance(context.model, ConicModel):
+        unused["hindsight_seconds"] = "it limits only the solve for a problem of your own"
+    return [
+        f"{flag(name)} has no effect, since {reason}"
+        for name, reason in (unused | method.unused_options(context, tuning)).items()
+        if getattr(settings, name) != getattr(Settings, name)
+    ]
+
+
 def after_the_run(summary: Mapping[str, Any], method: Method, share_at_bound: float) -> list[str]:
     """`share_at_bound` is that of the samples in which some dual sat on its bound."""
     found, status = [], summary["hindsight_status"]
@@ -63,6 +106,11 @@ def after_the_run(summary: Mapping[str, Any], method: Method, share_at_bound: fl
         found.append(f"the hindsight optimum is {status}")
     if (dynamic := summary.get("dynamic_status", "optimal")) != "optimal":
         found.append(f"the dynamic regret's solve is {dynamic}")
+    if (traffic := summary["communication"])["messages"] and not traffic["delivered"]:
+        found.append(
+            f"none of the {traffic['messages']:,} messages arrived within the run; check the "
+            "delays and losses, and the units of any latency or bandwidth"
+        )
     if summary["violation_grows_linearly"]:
         if status.startswith("infeasible"):
             remedy = "no fixed action is feasible, so this may be unavoidable"

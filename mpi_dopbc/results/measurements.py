@@ -14,7 +14,6 @@ from mpi_dopbc.algorithms.base import RunContext
 from mpi_dopbc.arrays import Floats, Ints, batches, milestones
 from mpi_dopbc.comm.ledger import RECEIVER_COUNTS, SENDER_COUNTS
 from mpi_dopbc.comm.links import Links
-from mpi_dopbc.comm.schedule import working
 from mpi_dopbc.comm.transport.world import World
 
 PHASES = ("compute", "posting", "waiting", "environment")
@@ -103,8 +102,8 @@ class Measurements:
             counts |= {name: np.zeros(len(links), np.intp) for name in RECEIVER_COUNTS}
             counts["delivered"], every_link = counts["messages"], np.arange(len(links))
             spans = (np.arange(some.start, some.stop) + 1 for some in batches(done, len(links)))
-            up = [working(conditions, links, every_link, rounds).sum(axis=0) for rounds in spans]
-            counts["rounds_up"] = np.sum(up, axis=0)
+            down = [conditions.down(rounds[:, None], every_link).sum(axis=0) for rounds in spans]
+            counts["rounds_up"] = done - np.sum(down, axis=0)
         return cls(links=counts, **others)
 
     def timing(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, milestones, nearly_equal
-from mpi_dopbc.comm.links import Links
+from mpi_dopbc.comm.link_times import EmulatedClock
 from mpi_dopbc.errors import InputError, RoundsError, RowError
 from mpi_dopbc.results.rounds import LOGGED
 from mpi_dopbc.runner import diagnostics
@@ -31,9 +31,7 @@ class Environment:
     def __init__(self, setup: Setup, hosts: Sequence[str], folder: Path) -> None:
         self._plan = plan = setup.plan
         self._model, self._stream = model, stream = plan.model, setup.instance.stream
-        self._clock = VirtualClock(
-            plan.links, setup.latencies, plan.settings.bandwidth, plan.horizon
-        )
+        self._clock = EmulatedClock(plan.links, setup.link_times, plan.horizon)
         self._replies = Replies(plan, hosts)
         # Everything that a checkpoint must hold. The arrays are changed in place.
         self.totals = {
@@ -136,7 +134,7 @@ class Environment:
             sampled = [t - first for t in range(first, first + count) if plan.is_sampled(t)]
             log[sampled, 3:] = np.column_stack(diagnostics.read(samples))
             totals["samples"] += [len(samples), int(np.count_nonzero(samples["duals_at_bound"]))]
-        if plan.clocked:
+        if plan.conditions.clocked:
             self._clock.advance(first, self._rows[rows, self._model.dimension :])
         totals["bytes"] += self._replies.traffic(self._windows, count, sample_bytes)
         for name, values in (("rounds", log), ("actions", actions), ("records", records)):
@@ -146,13 +144,10 @@ class Environment:
 
     def emulated_seconds(self) -> Floats | None:
         """Return the time on the emulated network at each milestone, if the run has such a time."""
-        rounds, readings = milestones(self._plan.horizon), self._clock.readings
-        if not self._plan.clocked:
-            seconds = self._plan.settings.round_seconds
-            return None if seconds is None else rounds.astype(float) * seconds
-        readings[-1] = self._clock.clocks.max()
-        known = ~np.isnan(readings)  # a checkpoint of the first release has no readings
-        return np.interp(rounds, np.r_[0, rounds[known]], np.r_[0, readings[known]])
+        if self._plan.conditions.clocked:
+            return self._clock.at_milestones()
+        seconds = self._plan.settings.round_seconds
+        return None if seconds is None else milestones(self._plan.horizon).astype(float) * seconds
 
     def history(self) -> Iterator[Floats]:
         """Yield the records of all the rounds played, in batches."""
@@ -219,7 +214,7 @@ class Replies:
         # A round's row is the joint action and then, for a virtual clock, each link's bytes.
         ranks = np.repeat(links.rank_of, plan.model.sizes)
         columns = np.arange(len(ranks))
-        if plan.clocked:
+        if plan.conditions.clocked:
             columns = np.r_[columns, len(ranks) + links.by_sending_rank]
             ranks = np.r_[ranks, links.rank_of[links.senders[links.by_sending_rank]]]
         as_sent = columns[np.argsort(ranks, kind="stable")]
@@ -249,31 +244,3 @@ class Replies:
         """
         shared = 8 * (windows + rounds * self._record_size) + sample_bytes
         return self._copies * shared + 8 * self._remote @ (windows + rounds * self._widths)
-
-
-class VirtualClock:
-    """An agent begins its next round when the last message of this one has reached it:
-
-        c_i <- max(c_i, max over working links j -> i of c_j + latency + 8 bytes / bandwidth)
-
-    Computing takes no time. A neighbour that holds its message back still costs the latency,
-    since only then is its silence known.
-    """
-
-    def __init__(
-        self, links: Links, latencies: Floats, bandwidth: float | None, horizon: int
-    ) -> None:
-        self.clocks = np.zeros(len(links.rank_of))
-        self._milestones = {t: place for place, t in enumerate(milestones(horizon).tolist())}
-        self.readings = np.full(len(self._milestones), np.nan)  # the latest clock at each milestone
-        self._senders, self._receivers = links.senders, links.receivers
-        self._latencies = latencies
-        self._seconds_a_byte = 8 / bandwidth if bandwidth else 0.0
-
-    def advance(self, first: int, carried: Floats) -> None:
-        """Take each link's bytes, or -1 if none were awaited, in a row a round from `first`."""
-        delays = np.where(carried < 0, -np.inf, self._latencies + carried * self._seconds_a_byte)
-        for t, delay in enumerate(delays, first):
-            np.maximum.at(self.clocks, self._receivers, self.clocks[self._senders] + delay)
-            if t in self._milestones:
-                self.readings[self._milestones[t]] = self.clocks.max()

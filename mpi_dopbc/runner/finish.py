@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.algorithms.base import OWN_STEP, Tuning
+from mpi_dopbc.comm.faults import FAULTS
 from mpi_dopbc.errors import RowError
 from mpi_dopbc.files.writing import plain, replacing, write_json
 from mpi_dopbc.network.describe import describe
@@ -45,7 +46,7 @@ def write_results(
     plan, journals, history = setup.plan, environment.journals, environment.history
     model, topology = plan.model, setup.instance.topology
     emulated = plan.settings.latency is not None or plan.settings.delay == "links"
-    latencies = setup.latencies if emulated else topology.link_values("latency")
+    latencies = setup.link_times.latency if emulated else topology.link_values("latency")
     tables.write_ranks(folder.ranks, measured)
     tables.write_links(folder.links, measured, plan.links, topology, latencies)
     tables.write_traffic(folder.traffic, measured, plan.horizon, environment.emulated_seconds())
@@ -167,7 +168,7 @@ def _step(tuning: Tuning) -> dict[str, Any]:
 
 
 def _conditions(plan: Plan) -> dict[str, Any]:
-    options = "delay", "loss", "asleep", "link_failure", "round_seconds"
+    options = [kind.option for kind in FAULTS if kind.label] + ["round_seconds"]
     outages = [
         {"place": outage.place, "first": outage.first, "last": outage.last}
         for outage in plan.conditions.outages

@@ -29,21 +29,15 @@ class Plan(RunContext):
     sample_every: int
     done: int = 0  # the rounds that earlier launches played
 
-    @property
-    def clocked(self) -> bool:
-        """Whether rounds wait for their messages on emulated links, by a virtual clock."""
-        settings = self.settings
-        emulated = settings.latency is not None or settings.bandwidth is not None
-        return emulated and settings.delay == 0 and settings.round_seconds is None
-
     def reply_widths(self, ranks: int) -> Ints:
         """Return how many numbers each rank sends rank 0 for a round.
 
-        They are its agents' actions and, for a virtual clock, the bytes on each of its out-ports.
+        They are its agents' actions and, for an emulated clock, the bytes on each of its out-ports.
         """
         rank_of = self.links.rank_of
         widths = np.bincount(rank_of, self.model.sizes, ranks).astype(np.intp)
-        return widths + self.clocked * np.bincount(rank_of[self.links.senders], minlength=ranks)
+        out_ports = np.bincount(rank_of[self.links.senders], minlength=ranks)
+        return widths + self.conditions.clocked * out_ports
 
     def is_sampled(self, t: int) -> bool:
         """Return whether the diagnostics are taken before round t."""

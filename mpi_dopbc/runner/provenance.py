@@ -1,13 +1,4 @@
-"""`settings.json`: what repeats a run, and what shows whether a resumed run is still the same.
-
-A few numbers that differ if the same options come to mean another run.
-
-Whole numbers, such as the graph's links, are compared exactly, by a hash. For the rest, sums allow
-for rounding, so that a run can go on under another NumPy or on another machine. Only the parts that
-both sides have are compared, so a later version may add some.
-
-Set a run up again from its folder, and refuse if it is no longer the same run.
-"""
+"""`settings.json`: what repeats a run, and the check that a resumed run is still the same one."""
 
 from __future__ import annotations
 
@@ -26,6 +17,8 @@ from numpy.typing import ArrayLike
 
 from mpi_dopbc.algorithms.base import Tuning
 from mpi_dopbc.arrays import SINGLE_ROUNDING
+from mpi_dopbc.comm.conditions import DIRECTIONS, LINKS_DOWN, Effect
+from mpi_dopbc.comm.faults import FAULTS
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
@@ -60,7 +53,7 @@ _SHAPE = {
 
 
 def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict[str, Any]:
-    """`objects` are what Python gave, by option."""
+    """Return `settings.json`. `objects` are what Python gave, by option."""
     settings = setup.plan.settings
     versions = {"mpi_dopbc": __version__, "python": platform.python_version(), "mpi": world.library}
     ranks = min(world.size, len(setup.plan.model.sets))
@@ -79,7 +72,7 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
             if option in CODE_OPTIONS
         },
         "method_objects": method_digests(objects),
-        "fingerprint": take_fingerprint(setup),
+        "fingerprint": _fingerprint(setup),
         "versions": versions | {name: _version(name) for name in _PACKAGES},
     }
 
@@ -106,18 +99,22 @@ def _version(package: str) -> str | None:
         return None
 
 
-def take_fingerprint(setup: Setup) -> Fingerprint:
+def _fingerprint(setup: Setup) -> Fingerprint:
+    """Return a few numbers that differ if the same options come to mean another run.
+
+    Whole numbers, such as the graph's links, are compared exactly, by a hash. For the rest, sums
+    allow for rounding, so that a run can go on under another NumPy or on another machine. Only the
+    parts that both sides have are compared, so a later version may add some.
+    """
     model, links, conditions = setup.plan.model, setup.plan.links, setup.plan.conditions
     with np.errstate(all="ignore"):
         f, g = model.values_under(model.inner_points(2), setup.scales.first_record)
     edges = slice(None, None, 1 if links.directed else 2)
-    periodic = conditions.periodic
-    parts = {
+    parts: dict[str, ArrayLike] = {
         "graph": links.ends[edges],
         "weights": links.weights[edges],
-        "latencies": setup.latencies[edges],
-        "bandwidths": conditions.transit.seconds_a_byte if conditions.transit else (),
-        "losses": () if conditions.loss is None else conditions.loss,
+        "latencies": setup.link_times.latency[edges],
+        "link speeds": setup.link_times.seconds_a_byte,
         "blocks": model.sizes,
         "action sets": np.r_[model.space.lower, model.space.upper],
         "start": model.start,
@@ -125,18 +122,19 @@ def take_fingerprint(setup: Setup) -> Fingerprint:
         "cost": f,
         "constraints": g,
     }
-    whole = {
-        "graph": links.ends,
-        "blocks": model.sizes,
-        "contacts": np.append(periodic.pairs, periodic.period) if periodic else (),
-        "outages": [place for one in conditions.outages for place in one.agents + one.links],
-    }
+    whole: dict[str, ArrayLike] = {"graph": links.ends, "blocks": model.sizes}
+    of_faults: dict[str, ArrayLike] = {kind.saved_as: () for kind in FAULTS if kind.saved_as}
+    of_faults |= {one.saved_as: one.fingerprint() for one in conditions.faults if one.saved_as}
+    for name, part in of_faults.items():
+        parts[name] = part
+        if not np.size(part) or np.asarray(part).dtype.kind == "i":
+            whole[name] = part
     sums = {name: _sums(part) for name, part in parts.items()}
     return sums | {"exact": {name: _hash(part) for name, part in whole.items()}}
 
 
-def changed_parts(old: Fingerprint, new: Fingerprint) -> list[str]:
-    changed = [name for name, was in old.get("exact", {}).items() if new["exact"][name] != was]
+def _changed_parts(old: Fingerprint, new: Fingerprint) -> list[str]:
+    changed = [name for name, was in old.get("exact", {}).items() if new["exact"].get(name) != was]
     for name in (name for name in new if name in old and name not in ("exact", *changed)):
         allowed = _ROUNDING.get(name, 1e-7) * new[name][0]
         if not np.allclose(old[name], new[name], rtol=0, atol=allowed):
@@ -193,7 +191,8 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
     chosen = saved["chosen"]
     tuning = Tuning(**chosen["tuning"] | {"dual_max": float(chosen["tuning"]["dual_max"])})
     plan = dataclasses.replace(setup.plan, tuning=tuning, **{name: chosen[name] for name in CHOSEN})
-    return dataclasses.replace(setup, plan=plan, warnings=setup.warnings + _edited(saved, job))
+    warnings = setup.warnings + _edited(saved, job) + _corrected_since(saved, setup)
+    return dataclasses.replace(setup, plan=plan, warnings=warnings)
 
 
 def check_files(digests: Mapping[str, str]) -> None:
@@ -219,6 +218,25 @@ def _edited(saved: Mapping[str, Any], job: Job) -> list[str]:
     ]
 
 
+def _corrected_since(saved: Mapping[str, Any], setup: Setup) -> list[str]:
+    """Warn if the run began under a release that got this kind of run wrong."""
+    settings, conditions = setup.plan.settings, setup.plan.conditions
+    one_way_outage = conditions.may(Effect.ONE_WAY) and not setup.plan.links.directed
+    wrong = {
+        "its averaging under one-way outages": (settings.compress or settings.trigger)
+        and one_way_outage
+        and conditions.only(DIRECTIONS | LINKS_DOWN),
+        "its emulated time, which left out the links' own bandwidths": conditions.clocked
+        and not settings.bandwidth
+        and setup.link_times.seconds_a_byte.any(),
+    }
+    return [
+        f"the run began under a release that was wrong in {what}; start it afresh to be right"
+        for what, applies in wrong.items()
+        if applies and "link speeds" not in saved["fingerprint"]  # which those releases lack
+    ]
+
+
 def _place(option: str, saved: Mapping[str, Any], settings: Settings) -> Path | None:
     """Return where an option's file is now. A module is looked for, but not imported."""
     value = getattr(settings, option)
@@ -231,7 +249,7 @@ def _place(option: str, saved: Mapping[str, Any], settings: Settings) -> Path | 
 
 def _check_same(saved: Mapping[str, Any], setup: Setup) -> None:
     """Refuse the changes that show only once the problem is built, as in objects from Python."""
-    changed = changed_parts(saved["fingerprint"], take_fingerprint(setup))
+    changed = _changed_parts(saved["fingerprint"], _fingerprint(setup))
     changed += [
         str(path)
         for option, path in setup.inputs.items()

@@ -7,6 +7,7 @@ from time import perf_counter
 import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
+from mpi_dopbc.comm.conditions import Effect
 from mpi_dopbc.comm.exchange import open_exchange
 from mpi_dopbc.comm.exchange.base import ExchangeContext, restore_in_flight, saved_in_flight
 from mpi_dopbc.comm.links import Neighbourhood
@@ -29,7 +30,7 @@ class RoundLoop:
             raise self._fault(error, "before round 1", 0) from error
         context = ExchangeContext(world, near, plan.conditions, plan.horizon)
         self.exchange = open_exchange(context, batch.form)
-        self._sleepy, self._clocked = plan.conditions.sleepy, plan.clocked
+        self._sleepy, self._clocked = plan.conditions.may(Effect.ASLEEP), plan.conditions.clocked
         self._last_actions = plan.model.start[batch.own.columns]  # which stand during sleep
 
     def play(self, first: int, records: Floats, replies: Floats, laps: list[float]) -> None:
@@ -85,7 +86,7 @@ class RoundLoop:
             raise self._fault(error, f"after round {done}", done) from error
         if self._sleepy:
             state["last_actions"] = Saved(self.batch.own.columns, self._last_actions)
-        if self._plan.conditions.late:
+        if self._plan.conditions.may(Effect.LATE):
             state["in_flight"] = saved_in_flight(self.exchange, self._near, done)
         return state
 

@@ -1,7 +1,4 @@
-"""From the options to everything that a run needs. Nothing is written until all of it holds.
-
-Refuse a run that would not fit in a rank's memory, by the need that its method states.
-"""
+"""Rank 0 turns the options into a `Plan`, and refuses what cannot work. It writes nothing."""
 
 from __future__ import annotations
 
@@ -18,11 +15,14 @@ from mpi_dopbc.algorithms.base import Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.catalogue import check_applicable, find_method
 from mpi_dopbc.algorithms.scales import Scales, measure
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.comm.conditions import FaultInputs
+from mpi_dopbc.comm.faults import make_conditions
+from mpi_dopbc.comm.link_times import LinkTimes
 from mpi_dopbc.comm.links import Links
 from mpi_dopbc.errors import InputError, RowError
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.files.text import held_warnings
-from mpi_dopbc.network.connectivity import mean_hop_count, unreached
+from mpi_dopbc.network.connectivity import mean_hop_count
 from mpi_dopbc.network.load import is_generator, load_topology
 from mpi_dopbc.network.placement import place
 from mpi_dopbc.network.topology import Topology
@@ -30,7 +30,6 @@ from mpi_dopbc.network.weights import Weights, make_weights
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, check_memory
 from mpi_dopbc.results import advice
-from mpi_dopbc.runner.conditions import lasting_split, link_latencies, network_conditions
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.plan import Plan
 from mpi_dopbc.settings import CODE_OPTIONS, DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
@@ -45,11 +44,13 @@ _SAMPLES = 250
 
 @dataclass(frozen=True)
 class Setup:
+    """All that rank 0 knows of a run before it begins. Only the `plan` goes to the other ranks."""
+
     plan: Plan
     instance: Instance
     weights: Weights
     scales: Scales
-    latencies: Floats  # seconds, by link
+    link_times: LinkTimes
     bytes_a_rank: float  # about what the algorithm holds
     inputs: dict[str, Path]  # the files that were read, by option
     notes: list[str]
@@ -99,16 +100,16 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     weights = make_weights(topology, settings.weights, job.objects.get("weights"))
     links = Links(topology.links, weights.on_links, place(topology.graph, ranks), topology.directed)
     notes = [*topology.notes, *instance.notes]
-    latencies = link_latencies(settings, topology, notes)
-    conditions = network_conditions(settings, topology, latencies, rounds, notes)
+    times = LinkTimes(settings, topology, links, notes)
+    conditions = make_conditions(FaultInputs(settings, topology, links, times, rounds, notes))
     context = RunContext(settings, rounds, model, links, conditions, len(first_record))
 
     check_applicable(method, context)
+    method = method.prepare(context)
     scales, tuning = _tune(method, context, first_record, mean_hop_count(topology))
-    memory = bytes_a_rank(method, context, tuning)
-    warnings = [*instance.warnings, *method.warnings(context), *unreached(topology, rounds)]
-    warnings += lasting_split(conditions, topology, rounds)
-    warnings += advice.before_the_run(method, context, tuning, scales, weights)
+    memory = _bytes_a_rank(method, context, tuning)
+    warnings = [*instance.warnings]
+    warnings += advice.before_the_run(method, context, tuning, scales, topology, weights)
 
     files = {
         "topology": topology.path,
@@ -129,7 +130,7 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
         window=_window(context, method, instance.stream),
         sample_every=settings.sample_every or max(1, rounds // _SAMPLES),
     )
-    return Setup(plan, instance, weights, scales, latencies, memory, inputs, notes, warnings)
+    return Setup(plan, instance, weights, scales, times, memory, inputs, notes, warnings)
 
 
 def _instance(settings: Settings, job: Job, ranks: int) -> Instance:
@@ -155,8 +156,9 @@ def _instance(settings: Settings, job: Job, ranks: int) -> Instance:
 def _tune(
     method: Method, context: RunContext, first_record: Floats, hops: float
 ) -> tuple[Scales, Tuning]:
-    every_link, row_bytes = np.arange(len(context.links)), 8 * context.model.dimension
-    delays = context.conditions.delay_range(every_link, row_bytes)
+    """The staleness is the mean of the hops between two agents, times the mean rounds a hop."""
+    every_link, belief_bytes = np.arange(len(context.links)), 8 * context.model.dimension
+    delays = context.conditions.delay_range(every_link, belief_bytes)
     staleness = hops * (1 + float(np.mean(delays))) if len(every_link) else hops
     try:
         with np.errstate(all="ignore"):
@@ -200,9 +202,9 @@ def _window(context: RunContext, method: Method, stream: Stream) -> int:
     return max(1, min(most, rounds, _WINDOW_BYTES // (8 * max(width, 1))))
 
 
-def bytes_a_rank(method: Method, context: RunContext, tuning: Tuning) -> float:
+def _bytes_a_rank(method: Method, context: RunContext, tuning: Tuning) -> float:
     """Return about what the busiest rank holds, or raise InputError if that is too much."""
-    load = _load(context)
+    load = _rank_load(context, *method.message_bytes(context, tuning))
     needed = 8 * method.numbers_held(context, tuning, load)
     if needed > MAX_BELIEF_BYTES:
         late = f", with messages up to {load.longest_delay:,} rounds late" * bool(
@@ -217,20 +219,21 @@ def bytes_a_rank(method: Method, context: RunContext, tuning: Tuning) -> float:
     return needed
 
 
-def _load(context: RunContext) -> RankLoad:
-    links, model = context.links, context.model
-    hosts = links.rank_of[links.ends]
+def _rank_load(context: RunContext, least_bytes: int, most_bytes: int) -> RankLoad:
+    """Return the load under messages of these sizes, or refuse them if none could ever arrive."""
+    links, every_link = context.links, np.arange(len(context.links))
+    ranks = links.rank_of[links.ends]
     ports, remote = (
         max(np.bincount(side, minlength=1).max() for side in chosen.T)
-        for chosen in (hosts, hosts[hosts[:, 0] != hosts[:, 1]])
+        for chosen in (ranks, ranks[ranks[:, 0] != ranks[:, 1]])
     )
-    row_bytes = 8 * (model.dimension + model.constraints)
-    delays = context.conditions.delay_range(np.arange(len(links)), row_bytes)[1]
+    delays = context.conditions.delay_range(every_link, least_bytes)[0]
     if len(delays) and delays.min() > context.horizon:
         raise InputError(
-            f"--delay links: a message of {size(row_bytes)} needs {delays.min():,} rounds even on "
-            "the quickest link, which is longer than the whole run; check the bandwidth's unit, "
+            f"--delay links: a message of {size(least_bytes)} needs {delays.min():,} rounds even "
+            "on the quickest link, which is longer than the whole run; check the bandwidth's unit, "
             "or raise --round-seconds"
         )
+    delays = context.conditions.delay_range(every_link, most_bytes)[1]
     longest = min(int(delays.max(initial=0)), context.horizon)
     return RankLoad(int(np.bincount(links.rank_of).max()), int(ports), int(remote), longest)

@@ -268,7 +268,7 @@ def test_options_and_attributes_that_go_unused_are_warned_of(tmp_path):
     algorithm = written(tmp_path, init="self.dual = [1, 2, 3]")
     warnings = mpi_dopbc.run(algorithm=algorithm, step_scale=2, **SMALL).summary["warnings"]
     assert "`dual` is not 2 numbers" in warnings[0]
-    assert "--step-scale did not reach it" in warnings[1]
+    assert "--step-scale has no effect" in warnings[1]
 
 
 def test_a_method_that_cannot_be_called_is_named_by_its_line():

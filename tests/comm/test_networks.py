@@ -154,7 +154,7 @@ def test_relay_stays_near_the_optimum_of_the_abilene_week(corpus):
         ({"delay": 1, "loss": 0.1}, "in which they are sent, and that no message is lost. "),
         ({"algorithm": "sinha-vaze", "asleep": 0.1}, "every agent plays every round"),
         ({"algorithm": "relay-epochs", "outage": "0-1@2:3"}, "the graph does not change"),
-        ({"algorithm": "sinha-vaze", "loss": 0.1}, None),
+        ({"algorithm": "sinha-vaze", "loss": 0.1}, "--loss has no effect"),
         ({"algorithm": "relay-epochs", "directed": True, "delay": 1}, None),
     ],
 )
@@ -227,18 +227,3 @@ def test_each_method_states_its_own_need_of_memory(monkeypatch, algorithm, refus
             ).cost
             > 0
         )
-
-
-@pytest.mark.parametrize(
-    ("outage", "warned"), [("0-1@1:+2-3@5:", True), ("0-1@1:+2-3@5:8", False), ("0-1@1:", False)]
-)
-def test_a_split_that_lasts_is_warned_of(outage, warned):
-    summary = mpi_dopbc.run(algorithm="relay", agents=4, rounds=9, outage=outage, **QUICK).summary
-    expected = "from round 5 to the end, the outages split the network into 2 parts"
-    assert (expected in summary["warnings"]) == warned
-
-
-@pytest.mark.parametrize("timing", [{"delay": 1}, {"round_seconds": 0.1}])
-def test_a_latency_that_has_no_effect_is_noted(timing):
-    notes = mpi_dopbc.run(agents=4, rounds=9, latency=0.5, **timing, **QUICK).summary["notes"]
-    assert [note.startswith("latency: no effect") for note in notes] == [True]

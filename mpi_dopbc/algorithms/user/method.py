@@ -1,12 +1,8 @@
-"""Find a user's `Agent` class, and try it once on rank 0 before the run begins.
-
-A user's agents on one rank, behind the interface that the built-in methods have.
-"""
+"""A user's `Agent` class behind the interface that the built-in methods have."""
 
 from __future__ import annotations
 
 import copy
-import functools
 import inspect
 import math
 from collections.abc import Collection, Mapping
@@ -27,13 +23,12 @@ from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Arrays, Arrival
 from mpi_dopbc.errors import InputError, RowError
 from mpi_dopbc.files.user_classes import Portable, find_class, keys_of, locate, spec_of
-from mpi_dopbc.settings import Settings, flag
 
 _STEP_OPTIONS = ("step", "step_exponent", "step_scale", "dual_max")
 
 
 class UserMethod(Method):
-    """`given` is the class, or its name as `file.py:Name` or `module:Name`."""
+    """A user's algorithm. `given` is its class, or the name `file.py:Name` or `module:Name`."""
 
     may_be_slow = True
     remedy = (
@@ -43,20 +38,17 @@ class UserMethod(Method):
     def __init__(self, given: Any, parameters: Mapping[str, Any]) -> None:
         kind, self.source_file = _find(given)
         self.keys, self._name = keys_of(kind, skip=1), kind.__name__
-        self._recipe = Recipe(kind, dict(parameters), Source(kind))
-        self._portable: Portable[Recipe] | None = None
+        self._recipe = Portable(Recipe(kind, dict(parameters), Source(kind)), kind)
         self._exposed: list[str] = []
         self._warnings: list[str] = []
         self._numbers = 0.0  # that an agent holds
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recipe": None}  # only `_portable` can carry the user's code
-
     def refusal_of_keys(self, cause: str) -> InputError:
-        place = self._recipe.source.of_definition(self._recipe.kind, "__init__")
+        recipe = self._recipe.value
+        place = recipe.source.of_definition(recipe.kind, "__init__")
         return InputError(f"{self._name}, every agent, before round 1: {cause} ({place})")
 
-    def tune(self, context: RunContext, scales: Scales) -> Tuning:
+    def prepare(self, context: RunContext) -> Method:
         """Make agent 0 as a trial, which shows its size and what it exposes."""
         self._check_arguments(context)
         links, model = context.links, context.model
@@ -64,7 +56,7 @@ class UserMethod(Method):
         try:
             entering = np.flatnonzero(links.receivers == 0)
             trial = AgentProxy(
-                self._recipe, context, 0, 0, entering, ports, partial(Feedback, model, None)
+                self._recipe.value, context, 0, 0, entering, ports, partial(Feedback, model, None)
             )
             self._numbers = len(trial.saved()) / 8
         except RowError as error:
@@ -76,29 +68,34 @@ class UserMethod(Method):
                     self._exposed.append(name)
                 except RowError as error:
                     self._warnings.append(f"the diagnostics leave this out: {error}")
+        return self
+
+    def tune(self, context: RunContext, scales: Scales) -> Tuning:
         return Tuning(OWN_STEP, 0.0, context.horizon, 0.0, 0.0, math.inf)
+
+    def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
+        # They are not known yet. The largest is taken to be a belief and a dual.
+        return 0, 8 * (context.model.dimension + context.model.constraints)
 
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         # The size of its messages is not known yet, and is taken for that of its state.
         return self._numbers * (load.agents + load.ports * (1 + load.longest_delay))
 
     def warnings(self, context: RunContext) -> list[str]:
-        settings = context.settings
-        given = [
-            name for name in _STEP_OPTIONS if getattr(settings, name) != getattr(Settings, name)
-        ]
-        unused = f"{self._name} takes its parameters from --set, so {', '.join(map(flag, given))}"
-        return self._warnings + [f"{unused} did not reach it"] * bool(given)
+        return self._warnings
+
+    def unused_options(self, context: RunContext, tuning: Tuning) -> dict[str, str]:
+        reason = f"{self._name} takes its parameters from --set"
+        return super().unused_options(context, tuning) | dict.fromkeys(_STEP_OPTIONS, reason)
 
     def start(
         self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
     ) -> AgentBatch:
-        recipe = self._portable.value if self._portable else self._recipe
-        return UserAgents(recipe, self._exposed, context, tuning, neighbourhood)
+        return UserAgents(self._recipe.value, self._exposed, context, tuning, neighbourhood)
 
     def _check_arguments(self, context: RunContext) -> None:
         """Refuse parameters that are missing, or that cannot reach every agent."""
-        kind, parameters = self._recipe.kind, self._recipe.parameters
+        kind, parameters = self._recipe.value.kind, self._recipe.value.parameters
         try:
             inspect.signature(kind).bind(None, **parameters)
         except TypeError as error:
@@ -108,7 +105,7 @@ class UserMethod(Method):
         try:
             copy.deepcopy(parameters)
             if context.links.rank_of.any():
-                self._portable = Portable(self._recipe, kind)
+                self._recipe.pack()
         except Exception as error:
             raise InputError(f"{self._name} cannot be sent to the agents: {error}") from error
 
@@ -128,7 +125,10 @@ def _find(given: Any) -> tuple[type[Agent], Path | None]:
 
 
 class UserAgents(AgentBatch):
-    """`exposed` names which of the attributes `belief` and `dual` the diagnostics read."""
+    """A user's agents on one rank, called one by one.
+
+    `exposed` names which of their attributes `belief` and `dual` the diagnostics read.
+    """
 
     form = Arrays()
 
@@ -146,7 +146,7 @@ class UserAgents(AgentBatch):
         for port, (row, link) in enumerate(zip(near.out_rows, near.leaving, strict=True)):
             ports[row][int(links.receivers[link])] = port
         oracle = None if recipe.kind.bandit else model.oracle(model.everything())
-        self._feedback_of = feedback_of = functools.partial(Feedback, model, oracle)
+        self._feedback_of = feedback_of = partial(Feedback, model, oracle)
         entering = [near.entering[near.in_rows == row] for row in rows]
         self._proxies = [
             AgentProxy(recipe, context, row, index, entering[row], ports[row], feedback_of)

@@ -88,7 +88,7 @@ def copy_of(problem: Problem) -> Problem:
 def snapshot_of(problem: Problem) -> Portable[Problem]:
     """Return a copy of the problem as it is now, which can go to the other ranks."""
     with _copying(problem):
-        return Portable(copy.deepcopy(problem), type(problem))
+        return Portable(copy.deepcopy(problem), type(problem)).pack()
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from mpi_dopbc.arrays import milestones
+from mpi_dopbc.comm.faults import FAULTS
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
@@ -76,7 +77,10 @@ def _run_page(folder: RunFolder) -> Page:
     figures = draw_rounds(run.series, run.summary)
     figures |= {"network": drawing.figure, "time": draw_ranks(run.ranks)}
     images = {name: [figure] for name, figure in figures.items()}
-    html = render("run.html", images, verdicts=judge_run(run), run=run, drawing=drawing)
+    labels = {kind.option: kind.label for kind in FAULTS if kind.label}
+    html = render(
+        "run.html", images, verdicts=judge_run(run), run=run, drawing=drawing, fault_labels=labels
+    )
     return Page(html, lambda: figures)
 
 
