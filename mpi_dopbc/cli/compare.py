@@ -23,7 +23,7 @@ from mpi_dopbc.cli import FAILED, STOPPED
 from mpi_dopbc.cli.output import results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
-from mpi_dopbc.results.report.table import left_out, tabulate
+from mpi_dopbc.results.report.table import tabulate
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.studies.comparison import SWEEPABLE
@@ -69,7 +69,7 @@ def _stopped_lines(document: dict[str, Any]) -> list[str]:
 
 def _lines(document: dict[str, Any]) -> Iterator[str]:
     groups = document["groups"]
-    table = tabulate(groups)
+    table = tabulate(document)
     yield f"{document['problem']}, {table.meaning}"
     yield from table.text()
     yield ""
@@ -77,7 +77,7 @@ def _lines(document: dict[str, Any]) -> Iterator[str]:
         yield "slope: of log value in log T, +- deviation over seeds; - if a value is not positive"
     if any(row["regret"] is None for group in groups for row in group["horizons"]):
         yield "no regret: a run has no best fixed action, and compare.csv says why"
-    yield from left_out(document)
+    yield from table.left_out
     if warned := document["runs_with_warnings"]:
         yield f"warnings: on {counted(warned, 'run')}, in the note column of compare.csv"
     yield results_line(document["folder"]).strip()

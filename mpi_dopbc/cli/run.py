@@ -8,8 +8,6 @@ examples:
   mpirun -n 8 python -m mpi_dopbc --resume runs/my-run
 
 exit status: 0 done, 1 failed, 2 bad usage or input, 3 stopped early and saved
-
-A run's summary as the lines that people read in the terminal.
 """
 
 from __future__ import annotations
@@ -21,6 +19,7 @@ from mpi_dopbc.cli import STOPPED
 from mpi_dopbc.cli.output import columns, labelled, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.results.measures import outcome
 from mpi_dopbc.runner import launch as runner
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import Summary
@@ -39,13 +38,13 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
     with Stopper(options.get("max_seconds")) as stopper, users_output(arguments):
         summary = runner.execute(world, Job(options), stopper)
     if summary["status"] == "stopped":
-        show(arguments, world, summary, of_stopped)
+        show(arguments, world, summary, _stopped_lines)
         return STOPPED
-    show(arguments, world, summary, of_finished)
+    show(arguments, world, summary, _finished_lines)
     return 0
 
 
-def of_stopped(summary: Summary) -> Iterator[str]:
+def _stopped_lines(summary: Summary) -> Iterator[str]:
     if summary["round"] is None:
         saved = f"To go on:\n  {summary['resume']}" if summary["resume"] else "Nothing was saved."
         yield f"Stopped by {summary['reason']} during the set-up, before any round. {saved}"
@@ -57,7 +56,7 @@ def of_stopped(summary: Summary) -> Iterator[str]:
         yield "Only the hindsight solve is left, which --no-hindsight would skip."
 
 
-def of_finished(s: Summary) -> Iterator[str]:
+def _finished_lines(s: Summary) -> Iterator[str]:
     yield f"{s['algorithm']} on {s['problem']}: {counted(s['agents'], 'agent')} on " + (
         f"{counted(s['ranks'], 'rank')}, {counted(s['rounds'], 'round')}, "
         f"d = {s['dimension']}, m = {s['constraints']}"
@@ -84,8 +83,9 @@ def _network(s: Summary) -> Iterator[str]:
     yield labelled("network", f"{graph['name']}, {links}, {weights}")
     if graph.get("period"):
         rounds = graph["news_rounds"]
-        news = f"reaches everyone in {counted(rounds, 'round')}" if rounds else "needs no rounds"
-        yield labelled("", f"it repeats after {counted(graph['period'], 'round')}, and news {news}")
+        spread = f"floods it in {counted(rounds, 'round')}" if rounds else "needs no rounds"
+        period = counted(graph["period"], "round")
+        yield labelled("", f"it repeats after {period}, and a message {spread}")
     for outage in s.get("conditions", {}).get("outages", []):
         rounds = f"rounds {outage['first']:,} to {outage['last']:,}"
         yield labelled("outage", f"{outage['place']}, in {rounds}")
@@ -109,28 +109,16 @@ def _step(s: Summary) -> str:
 
 
 def _outcome(s: Summary) -> Iterator[str]:
-    yield labelled("cost", figure(s["cost"]))
-    if s["regret"] is None:
-        yield labelled("regret", f"none ({s['hindsight_status']})")
-    else:
-        verdict = f"{s['hindsight_solver']}: {s['hindsight_status']}"
-        yield labelled("hindsight cost", f"{figure(s['hindsight_cost'])} ({verdict})")
-        yield labelled("regret", figure(s["regret"]))
+    for label, value, remark in outcome(s):
+        yield labelled(label, f"{value} {remark}".strip())
     if s.get("path_gap") is not None:
         yield labelled(
             "more paths", f"could lower the hindsight cost by at most {s['path_gap']:.3%}"
         )
-    if "dynamic_regret" in s:
-        path = f"path length {figure(s['path_length'])}"
-        remark = s["dynamic_status"] if s["dynamic_regret"] is None else path
-        yield labelled("dynamic regret", f"{figure(s['dynamic_regret'])} ({remark})")
     trend = {"up to round": [f"{row['round']:,}" for row in s["averages"]]}
     if s["regret"] is not None:
         trend["regret"] = [f"{row['regret']:.4g}" for row in s["averages"]]
     if s["constraints"]:
-        worst = f" (the worst of {s['constraints']})" if s["constraints"] > 1 else ""
-        yield labelled("violation", f"{figure(max(s['violation']))} = sum of [g]+{worst}")
-        yield labelled("net violation", f"{figure(max(s['net_violation']))} = [sum of g]+")
         trend["violation"] = [f"{row['violation']:.4g}" for row in s["averages"]]
     if len(trend) > 1:
         table = columns([[name, *cells] for name, cells in trend.items()], left=1)

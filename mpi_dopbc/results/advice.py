@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import logging
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,25 +16,32 @@ from mpi_dopbc.network.connectivity import components, unreached
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
 from mpi_dopbc.problems.model import ConicModel
-from mpi_dopbc.results.rounds import Series
+from mpi_dopbc.results.rounds import Totals
 from mpi_dopbc.settings import Settings, flag
 from mpi_dopbc.wording import figure
+
+log = logging.getLogger(__name__)
 
 SHORTEST = 200  # rounds; a shorter run is all transient
 _OFTEN = 0.05  # of the samples
 _MIXING_TIMES = 5  # in a horizon, below which the delay of averaging decides the result
 
 
-def grows_linearly(series: Series, scales: Scales) -> bool:
+def announce(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        log.warning("%s", warning)
+
+
+def grows_linearly(totals: Totals, scales: Scales) -> bool:
     """Whether the violation has not slowed down, and is more than the step size explains.
 
     Under a constant step even an O(sqrt T) violation accrues evenly within a run, at about
     G_g D / sqrt(T) a round. So an even rate counts only if it is not small beside that.
     """
-    quarter, half, whole = (series.at(divisor)["violation"] for divisor in (4, 2, 1))
-    explained = scales.constraint_gradient * scales.diameter * series.rounds**0.5 / 2
+    quarter, half, whole = (totals.at(divisor)["violation"] for divisor in (4, 2, 1))
+    explained = scales.constraint_gradient * scales.diameter * totals.rounds**0.5 / 2
     steady = whole - half >= 1.6 * (half - quarter)  # twice the rounds; sqrt(t) would give 1.41
-    return series.rounds >= SHORTEST and steady and whole - half > explained
+    return totals.rounds >= SHORTEST and steady and whole - half > explained
 
 
 def before_the_run(

@@ -1,16 +1,14 @@
-"""`rounds.csv` and `actions.npy`, written a batch at a time so that any horizon fits in memory.
-
-A run's `rounds.csv`, kept so that it can be read later, whatever becomes of the run's folder.
-"""
+"""`rounds.csv` and `actions.npy`, written a batch at a time so that any horizon fits in memory."""
 
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,87 +17,103 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.files.writing import replacing
+from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, Regret
 
-# What the environment logs for each round. NaN marks a round that was not sampled.
-LOGGED = ("cost", "violation", "net_violation", "consensus_error", "dual")
-COLUMNS = ("round", "cost", "hindsight_cost", "regret", *LOGGED[1:])
+# The format fixes these first columns. Any other measure of a run follows them.
+COLUMNS = (
+    "round", "cost", "hindsight_cost", "regret", "violation", "net_violation", "consensus_error",
+    "dual",
+)  # fmt: skip
 _SAMPLED = slice(COLUMNS.index("consensus_error"), COLUMNS.index("dual") + 1)
+_BATCH_ROUNDS = 4096
 
 
 @dataclass
-class Series:
-    """What the summary needs from the rounds."""
+class Totals:
+    """What the summary takes from `rounds.csv`."""
 
     rounds: int
-    cost: float = 0.0
-    hindsight_cost: float | None = None
-    consensus_error: dict[str, float] | None = None
-    marks: dict[int, dict[str, float]] = field(default_factory=dict)  # a few rows, by round
+    by_measure: dict[str, Any] = field(default_factory=dict)  # None for one that is not known
+    rows: dict[int, dict[str, float]] = field(default_factory=dict)  # a few, by round
 
     def at(self, divisor: int) -> dict[str, float]:
         """Return the row of round T / divisor."""
-        return self.marks[max(1, self.rounds // divisor)]
+        return self.rows[max(1, self.rounds // divisor)]
 
     def averages(self) -> list[dict[str, Any]]:
         """Return the regret and the violation a round, up to T / 100, T / 10 and T."""
         rows = {int(row["round"]): row for row in map(self.at, (100, 10, 1))}
         return [
-            {
-                "round": t,
-                "regret": None if self.hindsight_cost is None else row["regret"] / t,
-                "violation": row["violation"] / t,
-            }
+            {"round": t} | {name: _known(row[name] / t) for name in ("regret", "violation")}
             for t, row in rows.items()
         ]
 
 
-def write_rounds(
-    path: Path,
-    logged: Iterable[Floats],
-    hindsight_costs: Iterator[Floats] | None,
-    rounds: int,
-    least_costs: Iterator[Floats] | None = None,
-) -> Series:
-    """Write the table from batches of rounds, which may differ in length between the sources.
+def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rounds: int) -> Totals:
+    """Write a row for each round, and accumulate each measure as it declares.
 
-    `least_costs` are those of each round's own optimum, and add the column `dynamic_regret`.
+    Args:
+        path: The file.
+        sources: By name, the values of a measure or a comparator's costs, in batches of any
+            lengths; or None if they were sought and not found.
+        rounds: The horizon.
     """
-    series, marks = Series(rounds), {max(1, rounds // divisor) for divisor in (100, 10, 4, 2, 1)}
-    done, cost, best, least = 0, np.zeros(1), np.zeros(1), np.zeros(1)
-    fixed, moving = map(_one_by_one, (hindsight_costs, least_costs))
-    columns = COLUMNS if least_costs is None else (*COLUMNS, "dynamic_regret")
-    deltas = np.zeros(3)  # their number, their sum, and the last
+    measures = {
+        name: measure
+        for name in (*COLUMNS[1:], *ROUND_MEASURES)
+        if getattr(measure := ROUND_MEASURES[name], "against", name) in sources
+    }
+    totals, wanted = Totals(rounds), {max(1, rounds // part) for part in (100, 10, 4, 2, 1)}
+    streams = {name: _in_batches(source, rounds) for name, source in sources.items()}
+    sums = {name: np.zeros(1) for name in sources}  # up to each round of the batch
+    samples = dict.fromkeys(sources, (0, 0.0, 0.0))  # their number, their sum, and the last
     with replacing(path) as file:
-        file.write(",".join(columns) + "\n")
-        for log in logged:
-            count = len(log)
-            hindsight = np.fromiter(fixed, float, count)
-            cost, best = cost[-1] + np.cumsum(log[:, 0]), best[-1] + np.cumsum(hindsight)
-            table = np.c_[
-                done + 1 + np.arange(count), log[:, 0], hindsight, cost - best, log[:, 1:]
-            ]
-            if least_costs is not None:
-                least = least[-1] + np.cumsum(np.fromiter(moving, float, count))
-                table = np.c_[table, cost - least]
+        file.write(",".join(["round", *measures]) + "\n")
+        for first in range(1, rounds + 1, _BATCH_ROUNDS):
+            values = {name: next(stream) for name, stream in streams.items()}
+            for name, batch in values.items():
+                sums[name] = sums[name][-1] + np.cumsum(batch)
+                if len(known := batch[~np.isnan(batch)]):
+                    count, total, _ = samples[name]
+                    samples[name] = count + len(known), total + float(known.sum()), float(known[-1])
+            columns = {"round": first + np.arange(len(values["cost"]), dtype=float)}
+            for name, measure in measures.items():
+                if isinstance(measure, Regret):
+                    columns[name] = sums["cost"] - sums[measure.against]
+                else:
+                    is_sum = measure.accumulation is Accumulation.RUNNING
+                    columns[name] = (sums if is_sum else values)[name]
+            table = np.column_stack(list(columns.values()))
             file.write(_lines(table))
-            for t in marks.intersection(range(done + 1, done + count + 1)):
-                series.marks[t] = dict(zip(columns, table[t - done - 1].tolist(), strict=True))
-            errors = log[:, LOGGED.index("consensus_error")]
-            if len(sampled := errors[~np.isnan(errors)]):
-                deltas[:] = deltas[0] + len(sampled), deltas[1] + sampled.sum(), sampled[-1]
-            done += count
-    series.cost = float(cost[-1])
-    if hindsight_costs is not None:
-        series.hindsight_cost = float(best[-1])
-    if deltas[0]:
-        series.consensus_error = {"mean": deltas[1] / deltas[0], "final": deltas[2]}
-    return series
+            for t in wanted.intersection(range(first, first + len(table))):
+                totals.rows[t] = dict(zip(columns, table[t - first].tolist(), strict=True))
+
+    for name, measure in measures.items():
+        if measure.accumulation in (Accumulation.MEAN, Accumulation.SAMPLED):
+            count, total, final = samples[name]
+            enough = count >= (rounds if measure.accumulation is Accumulation.MEAN else 1)
+            totals.by_measure[name] = {"mean": total / count, "final": final} if enough else None
+        else:
+            whole = totals.at(1)[name] if measure.is_running else float(sums[name][-1])
+            totals.by_measure[name] = _known(whole)
+    return totals
 
 
-def _one_by_one(batches: Iterable[Floats] | None) -> Iterator[float]:
-    if batches is None:
-        return itertools.repeat(np.nan)
-    return itertools.chain.from_iterable(batch.ravel().tolist() for batch in batches)
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value
+
+
+def _in_batches(source: Iterable[Floats] | None, rounds: int) -> Iterator[Floats]:
+    """Yield the source's values again, `_BATCH_ROUNDS` at a time; or NaN if there is no source."""
+    held, rest = np.empty(0), iter(source or itertools.repeat(np.full(_BATCH_ROUNDS, np.nan)))
+    for first in range(0, rounds, _BATCH_ROUNDS):
+        count, parts = min(_BATCH_ROUNDS, rounds - first), [held]
+        missing = count - len(held)
+        while missing > 0:
+            parts.append(next(rest).ravel())
+            missing -= len(parts[-1])
+        batch, held = np.split(np.concatenate(parts), [count])
+        yield batch
 
 
 def read_rounds(path: Path, thin_from: int | None = None) -> dict[str, Floats]:
@@ -117,7 +131,7 @@ def read_rounds(path: Path, thin_from: int | None = None) -> dict[str, Floats]:
         names = file.readline().strip().decode().split(",")
         if names[: len(COLUMNS)] != list(COLUMNS):
             raise ValueError(f"its columns are not {', '.join(COLUMNS)}")
-        known = {name: names.index(name) for name in (*COLUMNS, "dynamic_regret") if name in names}
+        known = {name: names.index(name) for name in names if name in ("round", *ROUND_MEASURES)}
         lines = enumerate(file, 1) if thin_from is None else _thinned(file, thin_from)
         rows = (_parse(line, t, len(names), known.values()) for t, line in lines)
         table = np.fromiter(rows, np.dtype((float, len(known))))
@@ -159,7 +173,10 @@ def _lines(table: Floats) -> str:
 
 
 class UnreadRounds:
-    """A temporary copy of the file, which goes when this object does. It pickles as the columns."""
+    """A temporary copy of `rounds.csv`, which outlives the run's folder but not this object.
+
+    It is pickled as its columns.
+    """
 
     def __init__(self, path: Path) -> None:
         descriptor, name = tempfile.mkstemp(prefix="mpi_dopbc-", suffix=".csv")

@@ -1,8 +1,7 @@
-"""Keeps a run resumable: when to save, which checkpoint to trust, and what to do on a full disk.
+"""Checkpoints: when to save, which one to trust, and their file.
 
-A checkpoint's file: one .npz, written a part at a time and readable on any number of ranks.
-
-`docs/run-folder.md` describes the format. No member is pickled.
+A checkpoint is one .npz file with no pickled member, written a part at a time and readable on any
+number of ranks. docs/run-folder.md describes the format.
 """
 
 from __future__ import annotations
@@ -27,8 +26,9 @@ from mpi_dopbc.arrays import Floats, Ints, Saved, State
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
-from mpi_dopbc.results.folder import FORMAT, check_format
+from mpi_dopbc.results.folder import FORMAT, RunFolder, check_format
 from mpi_dopbc.results.measurements import Measurements, RankFigures
+from mpi_dopbc.results.timeline import write_timeline
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.journal import PENDING_BYTES
 from mpi_dopbc.runner.setup import Setup
@@ -39,36 +39,41 @@ _MOST_RESERVE = 2**30
 _SPARE_BYTES = 4096  # for each agent and link: the archive's own entries, and the measurements
 
 # What reading a damaged archive can raise.
-DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 class Checkpointer:
-    """Holds back disk space while the rounds run. When a write fails it gives that space up and
-    notes the `fault`, so that the run can stop with one last checkpoint."""
+    """Keeps a run resumable, even if the disk fills up.
 
-    def __init__(self, folder: Path, setup: Setup, environment: Environment, world: World) -> None:
-        self._folder, self._environment, self._world = folder, environment, world
+    It holds back some disk space while the rounds run. When a write fails, it frees that space and
+    notes the `write_error`, so that the run can stop with one last checkpoint.
+    """
+
+    def __init__(self, folder: RunFolder, setup: Setup, environment: Environment, world: World):
+        self._folder, self._environment, self._world = folder.checkpoints, environment, world
         self._plan, self._state_bytes = setup.plan, setup.bytes_a_rank * world.size
+        self._run_folder, self._reserve = folder, folder.checkpoints / "reserve"
+        self._timeline: Path | None = None
+        self._rounds_in_timeline = 0
         self.restored: Checkpoint | None = None
-        self._reserve = folder / "reserve"
         self._earlier = self.measurements = Measurements()
         self._saved_at = monotonic()
         self._last: Path | None = None
         self.saved_round = 0
-        self.fault: OSError | None = None
+        self.write_error: OSError | None = None
 
     def restore(self) -> None:
         """Load the newest sound checkpoint into the environment, if there is any checkpoint."""
-        candidates = saved_in(self._folder)
+        candidates = _saved_in(self._folder)
         for path in candidates:
             try:
                 self.close()
                 self.restored = saved = Checkpoint(path)
                 for name, journal in self._environment.journals.items():
-                    journal.adopt(saved.header["round"], saved.header["journals"][name])
+                    journal.adopt(saved.header["round"], saved.header["journals"].get(name))
             except InputError:
                 raise
-            except DAMAGE as error:
+            except _DAMAGE as error:
                 damage = f"the checkpoint {path} is damaged ({error})"
                 if path == candidates[-1]:
                     raise InputError(
@@ -109,13 +114,11 @@ class Checkpointer:
         )
 
     def flush(self) -> None:
-        for journal in self._environment.journals.values():
-            if journal.due:
-                with self.noting_faults():
-                    journal.flush()
+        with self._noting_errors():
+            self._environment.flush()
 
     def save(self, figures: list[RankFigures], parts: Iterable[State], *, last: bool) -> None:
-        """Write a checkpoint, and keep the one before it."""
+        """Write a checkpoint, and keep the one before it. Bring any timeline up to date too."""
         environment = self._environment
         self.measurements = self._earlier.plus(figures, self._plan.links, self._world)
         crcs = {name: journal.crc for name, journal in environment.journals.items()}
@@ -123,35 +126,38 @@ class Checkpointer:
         self.close()
         if last:
             self._reserve.unlink(missing_ok=True)
-        with self.noting_faults():
+        with self._noting_errors():
             for journal in environment.journals.values():
                 journal.flush(sync=True)
-            path = write_checkpoint(
-                self._folder, environment.done, environment.totals, parts, facts
-            )
+            path = _write(self._folder, environment.done, environment.totals, parts, facts)
             if path != self._last:
-                for old in set(saved_in(self._folder)) - {path, self._last}:
+                for old in set(_saved_in(self._folder)) - {path, self._last}:
                     old.unlink()
             self._last, self.saved_round = path, environment.done
         self._saved_at = monotonic()
+        if len(figures[0].timeline) > self._rounds_in_timeline:
+            self._rounds_in_timeline = len(figures[0].timeline)
+            self._timeline = self._timeline or self._run_folder.timeline(self.measurements.launches)
+            with self._noting_errors():
+                write_timeline(self._timeline, [one.timeline for one in figures], self._world.hosts)
 
     @contextlib.contextmanager
-    def noting_faults(self) -> Iterator[None]:
-        """Take a write that fails inside as the `fault`, and free the reserve."""
+    def _noting_errors(self) -> Iterator[None]:
+        """Take a write that fails inside as the `write_error`, and free the reserve."""
         try:
             yield
         except OSError as error:
-            self.fault = error
+            self.write_error = error
             with contextlib.suppress(OSError):
                 self._reserve.unlink()
 
 
-def saved_in(folder: Path) -> list[Path]:
+def _saved_in(folder: Path) -> list[Path]:
     """Return the checkpoints in the folder, newest first."""
     return sorted(folder.glob("round-*.npz"), reverse=True)
 
 
-def write_checkpoint(
+def _write(
     folder: Path,
     done: int,
     totals: Mapping[str, Floats],
@@ -181,7 +187,7 @@ def write_checkpoint(
 
 
 class Checkpoint:
-    """An archive whose checksums all hold. Opening a damaged one raises one of `DAMAGE`."""
+    """An archive whose checksums all hold. Opening a damaged one raises one of `_DAMAGE`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._archive = path, zipfile.ZipFile(path)

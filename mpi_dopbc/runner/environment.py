@@ -1,50 +1,68 @@
-"""The environment draws each round's record, and logs what the executed actions cost under it.
-
-The layout of what the ranks send to rank 0 after a window, and the size of that traffic.
-
-The time that a run would take on emulated links, worked out without sleeping.
-"""
+"""Rank 0 as the environment: it draws each round's f_t and g_t, and scores the executed actions."""
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, milestones, nearly_equal
 from mpi_dopbc.comm.link_times import EmulatedClock
 from mpi_dopbc.errors import InputError, RoundsError, RowError
-from mpi_dopbc.results.rounds import LOGGED
+from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, Played
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.journal import Journal, batch_rows
 from mpi_dopbc.runner.plan import FAILED, Plan
-from mpi_dopbc.runner.setup import Setup
+
+if TYPE_CHECKING:
+    from mpi_dopbc.runner.setup import Setup
 
 _BATCH_ROUNDS, _BATCH_ROUNDS_IN_PYTHON = 256, 32
 _MONITORED = "largest_"  # before the name of each figure of `Method.monitor`, among the totals
 
+# The measures that each journal holds. The format fixes the first; any other measure has its own.
+_JOURNALS = {"rounds": ["cost", "violation", "net_violation", "consensus_error", "dual"]}
+_JOURNALS |= {
+    f"measure-{name}": [name]
+    for name, measure in ROUND_MEASURES.items()
+    if measure.score and name not in _JOURNALS["rounds"]
+}
+
 
 class Environment:
-    """Scoring costs about as much for many rounds as for one, so short windows wait for a batch."""
+    """Draws the records, and logs the measures of each round to journals on disk.
+
+    Scoring many rounds costs about as much as scoring one, so short windows wait for a batch.
+    """
 
     def __init__(self, setup: Setup, hosts: Sequence[str], folder: Path) -> None:
         self._plan = plan = setup.plan
+        self.horizon = plan.horizon
         self._model, self._stream = model, stream = plan.model, setup.instance.stream
         self._clock = EmulatedClock(plan.links, setup.link_times, plan.horizon)
         self._replies = Replies(plan, hosts)
+        self.by_constraint = {  # the running sums of the measures that have one for each
+            name: np.zeros(model.constraints)
+            for name, measure in ROUND_MEASURES.items()
+            if measure.accumulation is Accumulation.BY_CONSTRAINT
+        }
         # Everything that a checkpoint must hold. The arrays are changed in place.
         self.totals = {
-            "violation": np.zeros(model.constraints),
-            "signed_violation": np.zeros(model.constraints),
+            **{
+                ROUND_MEASURES[name].saved_as or name: sums
+                for name, sums in self.by_constraint.items()
+            },
             "clocks": self._clock.clocks,
             "clock_readings": self._clock.readings,
             "samples": np.zeros(2),  # all of them, and those with a dual at its bound
             "bytes": np.zeros(2),  # between ranks, and the part of that between hosts
         }
-        monitor = plan.method.monitor(model, model.start[None], setup.scales.first_record[None])
-        self.totals |= {_MONITORED + name: np.zeros(1) for name in monitor}
-        widths = {"rounds": len(LOGGED)}
+        monitored = plan.method.monitor(model, model.start[None], setup.scales.first_record[None])
+        self.totals |= {_MONITORED + name: np.zeros(1) for name in monitored}
+        widths = {journal: len(names) for journal, names in _JOURNALS.items()}
         if plan.settings.record_actions or stream.reacts:
             widths["actions"] = model.dimension
         if stream.sequential:
@@ -77,7 +95,7 @@ class Environment:
             records[:] = self._stream.records(self.done + 1, len(records))
             _require_finite(records, "the feedback")
         except RowError as error:
-            raise _fault(self.done + 1, error) from error
+            raise _failure(self.done + 1, error) from error
 
     def take(self, records: Floats, replies: Floats, samples: diagnostics.Samples | None) -> int:
         """Take in the ranks' replies to a window, and return any signal that one of them got.
@@ -94,7 +112,7 @@ class Environment:
             try:
                 self._stream.observe(done + 1, self._actions(rows)[0])
             except RowError as error:
-                raise _fault(done + 1, error) from error
+                raise _failure(done + 1, error) from error
         self._unscored, self._windows = self._unscored + len(records), self._windows + 1
         if samples is not None:
             self._samples.append(samples)
@@ -117,30 +135,42 @@ class Environment:
             for name, figure in plan.method.monitor(self._model, actions, records).items():
                 totals[_MONITORED + name][0] = max(totals[_MONITORED + name][0], figure)
         except RowError as error:
-            raise _fault(first, error) from error
+            raise _failure(first, error) from error
 
-        log = np.full((count, len(LOGGED)), np.nan)
-        log[:, 0] = f
-        for column, name, amounts in (
-            (1, "violation", np.maximum(g, 0)),
-            (2, "signed_violation", g),
-        ):
-            amounts[0] += totals[name]
-            running = np.cumsum(amounts, axis=0)
-            totals[name][:], log[:, column] = running[-1], running.max(axis=1, initial=0)
-        sample_bytes = sum(samples.nbytes for samples in self._samples)
+        sampled_values = np.full((2, count), np.nan)
         if self._samples:
             samples = np.concatenate(self._samples)
             sampled = [t - first for t in range(first, first + count) if plan.is_sampled(t)]
-            log[sampled, 3:] = np.column_stack(diagnostics.read(samples))
+            sampled_values[:, sampled] = diagnostics.read(samples)
             totals["samples"] += [len(samples), int(np.count_nonzero(samples["duals_at_bound"]))]
+        played = Played(self._model, records, actions, f, g, *sampled_values)
+        for journal, names in _JOURNALS.items():
+            self.journals[journal].append(
+                np.transpose([self._column(one, played) for one in names])
+            )
+        for journal, values in (("actions", actions), ("records", records)):
+            if journal in self.journals:
+                self.journals[journal].append(values)
+
         if plan.conditions.clocked:
             self._clock.advance(first, self._rows[rows, self._model.dimension :])
+        sample_bytes = sum(samples.nbytes for samples in self._samples)
         totals["bytes"] += self._replies.traffic(self._windows, count, sample_bytes)
-        for name, values in (("rounds", log), ("actions", actions), ("records", records)):
-            if name in self.journals:
-                self.journals[name].append(values)
         self._unscored, self._windows, self._samples = 0, 0, []
+
+    def flush(self) -> None:
+        """Write out each journal that has gathered enough rows."""
+        for journal in self.journals.values():
+            if journal.due:
+                journal.flush()
+
+    def logged(self) -> dict[str, Iterator[Floats]]:
+        """Return for each measure that was scored its values in all the rounds, in batches."""
+        return {
+            name: map(operator.itemgetter(np.s_[:, place]), self.journals[journal].batches())
+            for journal, names in _JOURNALS.items()
+            for place, name in enumerate(names)
+        }
 
     def emulated_seconds(self) -> Floats | None:
         """Return the time on the emulated network at each milestone, if the run has such a time."""
@@ -173,7 +203,17 @@ class Environment:
                 if actions is not None:
                     self._stream.observe(t, next(actions))
             except RowError as error:
-                raise _fault(t, error) from error
+                raise _failure(t, error) from error
+
+    def _column(self, name: str, played: Played) -> Floats:
+        """Return what is logged of a measure in these rounds, and keep its sums by constraint."""
+        score = ROUND_MEASURES[name].score
+        assert score
+        if (sums := self.by_constraint.get(name)) is None:
+            return score(played)
+        running = np.cumsum(np.vstack([sums, score(played)]), axis=0)[1:]
+        sums[:] = running[-1]
+        return running.max(axis=1, initial=0)
 
     def _actions(self, rows: slice) -> Floats:
         # Actions are averages of points of the set, so this removes no more than rounding.
@@ -199,19 +239,22 @@ def _require_finite(rows: Floats, what: str) -> None:
         raise RowError(int(finite.all(axis=1).argmin()), f"{what} is not finite, or too large")
 
 
-def _fault(first: int, error: RowError) -> RoundsError:
-    """Name the round of a fault in a batch of rounds that begins with `first`."""
+def _failure(first: int, error: RowError) -> RoundsError:
+    """Name the round of a failure in a batch of rounds that begins with `first`."""
     t = first + error.row
     return RoundsError(f"rank 0, agent 0 as the environment, round {t}: {error}", t)
 
 
 class Replies:
-    """A rank's reply is any signal that it got, and then `Plan.reply_widths` numbers a round."""
+    """The layout of what the ranks send to rank 0 after a window, and the size of that traffic.
+
+    A rank's reply is any signal that it has received, and then `Plan.reply_widths` numbers a round.
+    """
 
     def __init__(self, plan: Plan, hosts: Sequence[str]) -> None:
         links, self._record_size = plan.links, plan.record_size
         self._widths = widths = plan.reply_widths(len(hosts))
-        # A round's row is the joint action and then, for a virtual clock, each link's bytes.
+        # A round's row is the joint action and then, for an emulated clock, each link's bytes.
         ranks = np.repeat(links.rank_of, plan.model.sizes)
         columns = np.arange(len(ranks))
         if plan.conditions.clocked:

@@ -1,13 +1,10 @@
-"""After the last round: the hindsight optimum, the run folder's files, and the summary.
-
-`summary.json`, from what the environment and the ranks have added up.
-"""
+"""After the rounds, on rank 0: the optimum in hindsight, the folder's files, and the summary."""
 
 from __future__ import annotations
 
 import functools
-import logging
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -15,24 +12,56 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.algorithms.base import OWN_STEP, Tuning
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.faults import FAULTS
-from mpi_dopbc.errors import RowError
+from mpi_dopbc.errors import RowError, RunError
 from mpi_dopbc.files.writing import plain, replacing, write_json
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.problems.hindsight.dynamic import per_round_optima
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.model import Hindsight, History, Model
+from mpi_dopbc.progress import Stopped, stoppable
 from mpi_dopbc.results import advice, tables
 from mpi_dopbc.results.folder import FORMAT, RunFolder
 from mpi_dopbc.results.measurements import Measurements
 from mpi_dopbc.results.report import try_report
-from mpi_dopbc.results.rounds import Series, write_actions, write_rounds
+from mpi_dopbc.results.rounds import Totals, write_actions, write_rounds
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.journal import Journal
+from mpi_dopbc.runner.opening import OpenRun, stopped_summary
 from mpi_dopbc.runner.plan import Plan
 from mpi_dopbc.runner.setup import Setup
+from mpi_dopbc.runner.stopping import Stopper
 
-log = logging.getLogger("mpi_dopbc.runner.coordinator")
+_QUICK_SOLVE_SECONDS = 5.0  # a solve that ends within these is finished rather than stopped
+
+
+def finish(run: OpenRun, stopper: Stopper, ranks: int) -> dict[str, Any]:
+    """Write the results of a run that is complete, or say how to resume one that is not."""
+    folder, coordinator, checkpointer = run.folder, run.coordinator, run.checkpointer
+    stopped_by, write_error = coordinator.stopped_by, checkpointer.write_error
+
+    def reason_to_stop() -> str | None:
+        """A launch with only the solve to do ignores the clock, or no launch would ever end it."""
+        return stopper.reason() if coordinator.has_played or stopper.signal else None
+
+    if not stopped_by:
+        environment, measured = coordinator.environment, checkpointer.measurements
+        try:
+            with stoppable(reason_to_stop, after_seconds=_QUICK_SOLVE_SECONDS):
+                return write_results(folder, run.setup, environment, measured, run.setup_seconds)
+        except Stopped as stop:
+            stopped_by, write_error = str(stop), None
+        except OSError as error:
+            write_error = error
+    saved, horizon = checkpointer.saved_round, run.setup.plan.horizon
+    summary = stopped_summary(str(stopped_by), saved, horizon, str(folder.path), ranks)
+    if write_error:
+        raise RunError(
+            f"cannot write in {folder.path}: {write_error.strerror or write_error}. The run is "
+            f"saved up to round {saved} of {horizon}; make room and go on with: {summary['resume']}"
+        )
+    return summary
 
 
 def write_results(
@@ -54,43 +83,24 @@ def write_results(
     if plan.settings.record_actions:
         write_actions(folder.actions, journals["actions"].batches(), plan.horizon, model.dimension)
 
-    began, limit = monotonic(), plan.settings.hindsight_seconds
-    best = Hindsight("skipped: --no-hindsight was given")
-    if plan.settings.hindsight:
-        best = best_fixed_action(model, history, limit)
-    costs = None
-    if best.action is not None:
-        costs = (model.values_at(best.action, batch)[0] for batch in history())
-        with replacing(folder.hindsight_action, binary=True) as file:
-            np.save(file, best.action)
-    dynamic, own_costs = None, Journal(folder.checkpoints / "dynamic.f64", 1)
-    if plan.settings.dynamic_regret:
-        dynamic = per_round_optima(model, history, functools.partial(_log_cost, own_costs), limit)
+    began = monotonic()
+    best, comparators, of_solves = _solve(folder, plan, history)
     seconds = {"setup_seconds": setup_seconds, "hindsight_seconds": monotonic() - began}
-    least_costs = own_costs.batches() if dynamic and dynamic.cost is not None else None
-    logged = journals["rounds"].batches()
-    series = write_rounds(folder.rounds, logged, costs, plan.horizon, least_costs)
-
-    summary = summarise(setup, environment, measured, series)
+    totals = write_rounds(folder.rounds, {**environment.logged(), **comparators}, plan.horizon)
+    summary = (
+        _summary(setup, environment, measured, totals) | of_solves | _score_start(model, history)
+    )
     summary["timing"] |= seconds
-    summary |= {"hindsight_status": best.status, "hindsight_solver": best.solver}
-    summary |= _score_start(model, history)
-    if dynamic:
-        summary |= {
-            "dynamic_regret": None if dynamic.cost is None else series.cost - dynamic.cost,
-            "path_length": dynamic.path_length,
-            "dynamic_status": dynamic.status,
-        }
+
     samples, at_bound = environment.totals["samples"]
     warnings = advice.after_the_run(summary, plan.method, at_bound / samples)
     figures = environment.monitored | measured.counters
-    for check in (
+    for findings in (
         setup.instance.check(best.action, history),
         plan.method.check(plan, plan.tuning, summary, figures),
     ):
-        summary, warnings = summary | check.facts, warnings + check.warnings
-    for warning in warnings:
-        log.warning("%s", warning)
+        summary, warnings = summary | findings.facts, warnings + findings.warnings
+    advice.announce(warnings)
     summary |= {"warnings": setup.warnings + warnings, "folder": str(folder.path)}
     write_json(folder.summary, summary)
 
@@ -99,6 +109,28 @@ def write_results(
     if not best.failed:
         folder.drop_checkpoints()
     return plain(summary)
+
+
+def _solve(
+    folder: RunFolder, plan: Plan, history: History
+) -> tuple[Hindsight, dict[str, Iterable[Floats] | None], dict[str, Any]]:
+    """Return the best fixed action, each comparator's costs, and the summary's keys on them."""
+    model, limit = plan.model, plan.settings.hindsight_seconds
+    best = Hindsight("skipped: --no-hindsight was given")
+    if plan.settings.hindsight:
+        best = best_fixed_action(model, history, limit)
+    costs: dict[str, Iterable[Floats] | None] = {"hindsight_cost": None}
+    facts: dict[str, Any] = {"hindsight_status": best.status, "hindsight_solver": best.solver}
+    if best.action is not None:
+        costs["hindsight_cost"] = (model.values_at(best.action, batch)[0] for batch in history())
+        with replacing(folder.hindsight_action, binary=True) as file:
+            np.save(file, best.action)
+    if plan.settings.dynamic_regret:
+        journal = Journal(folder.checkpoints / "dynamic.f64", 1)
+        dynamic = per_round_optima(model, history, functools.partial(_log_cost, journal), limit)
+        costs["dynamic_cost"] = None if dynamic.cost is None else journal.batches()
+        facts |= {"path_length": dynamic.path_length, "dynamic_status": dynamic.status}
+    return best, costs, facts
 
 
 def _score_start(model: Model, history: History) -> dict[str, Any]:
@@ -121,11 +153,10 @@ def _log_cost(journal: Journal, cost: float) -> None:
         journal.flush()
 
 
-def summarise(
-    setup: Setup, environment: Environment, measured: Measurements, series: Series
+def _summary(
+    setup: Setup, environment: Environment, measured: Measurements, totals: Totals
 ) -> dict[str, Any]:
-    plan, totals = setup.plan, environment.totals
-    model, settings = plan.model, plan.settings
+    plan, model, settings = setup.plan, setup.plan.model, setup.plan.settings
     seconds = environment.emulated_seconds()
     return {
         "format": FORMAT,
@@ -140,14 +171,10 @@ def summarise(
         "constraints": model.constraints,
         "window": plan.window,
         "step": _step(plan.tuning),
-        "cost": series.cost,
-        "hindsight_cost": series.hindsight_cost,
-        "regret": None if series.hindsight_cost is None else series.cost - series.hindsight_cost,
-        "violation": totals["violation"],
-        "net_violation": np.maximum(totals["signed_violation"], 0),
-        "violation_grows_linearly": advice.grows_linearly(series, setup.scales),
-        "averages": series.averages(),
-        "consensus_error": series.consensus_error,
+        **totals.by_measure,
+        **{name: np.maximum(sums, 0) for name, sums in environment.by_constraint.items()},
+        "violation_grows_linearly": advice.grows_linearly(totals, setup.scales),
+        "averages": totals.averages(),
         "topology": describe(setup.instance.topology, setup.weights),
         "conditions": _conditions(plan),
         "communication": _communication(plan, environment, measured),

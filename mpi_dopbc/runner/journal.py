@@ -22,7 +22,7 @@ def batch_rows(width: int) -> int:
 
 
 class Journal:
-    """A file of bare float64 rows. A checkpoint vouches for its first `rows` with their `crc`."""
+    """A file of float64 rows. A checkpoint holds their number, `rows`, and their checksum."""
 
     def __init__(self, path: Path, width: int) -> None:
         self.path, self.width = path, width
@@ -49,8 +49,15 @@ class Journal:
                 os.fsync(file.fileno())
         self._pending.clear()
 
-    def adopt(self, rows: int, crc: int) -> None:
-        """Go on from the file's first rows, or raise ValueError if they are not as they were."""
+    def adopt(self, rows: int, crc: int | None) -> None:
+        """Go on from the file's first rows, or raise ValueError if they are not as they were.
+
+        Without a `crc` the checkpoint is older than this journal, whose rows so far are unknown.
+        """
+        if crc is None:
+            self.rows, self.crc, self._pending = 0, 0, bytearray()
+            self.append(np.full((rows, self.width), np.nan))
+            return
         found = 0
         for batch in self._read(rows):
             found = zlib.crc32(batch.tobytes(), found)

@@ -1,27 +1,24 @@
-"""One launch of one run, from the options to the summary, as every rank sees it.
-
-The one loop over windows of rounds, in which every rank takes part.
-"""
+"""One launch of one run, from its options to its summary. Every rank runs all of this file."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mpi_dopbc.arrays import Floats, Ints, Saved, State, batches
+from mpi_dopbc.arrays import Floats, Saved, State, batches
 from mpi_dopbc.comm.transport.threads import blas_threads_chosen
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import RoundsError
 from mpi_dopbc.results.measurements import RankFigures
 from mpi_dopbc.runner import diagnostics
+from mpi_dopbc.runner.coordinator import Coordinator, Order
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.plan import FAILED, Order, Plan
+from mpi_dopbc.runner.plan import FAILED, Plan
 from mpi_dopbc.runner.rounds import RoundLoop
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.runner.stopwatch import Stopwatch
@@ -29,202 +26,201 @@ from mpi_dopbc.settings import STALL_SECONDS
 from mpi_dopbc.validators import bounds
 
 if TYPE_CHECKING:
-    from mpi_dopbc.runner.coordinator import Coordinator
+    from mpi_dopbc.runner.checkpoint import Checkpoint
+    from mpi_dopbc.runner.opening import OpenRun
 
 Summary = dict[str, Any]
 
 
-SavedRows = Callable[[Mapping[str, Ints]], Mapping[str, NDArray[Any]]]
-
-
 def execute(world: World, job: Job, stopper: Stopper) -> Summary:
-    """Run or resume the job inside the world's guard, and return its summary on every rank.
+    """Run or resume the job, and return its summary on every rank.
 
     The summary's `status` is "finished", or "stopped" if the stopper asked for that. An
     InputError or a RoundsError is raised on every rank, and leaves the world fit for another job.
     """
-    coordinator: Coordinator | None = None
+    run: OpenRun | None = None  # on rank 0, which alone imports what it takes to open and finish
 
     def begin() -> Plan | Summary:
-        nonlocal coordinator
-        from mpi_dopbc.runner.coordinator import open_run  # only rank 0 pays for NetworkX
+        from mpi_dopbc.runner.opening import open_run
 
-        opened = stack.enter_context(open_run(world, job, stopper))
-        if isinstance(opened, dict):
+        nonlocal run
+        if isinstance(opened := open_run(world, job, stopper, stack), dict):
             return opened
-        coordinator = opened
-        return coordinator.plan
+        run = opened
+        return run.setup.plan
+
+    def end() -> Summary:
+        from mpi_dopbc.runner.finish import finish
+
+        assert run
+        return finish(run, stopper, world.size)
 
     with contextlib.ExitStack() as stack, world.guard(), _one_thread(world):
+        # 1. Rank 0 reads every file, and sends the plan to all ranks.
         world.stall_seconds = world.on_root(lambda: job.options.get("stall_seconds", STALL_SECONDS))
         plan = world.on_root(begin)
         if not isinstance(plan, Plan):
             return plan
         world.stall_seconds = plan.settings.stall_seconds
-        # The loop reports values that are not finite itself, with the agent and the round.
-        with np.errstate(all="ignore"), contextlib.closing(Loop(world, plan, coordinator)) as loop:
-            if 0 < plan.done < plan.horizon:
-                saved = coordinator.checkpointer.restored if coordinator else None
-                loop.restore(lambda wanted: saved.rows(wanted) if saved else {})
-            loop.play(stopper)
-        return world.on_root(lambda: coordinator.finish() if coordinator else {})
+
+        # 2. Each rank makes its agents, takes back their saved state, and plays the rounds.
+        play(world, plan, stopper, *((run.coordinator, run.checkpointer.restored) if run else ()))
+
+        # 3. Rank 0 solves for the optimum in hindsight, and writes the results and the report.
+        return world.on_root(end)
 
 
-@contextlib.contextmanager
-def _one_thread(world: World) -> Iterator[None]:
-    """Limit BLAS in a caller's program, where NumPy was loaded before we had a say."""
-    if world.size == 1 or blas_threads_chosen():
-        yield
-        return
-    import threadpoolctl
+def play(
+    world: World,
+    plan: Plan,
+    stopper: Stopper,
+    coordinator: Coordinator | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> None:
+    """Play until the horizon or a stop. Only rank 0 has a coordinator, and perhaps a checkpoint.
 
-    with threadpoolctl.threadpool_limits(1):
-        yield
-
-
-class Coordinating(Protocol):
-    """What the loop asks of rank 0."""
-
-    def begin_window(self, records: Floats) -> Order:
-        """Fill in the next rounds' records."""
-
-    def end_window(
-        self, records: Floats, replies: Floats, samples: diagnostics.Samples | None
-    ) -> None:
-        """Take in all ranks' replies, and their merged samples."""
-
-    def settle(self) -> None:
-        """Finish any work on the rounds played that was put off."""
-
-    def save(self, figures: list[RankFigures], parts: Iterable[State]) -> None:
-        """Write a checkpoint from each rank's figures and all the parts of their state."""
-
-
-class Loop:
-    """`coordinator` is rank 0's, and None on the other ranks.
-
-    A fault of the algorithm or the problem ends the loop after that window, and is then raised on
-    every rank as a RoundsError. The last checkpoint stays as it was.
+    A failure of the algorithm or the problem ends the rounds after that window, and is then raised
+    on every rank as a RoundsError. The last checkpoint stays as it was.
     """
+    # The loop reports values that are not finite itself, with the agent and the round.
+    with (
+        np.errstate(all="ignore"),
+        contextlib.closing(_WindowLoop(world, plan, coordinator)) as loop,
+    ):
+        if 0 < plan.done < plan.horizon:
+            loop.restore(checkpoint)
+        loop.play(stopper)
 
-    def __init__(self, world: World, plan: Plan, coordinator: Coordinating | None) -> None:
+
+class _Buffers(NamedTuple):
+    """What passes between rank 0 and this rank for a window."""
+
+    broadcast: Floats  # rank 0's `Order`, and then the records
+    records: Floats  # a view of those, with a row for each round
+    reply: Floats  # any signal that this rank has received, and then its agents' actions
+    actions: Floats  # a view of those, with a row for each round
+    reply_sizes: list[int]  # by rank
+
+
+class _WindowLoop:
+    """One rank's loop over the windows of rounds."""
+
+    def __init__(self, world: World, plan: Plan, coordinator: Coordinator | None) -> None:
         self._world, self._plan, self._coordinator = world, plan, coordinator
         first, last = bounds(plan.settings.timeline or 0)
         self._stopwatch = Stopwatch(range(plan.done + 1, plan.horizon + 1), range(first, last + 1))
         self._done = plan.done
-        self._faults: list[RoundsError] = []
+        self._failures: list[RoundsError] = []
         try:
-            self._round_loop = RoundLoop(world, plan)
-        except RoundsError as fault:
-            self._faults.append(fault)
-        self._raise_any_fault()
+            self._rounds = RoundLoop(world, plan)
+        except RoundsError as failure:
+            self._failures.append(failure)
+        self._raise_any_failure()
 
-    def restore(self, read: SavedRows) -> None:
-        """Take the agents' state from a checkpoint, whose rows rank 0 can `read` by their ids."""
-        world, state = self._world, self._round_loop.saved(self._done)
+    def play(self, stopper: Stopper) -> None:
+        """Play until the horizon or an order to stop, and leave a checkpoint."""
+        world, plan, coordinator, rounds = self._world, self._plan, self._coordinator, self._rounds
+        buffers_for = functools.lru_cache(1)(self._buffers)
+        world.barrier()
+        self._stopwatch.start()
+        while count := min(plan.window, plan.horizon - self._done):
+            world.round = self._done + 1
+            broadcast, records, reply, actions, reply_sizes = buffers_for(count)
+
+            # Rank 0 draws the window's records, and broadcasts them behind its order.
+            if coordinator:
+                try:
+                    broadcast[0] = (
+                        Order.STOP if self._failures else coordinator.begin_window(records)
+                    )
+                except RoundsError as failure:
+                    self._failures, broadcast[0] = [failure], Order.STOP
+            world.broadcast(broadcast)
+            if order := int(broadcast[0]):
+                if order == Order.STOP:
+                    break
+                self._save()
+
+            # The agents play, and exchange messages with their neighbours alone.
+            try:
+                rounds.play(self._done + 1, records, actions, self._stopwatch.laps)
+                reply[0] = stopper.signal
+            except RoundsError as failure:
+                self._failures, reply[0] = [failure], FAILED
+
+            # Rank 0 gathers the actions and the sampled diagnostics, and scores them.
+            replies = world.gather(reply, reply_sizes)
+            if (samples := rounds.sampler.hand_over()) is not None:
+                samples = world.merge(samples, diagnostics.merge)
+            if coordinator:
+                try:
+                    coordinator.end_window(records, replies, samples)
+                except RoundsError as failure:
+                    self._failures.append(failure)
+            self._done += count
+            if not self._failures:
+                self._stopwatch.end_window()
+        world.round = None
+        self._save()
+
+    def restore(self, checkpoint: Checkpoint | None) -> None:
+        """Take the agents' state from rank 0's checkpoint, a part at a time."""
+        world, state = self._world, self._rounds.saved(self._done)
         parts = list(_parts(state))
         counts = list(world.collect([len(parts)]))
         parts += [{}] * (world.on_root(lambda: max(counts)) - len(parts))
         for part in parts:
             wanted = list(world.collect([{name: piece.ids for name, piece in part.items()}]))
-            for name, values in world.scatter(map(read, wanted)).items():
+            found = map(checkpoint.rows, wanted) if checkpoint else ()
+            for name, values in world.scatter(found).items():
                 part[name].values[...] = values.reshape(part[name].values.shape)
-        self._round_loop.restore(state)
-
-    def play(self, stopper: Stopper) -> None:
-        """Play until the horizon or an order to stop, and leave a checkpoint."""
-        world, plan, coordinator, round_loop = (
-            self._world,
-            self._plan,
-            self._coordinator,
-            self._round_loop,
-        )
-        buffers = functools.lru_cache(1)(self._buffers)
-        world.barrier()
-        self._stopwatch.start()
-        while count := min(plan.window, plan.horizon - self._done):
-            world.round = self._done + 1
-            feedback, records, reply, rounds, sizes = buffers(count)
-            if coordinator:
-                try:
-                    feedback[0] = Order.STOP if self._faults else coordinator.begin_window(records)
-                except RoundsError as fault:
-                    self._faults, feedback[0] = [fault], Order.STOP
-            world.broadcast(feedback)
-            if order := int(feedback[0]):
-                if order == Order.STOP:
-                    break
-                self._save()
-
-            try:
-                round_loop.play(self._done + 1, records, rounds, self._stopwatch.laps)
-                reply[0] = stopper.signal
-            except RoundsError as fault:
-                self._faults, reply[0] = [fault], FAILED
-
-            replies = world.gather(reply, sizes)
-            if (samples := round_loop.sampler.hand_over()) is not None:
-                samples = world.merge(samples, diagnostics.merge)
-            if coordinator:
-                try:
-                    coordinator.end_window(records, replies, samples)
-                except RoundsError as fault:
-                    self._faults.append(fault)
-            self._done += count
-            if not self._faults:
-                self._stopwatch.end_window()
-        world.round = None
-        self._save()
+        self._rounds.restore(state)
 
     def close(self) -> None:
-        self._round_loop.exchange.channel.close()
-
-    def _buffers(self, count: int) -> tuple[Floats, Floats, Floats, Floats, list[int]]:
-        """Return what rank 0 broadcasts and what a rank replies, each whole and as a row a round.
-
-        The first number of the one is the order, and that of the other any signal that the rank
-        got. Last come the sizes of all ranks' replies.
-        """
-        sizes = (1 + count * self._plan.reply_widths(self._world.size)).tolist()
-        feedback = np.zeros(1 + count * self._plan.record_size)
-        reply = np.zeros(sizes[self._world.rank])
-        return feedback, feedback[1:].reshape(count, -1), reply, reply[1:].reshape(count, -1), sizes
+        self._rounds.exchange.channel.close()
 
     def _save(self) -> None:
         """Write a checkpoint. After the last round it needs none of the agents' state."""
         with self._stopwatch.saving():
-            world, round_loop = self._world, self._round_loop
+            world, rounds = self._world, self._rounds
             try:
-                if self._coordinator and not self._faults:
-                    self._coordinator.settle()
-                goes_on = not self._faults and self._done < self._plan.horizon
-                state = round_loop.saved(self._done) if goes_on else {}
-            except RoundsError as fault:
-                self._faults.append(fault)
-            self._raise_any_fault()
+                if self._coordinator and not self._failures:
+                    self._coordinator.environment.score()
+                goes_on = not self._failures and self._done < self._plan.horizon
+                state = rounds.saved(self._done) if goes_on else {}
+            except RoundsError as failure:
+                self._failures.append(failure)
+            self._raise_any_failure()
             own = RankFigures(
                 self._done - self._plan.done,
                 self._stopwatch.figures(),
-                round_loop.exchange.ledger.counts(),
-                round_loop.exchange.channel.bytes_sent(),
-                round_loop.batch.counters(),
+                rounds.exchange.ledger.counts(),
+                rounds.exchange.channel.bytes_sent(),
+                rounds.batch.counters(),
                 self._stopwatch.timeline(),
             )
             figures, parts = list(world.collect([own])), world.collect(_parts(state))
             if self._coordinator:
                 self._coordinator.save(figures, parts)
-            for _ in parts:  # the other ranks, or rank 0 after a failed write
+            for _ in parts:  # every rank must go through them, even if rank 0 could not write
                 pass
 
-    def _raise_any_fault(self) -> None:
-        """Raise on every rank the earliest of all ranks' faults."""
-        faults = list(self._world.collect(self._faults))
+    def _raise_any_failure(self) -> None:
+        """Raise on every rank the earliest of all ranks' failures."""
+        failures = list(self._world.collect(self._failures))
 
         def raise_earliest() -> None:
-            if faults:
-                raise min(faults, key=lambda fault: fault.moment)
+            if failures:
+                raise min(failures, key=lambda failure: failure.moment)
 
         self._world.on_root(raise_earliest)
+
+    def _buffers(self, count: int) -> _Buffers:
+        sizes = (1 + count * self._plan.reply_widths(self._world.size)).tolist()
+        broadcast = np.zeros(1 + count * self._plan.record_size)
+        reply = np.zeros(sizes[self._world.rank])
+        records, actions = broadcast[1:].reshape(count, -1), reply[1:].reshape(count, -1)
+        return _Buffers(broadcast, records, reply, actions, sizes)
 
 
 def _parts(state: State) -> Iterator[State]:
@@ -238,3 +234,15 @@ def _parts(state: State) -> Iterator[State]:
     )
     for part in itertools.zip_longest(*pieces):
         yield dict(filter(None, part))
+
+
+@contextlib.contextmanager
+def _one_thread(world: World) -> Iterator[None]:
+    """Limit BLAS in a caller's program, where NumPy was loaded before we had a say."""
+    if world.size == 1 or blas_threads_chosen():
+        yield
+        return
+    import threadpoolctl
+
+    with threadpoolctl.threadpool_limits(1):
+        yield

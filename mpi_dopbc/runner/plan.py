@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import enum
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,19 +9,13 @@ import numpy as np
 from mpi_dopbc.algorithms.base import Method, RunContext, Tuning
 from mpi_dopbc.arrays import Ints
 
-FAILED = 1000  # in place of a signal, and above any: the rank met a fault in the window
-
-
-class Order(enum.IntEnum):
-    """What rank 0 tells all ranks to do before a window of rounds."""
-
-    PLAY = 0
-    SAVE = 1  # and then play
-    STOP = 2
+FAILED = 1000  # in place of a signal, and above any: the rank met a failure in the window
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan(RunContext):
+    """The run's context, with the method and the choices that rank 0 has made for it."""
+
     method: Method
     tuning: Tuning
     window: int  # the rounds whose feedback goes out in one broadcast

@@ -20,6 +20,8 @@ _SWAPPING = 0  # in place of the round of the next exchange, while one is under 
 
 
 class RoundLoop:
+    """A rank's agents and their exchange, and the loop that takes them through some rounds."""
+
     def __init__(self, world: World, plan: Plan) -> None:
         self._world, self._plan = world, plan
         self._near = near = Neighbourhood(plan.links, world.rank)
@@ -27,7 +29,7 @@ class RoundLoop:
             self.batch = batch = plan.method.start(plan, plan.tuning, near)
             self.sampler = Sampler(batch)
         except RowError as error:
-            raise self._fault(error, "before round 1", 0) from error
+            raise self._failure(error, "before round 1", 0) from error
         context = ExchangeContext(world, near, plan.conditions, plan.horizon)
         self.exchange = open_exchange(context, batch.form)
         self._sleepy, self._clocked = plan.conditions.may(Effect.ASLEEP), plan.conditions.clocked
@@ -36,8 +38,8 @@ class RoundLoop:
     def play(self, first: int, records: Floats, replies: Floats, laps: list[float]) -> None:
         """Play a round for each record, fill in its reply to rank 0, and time it.
 
-        A RoundsError is raised only after the last of these rounds' exchanges, so that no
-        neighbour is left waiting.
+        A failure is raised as a RoundsError, but only after the last of these rounds' exchanges,
+        so that no neighbour is left waiting.
         """
         world, batch, exchange = self._world, self.batch, self.exchange
         channel, is_sampled, own = exchange.channel, self._plan.is_sampled, len(self._last_actions)
@@ -69,7 +71,7 @@ class RoundLoop:
             for later in range(next_swap, rounds.stop):
                 exchange.swap(later, exchange.blank_outbox())
             self.sampler.fill(sum(map(is_sampled, rounds)))
-            raise self._fault(error, f"round {t}", t - (next_swap == t) / 2) from error
+            raise self._failure(error, f"round {t}", t - (next_swap == t) / 2) from error
 
     def _wake(self, asleep: Flags | None, actions: Floats) -> None:
         """End a round in which agents may have slept. Their last actions stand."""
@@ -83,7 +85,7 @@ class RoundLoop:
         try:
             state = self.batch.saved()
         except RowError as error:
-            raise self._fault(error, f"after round {done}", done) from error
+            raise self._failure(error, f"after round {done}", done) from error
         if self._sleepy:
             state["last_actions"] = Saved(self.batch.own.columns, self._last_actions)
         if self._plan.conditions.may(Effect.LATE):
@@ -96,7 +98,7 @@ class RoundLoop:
         if "in_flight" in state:
             restore_in_flight(self.exchange, state["in_flight"])
 
-    def _fault(self, error: Exception, when: str, moment: float) -> RoundsError:
+    def _failure(self, error: Exception, when: str, moment: float) -> RoundsError:
         agents = self._near.agents
         who = listing("agent", agents[[error.row]] if isinstance(error, RowError) else agents)
         return RoundsError(f"rank {self._world.rank}, {who}, {when}: {explain(error)}", moment)

@@ -1,9 +1,4 @@
-"""A dry run: a run's own loop and environment, without its folder, checkpoints and results.
-
-Time whole rounds, in a dry run that lasts as long as it is given.
-
-Time the neighbour exchange alone, in the manner of the OSU benchmarks.
-"""
+"""The timings of `scale`, `bench` and `doctor`: of whole rounds, and of the exchange alone."""
 
 from __future__ import annotations
 
@@ -11,14 +6,13 @@ import contextlib
 import dataclasses
 import math
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, State
 from mpi_dopbc.comm.conditions import Conditions
 from mpi_dopbc.comm.exchange import open_exchange
 from mpi_dopbc.comm.exchange.base import ExchangeContext
@@ -26,10 +20,11 @@ from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.results.measurements import RankFigures
-from mpi_dopbc.runner.diagnostics import Samples
+from mpi_dopbc.runner.coordinator import Coordinator
+from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.launch import Loop
-from mpi_dopbc.runner.plan import FAILED, Order, Plan
+from mpi_dopbc.runner.launch import play
+from mpi_dopbc.runner.plan import Plan
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import Settings
 
@@ -46,69 +41,61 @@ _BATCHES = 9
 
 
 class DryRun:
-    """Takes the coordinator's place in the loop. Its attributes are filled in on rank 0 alone.
+    """A run's own loop and environment, without its folder, checkpoints and results.
 
     Attributes:
-        setup: That of the run.
-        marks: The clock at the end of each window.
-        figures: What each rank measured.
+        setup: That of the run, on rank 0.
+        figures: What each rank measured, on rank 0.
     """
 
     setup: Setup
 
     def __init__(self, stopper: Stopper) -> None:
-        self._stopper, self._failed = stopper, False
-        self.marks: list[float] = []
+        self._stopper = stopper
         self.figures: list[RankFigures] = []
 
     def play(self, world: World, set_up: Callable[[], Setup]) -> None:
         """Play the run that rank 0 sets up. An InputError or RunError is raised on every rank."""
+        coordinator: Coordinator | None = None
 
         def begin() -> Plan:
-            from mpi_dopbc.runner.environment import Environment  # slow to import
-
+            nonlocal coordinator
             self.setup = set_up()
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            self._environment = Environment(self.setup, world.hosts, scratch)
+            coordinator = Coordinator(Environment(self.setup, world.hosts, scratch), self._stopper)
             return self.setup.plan
 
-        with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
-            loop = Loop(world, world.on_root(begin), None if world.rank else self)
-            stack.enter_context(contextlib.closing(loop)).play(self._stopper)
+        with contextlib.ExitStack() as stack:
+            plan = world.on_root(begin)
+            play(world, plan, self._stopper, coordinator)
+        self.figures = coordinator.figures if coordinator else []
 
-    def has_seen_enough(self) -> bool:
-        """Return whether to stop before the horizon."""
-        return self._stopper.reason() is not None
 
-    def begin_window(self, records: Floats) -> Order:
-        if self._failed or self.has_seen_enough():
-            return Order.STOP
-        self._environment.draw(records)
-        return Order.PLAY
+class _Timer(Stopper):
+    """Notes the clock after each window, and stops after the first stretch that ends too late."""
 
-    def end_window(self, records: Floats, replies: Floats, samples: Samples | None) -> None:
-        signal = self._environment.take(records, replies, samples)
-        if signal == FAILED:
-            self._failed = True
-        elif signal:
-            self._stopper.signal = signal
-        for journal in self._environment.journals.values():
-            if journal.due:
-                journal.flush()
+    def __init__(self, seconds: float) -> None:
+        super().__init__()
+        self._seconds, self.window = seconds, 1
+        self.marks: list[float] = []
+
+    def reason(self) -> str | None:
         self.marks.append(perf_counter())
-
-    def settle(self) -> None:
-        pass
-
-    def save(self, figures: list[RankFigures], parts: Iterable[State]) -> None:
-        self.figures = figures
+        timed = self.marks[:: _windows_a_stretch(self.window)]
+        return "the time being up" if timed[-1] - timed[0] > self._seconds else None
 
 
 def time_round(world: World, settings: Settings, seconds: float) -> float:
     """Return the seconds a round of this run takes, timed for about `seconds` after one window."""
-    run = _TimedRun(seconds)
-    run.play(world, lambda: _set_up(settings, world.size))
-    return world.on_root(lambda: seconds_a_round(run.marks, run.setup.plan.window))
+    timer = _Timer(seconds)
+
+    def set_up() -> Setup:
+        setup = _endless_run(settings, world.size)
+        timer.window = setup.plan.window
+        return setup
+
+    DryRun(timer).play(world, set_up)
+    return world.on_root(lambda: seconds_a_round(timer.marks, timer.window))
 
 
 def seconds_a_round(marks: list[float], window: int) -> float:
@@ -121,7 +108,7 @@ def _windows_a_stretch(window: int) -> int:
     return -(-_STRETCH // window)
 
 
-def _set_up(settings: Settings, ranks: int) -> Setup:
+def _endless_run(settings: Settings, ranks: int) -> Setup:
     from mpi_dopbc.runner.setup import set_up  # only rank 0 pays for NetworkX
 
     setup = set_up(dataclasses.replace(settings, rounds=_ENDLESS), Job({}), ranks)
@@ -131,23 +118,12 @@ def _set_up(settings: Settings, ranks: int) -> Setup:
     return dataclasses.replace(setup, plan=dataclasses.replace(setup.plan, window=window))
 
 
-class _TimedRun(DryRun):
-    """Stops after the first whole stretch that ends later than so many seconds."""
-
-    def __init__(self, seconds: float) -> None:
-        super().__init__(Stopper())
-        self._seconds = seconds
-
-    def has_seen_enough(self) -> bool:
-        timed = self.marks[:: _windows_a_stretch(self.setup.plan.window)]
-        return bool(timed) and timed[-1] - timed[0] > self._seconds
-
-
 def time_exchange(world: World, links: Links, width: int, seconds: float) -> float:
     """Return the seconds of one exchange of `width` numbers an agent, timed for about `seconds`.
 
-    The channel is the one that DOPBC's averaging opens. A batch of exchanges takes as long as its
-    slowest rank, and the median batch counts, so that a burst of noise does not.
+    This follows the OSU benchmarks, on the channel that DOPBC's averaging opens. A batch of
+    exchanges takes as long as its slowest rank, and the median batch counts, so that a burst of
+    noise does not.
     """
     context = ExchangeContext(world, Neighbourhood(links, world.rank), Conditions(), horizon=1)
     channel = open_exchange(context, Rows(width)).channel

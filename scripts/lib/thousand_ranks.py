@@ -184,7 +184,7 @@ def checkpoint(costs, world, setup, environment, stopwatch, folder):
     with costs.of("a checkpoint: adding up the measurements"):
         Measurements().plus(figures, plan.links, world)
     parts = ({name: Saved(ids[name], state[name].values) for name in ids} for ids in wanted)
-    with contextlib.closing(Checkpointer(folder.checkpoints, setup, environment, world)) as saver:
+    with contextlib.closing(Checkpointer(folder, setup, environment, world)) as saver:
         with costs.of("a checkpoint: writing"):
             saver.save(figures, parts, last=True)
         costs.bytes["a checkpoint"] = max(f.stat().st_size for f in folder.checkpoints.iterdir())

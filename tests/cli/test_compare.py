@@ -9,8 +9,9 @@ import pytest
 import mpi_dopbc
 from mpi_dopbc.cli import compare
 from mpi_dopbc.cli.parser import Parser, given_options
+from mpi_dopbc.results.measures import MEASURES
 from mpi_dopbc.studies.comparison.request import from_file, from_flags, from_python
-from mpi_dopbc.studies.comparison.table import MEANS, slope, summarise
+from mpi_dopbc.studies.comparison.table import slope, summarise
 
 from support import command, complaint, document, read_csv, started
 
@@ -175,7 +176,7 @@ def test_a_grid_goes_on_without_a_run_that_diverges(tmp_path, ranks):
 def test_a_failed_seed_takes_the_others_with_it_and_like_names_stay_apart():
     def row(topology, seed, status="finished"):
         options = {"topology": topology, "algorithm": "dopbc", "rounds": 9, "seed": seed}
-        return options | {"status": status} | dict.fromkeys(MEANS, 1.0)
+        return options | {"status": status} | dict.fromkeys(MEASURES, 1.0)
 
     rows = [row(f"/data/{name}/g.txt", seed) for name in "ab" for seed in (0, 1)]
     groups = summarise([*rows, row("ring", 0), row("ring", 1, "failed")], ["topology", "seed"])

@@ -213,7 +213,7 @@ def test_parameters_come_back_as_they_were_or_are_asked_for(tmp_path):
 
 
 def test_a_slow_hindsight_solve_can_be_stopped_and_left_out(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpi_dopbc.runner.coordinator._QUICK_SOLVE_SECONDS", 0)
+    monkeypatch.setattr("mpi_dopbc.runner.finish._QUICK_SOLVE_SECONDS", 0)
     options = SMALL | {"window": 50}
     with pytest.raises(RunError, match="stopped by --max-seconds after round 50"):
         mpi_dopbc.run(out=tmp_path / "one", max_seconds=NOW, **options)

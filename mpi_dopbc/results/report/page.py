@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from mpi_dopbc import wording
 from mpi_dopbc.results.measurements import PHASES
 from mpi_dopbc.results.report.charts.canvas import COLUMN, export
-from mpi_dopbc.results.report.table import SIDE_BY_SIDE, estimate
+from mpi_dopbc.results.report.table import SIDE_BY_SIDE
 from mpi_dopbc.version import __version__
 
 
@@ -27,7 +27,6 @@ def render(template: str, figures: Mapping[str, Sequence[Figure]], **facts: Any)
     for phrase in (wording.counted, wording.duration, wording.figure, wording.size):
         templates.filters[phrase.__name__] = phrase
     templates.filters["whole"] = "{:,}".format
-    templates.filters["rounded"] = lambda value: estimate(value).text()
     images = {name: list(map(_image, pieces)) for name, pieces in figures.items()}
     constants = {"phases": PHASES, "side_by_side": SIDE_BY_SIDE, "version": __version__}
     return templates.get_template(template).render(facts | constants, images=images)

@@ -1,7 +1,4 @@
-"""Read a folder's files so that whatever is wrong with a file is one error that names it.
-
-A run's running totals at a few hundred rounds, and their mean and band over the seeds.
-"""
+"""Read a folder's tables and curves. Whatever is wrong with a file is one error that names it."""
 
 from __future__ import annotations
 
@@ -17,6 +14,7 @@ from numpy.typing import ArrayLike
 from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.results.folder import RunFolder
+from mpi_dopbc.results.measures import ROUND_MEASURES, Shown
 from mpi_dopbc.results.rounds import read_rounds
 
 Record = dict[str, Any]
@@ -25,7 +23,9 @@ Columns = Mapping[str, Callable[[str], Any]]
 
 Curves = dict[str, Floats]
 
-TOTALS = ("regret", "dynamic_regret", "violation", "net_violation")
+_CURVES = [  # those that a study keeps of each run
+    name for name, one in ROUND_MEASURES.items() if one.is_running or one.shown & Shown.CHARTS
+]
 _SUMMARY = {
     "rounds": int,
     "communication": {"bytes": int},
@@ -35,7 +35,7 @@ _SUMMARY = {
 
 @contextlib.contextmanager
 def blaming(path: Path) -> Iterator[None]:
-    """Take a fault inside for a fault of this file."""
+    """Turn an error inside into one that names this file."""
     try:
         yield
     except OSError as error:
@@ -69,11 +69,11 @@ def read_series(folder: RunFolder, rounds: int) -> Curves:
 
 
 def read_curves(folder: RunFolder) -> Curves:
-    """Return `round`, the `TOTALS`, `bytes` and `emulated_seconds`. What a run lacks is NaN."""
+    """Return `round`, the `_CURVES`, `bytes` and `emulated_seconds`. What a run lacks is NaN."""
     summary = folder.read(folder.summary, _SUMMARY)
     rounds, series = milestones(summary["rounds"]), read_series(folder, summary["rounds"])
     kept, unknown = np.isin(series["round"], rounds), np.full(len(rounds), np.nan)
-    totals = {name: series[name][kept] if name in series else unknown for name in TOTALS}
+    totals = {name: series[name][kept] if name in series else unknown for name in _CURVES}
     ends = {
         "bytes": summary["communication"]["bytes"],
         "emulated_seconds": summary["timing"]["virtual_seconds"] or np.nan,

@@ -1,7 +1,4 @@
-"""A run's network, from `network.json` and `links.csv`.
-
-What the report needs of a run's folder.
-"""
+"""What the report needs of a run's folder."""
 
 from __future__ import annotations
 
@@ -64,7 +61,7 @@ _RANKS = {
 
 @dataclass(frozen=True)
 class Graph:
-    """Unless it is `directed`, the two directions between a pair of nodes are one link."""
+    """A run's network. Unless it is `directed`, the two directions of an edge are one link."""
 
     labels: list[str]
     coordinates: Floats  # a row a node; NaN where it has none

@@ -1,7 +1,4 @@
-"""A comparison's table of means and spreads, for the terminal, the page and LaTeX.
-
-Short names for a comparison's groups, from the options in which they differ.
-"""
+"""A comparison's table, for the terminal, the page and LaTeX, and the names of its groups."""
 
 from __future__ import annotations
 
@@ -12,25 +9,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import unknown
+from mpi_dopbc.results.measures import MEASURES, Shown, shown_in
 from mpi_dopbc.results.report.reading import Record
 from mpi_dopbc.validators import typed
-from mpi_dopbc.wording import duration, size
 
-HEADINGS = {
-    "regret": "regret",
-    "dynamic_regret": "dynamic regret",
-    "violation": "violation",
-    "net_violation": "net violation",
-    "cost": "cost",
-    "hindsight_cost": "hindsight cost",
-    "path_length": "path length",
-    "consensus_error": "consensus error",
-    "bytes": "bytes",
-    "emulated_seconds": "emulated time",
-    "loop_seconds": "time",
-}
 SIDE_BY_SIDE = "timed while other runs of the comparison used the machine"
-_IN_UNITS = {"bytes": size, "emulated_seconds": duration, "loop_seconds": duration}
 _LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
     | {sign: f"{{{sign}}}" for sign in "[]*"}  # which the \\ before a line would take as its own
@@ -77,9 +60,12 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
+    """A block of lines for each group, with a line for each horizon."""
+
     headings: list[str]
     groups: list[list[Line]]
     seeds: int
+    left_out: list[str]  # a line for each reason for a skip, and for each run that failed
 
     @property
     def lines(self) -> list[Line]:
@@ -113,39 +99,34 @@ class Table:
             for line in self.lines
         ]
         head, *body = (" & ".join(row) + r" \\" for row in rows)
-        comments = [rf"% Needs \usepackage{{booktabs}}. Each entry is the {self.meaning}."]
+        comments = [f"% {' '.join(line.split())}" for line in self.left_out]
+        comments += [rf"% Needs \usepackage{{booktabs}}. Each entry is the {self.meaning}."]
         comments += [f"% An entry with * was {SIDE_BY_SIDE}."] * self.starred
         opening = [rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}", r"\toprule"]
         closing = [r"\bottomrule", r"\end{tabular}", ""]
         return "\n".join([*comments, *opening, head, r"\midrule", *body, *closing])
 
 
-def tabulate(groups: Sequence[Record], columns: Sequence[str] | None = None) -> Table:
-    """Return the table of `compare.json`'s groups, with these of the `HEADINGS` or the usual."""
+def tabulate(summary: Record, columns: Sequence[str] | None = None) -> Table:
+    """Return the table of a `compare.json`, with these measures or the usual ones."""
+    groups = summary["groups"]
     columns = usual_columns(groups) if columns is None else columns
     columns = [columns] if isinstance(columns, str) else columns
     for name in columns:
-        if name not in HEADINGS:
-            raise unknown("column", name, HEADINGS)
+        if name not in MEASURES:
+            raise unknown("column", name, MEASURES)
+    left_out = [f"skipped: {reason}" for reason in summary["skipped"]]
+    left_out += [f"failed, so left out with its other seeds: {run}" for run in summary["failed"]]
     blocks = [_lines(group, columns) for group in groups]
-    return Table([HEADINGS[name] for name in columns], blocks, groups[0]["seeds"])
-
-
-def left_out(summary: Record) -> list[str]:
-    """Return a line for each reason for a skip, and for each run that failed."""
-    skipped = [f"skipped: {reason}" for reason in summary["skipped"]]
-    return skipped + [
-        f"failed, so left out with its other seeds: {run}" for run in summary["failed"]
-    ]
+    return Table([MEASURES[name].label for name in columns], blocks, groups[0]["seeds"], left_out)
 
 
 def usual_columns(groups: Sequence[Record]) -> list[str]:
-    """Return the outcomes and the costs that some group has. Cost stands in for regret."""
+    """Return the table's measures that some group has. Cost stands in for a missing regret."""
     rows = [row for group in groups for row in group["horizons"]]
     known = {name for row in rows for name in row if row[name] is not None}
-    outcomes = ["regret" if "regret" in known else "cost", "dynamic_regret"]
-    wanted = [*outcomes, "violation", "net_violation", *_IN_UNITS]
-    return [name for name in wanted if name in known]
+    shown = [measure.name for measure in shown_in(Shown.TABLE) if measure.name in known]
+    return shown if "regret" in known else ["cost", *shown]
 
 
 def estimate(mean: float | None, spread: float | None = None) -> Entry:
@@ -180,9 +161,9 @@ def _lines(group: Record, columns: Sequence[str]) -> list[Line]:
 
 def _entry(row: Record, name: str) -> Entry:
     mean, spread = row.get(name), row["spread"].get(name)
-    if name not in _IN_UNITS or mean is None:
+    if not (in_units := MEASURES[name].in_units) or mean is None:
         return estimate(mean, spread)
-    digits, unit = _IN_UNITS[name](mean).split()
+    digits, unit = in_units(mean).split()
     places = len(digits.partition(".")[2])
     deviation = round(spread * float(digits) / mean, places) if spread else 0
     starred = name == "loop_seconds" and row.get("side_by_side", False)

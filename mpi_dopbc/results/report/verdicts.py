@@ -1,9 +1,4 @@
-"""The answers with which a report opens. None claims more than the numbers show.
-
-Did a run learn, did it keep the constraints, and what did communication cost?
-
-Which group of a comparison had least regret, least violation and least traffic?
-"""
+"""The questions and answers with which a report opens. None claims more than the numbers show."""
 
 from __future__ import annotations
 
@@ -11,6 +6,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from mpi_dopbc.results.advice import SHORTEST
+from mpi_dopbc.results.measures import MEASURES, Regret
 from mpi_dopbc.results.report.comparison import Comparison
 from mpi_dopbc.results.report.reading import Record
 from mpi_dopbc.results.report.run import Run
@@ -141,9 +137,10 @@ def _peaks(run: Run, column: str) -> tuple[float, float]:
 
 def judge_comparison(comparison: Comparison) -> dict[str, Verdict]:
     regrets = {"Which had least regret?": _regret(comparison)}
-    if comparison.shows("dynamic_regret") and _at_longest(comparison, "dynamic_regret"):
-        dynamic = _least(comparison, "dynamic_regret", "Dynamic regret", _rounded)
-        regrets["Which had least dynamic regret?"] = dynamic
+    for name, measure in MEASURES.items():
+        if isinstance(measure, Regret) and comparison.shows(name) and _at_longest(comparison, name):
+            question, noun = f"Which had least {measure.label}?", measure.label.capitalize()
+            regrets.setdefault(question, _least(comparison, name, noun, _rounded))
     return regrets | {
         "Which broke the constraints least?": _violation(comparison),
         "Which sent least?": _least(comparison, "bytes", "Traffic between neighbours", size),

@@ -1,7 +1,4 @@
-"""Write a folder's `report.html`, and on request its figures as files.
-
-How a run's and a comparison's results show themselves in a notebook.
-"""
+"""Make the pages: a folder's `report.html` with its figures, and a notebook's view of a result."""
 
 from __future__ import annotations
 
@@ -16,6 +13,7 @@ from mpi_dopbc.comm.faults import FAULTS
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
+from mpi_dopbc.results.measures import MEASURES, ROUND_MEASURES, Shown, outcome, shown_in
 from mpi_dopbc.results.report.charts import canvas, network
 from mpi_dopbc.results.report.charts.comparison import MOST_DRAWN, plan, sweep_name
 from mpi_dopbc.results.report.charts.run import draw_ranks, draw_rounds
@@ -24,11 +22,9 @@ from mpi_dopbc.results.report.page import render
 from mpi_dopbc.results.report.reading import Curves, Record
 from mpi_dopbc.results.report.run import read_run
 from mpi_dopbc.results.report.scaling import scaling_page
-from mpi_dopbc.results.report.table import tabulate, usual_columns
+from mpi_dopbc.results.report.table import estimate, tabulate, usual_columns
 from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run
 from mpi_dopbc.results.scaling import ScalingFolder
-
-_CHARTS = ("regret", "dynamic_regret", "violation")
 
 
 class Page(NamedTuple):
@@ -77,9 +73,15 @@ def _run_page(folder: RunFolder) -> Page:
     figures = draw_rounds(run.series, run.summary)
     figures |= {"network": drawing.figure, "time": draw_ranks(run.ranks)}
     images = {name: [figure] for name, figure in figures.items()}
-    labels = {kind.option: kind.label for kind in FAULTS if kind.label}
     html = render(
-        "run.html", images, verdicts=judge_run(run), run=run, drawing=drawing, fault_labels=labels
+        "run.html",
+        images,
+        verdicts=judge_run(run),
+        run=run,
+        outcome=outcome(run.summary),
+        curves=[ROUND_MEASURES[name] for name in figures if name in ROUND_MEASURES],
+        drawing=drawing,
+        fault_labels={kind.option: kind.label for kind in FAULTS if kind.label},
     )
     return Page(html, lambda: figures)
 
@@ -94,7 +96,7 @@ def _comparison_page(folder: ComparisonFolder) -> Page:
         {name: chart.pieces() for name, chart in charts.items()},
         verdicts=judge_comparison(comparison),
         comparison=comparison,
-        table=tabulate(comparison.groups, columns),
+        table=tabulate(comparison.summary, columns),
         sweeps={sweep_name(option): option for option in comparison.swept},
         most_drawn=MOST_DRAWN,
     )
@@ -117,8 +119,14 @@ def show_run(summary: Record, series: Curves | None) -> str:
         if series:
             kept = milestones(summary["rounds"]) - 1
             few = {name: column[kept] for name, column in series.items()}
-            figures = draw_rounds(few, summary, only=_CHARTS)
-        return render("run_cell.html", {"curves": list(figures.values())}, summary=summary)
+            figures = draw_rounds(few, summary, only=[one.name for one in shown_in(Shown.CHARTS)])
+        entries = {
+            measure.label: measure.in_units(value) if measure.in_units else estimate(value).text()
+            for measure in (MEASURES["cost"], *shown_in(Shown.TABLE))
+            if measure.applies_to(summary) and (value := measure.of(summary)) is not None
+        }
+        curves = {"curves": list(figures.values())}
+        return render("run_cell.html", curves, summary=summary, entries=entries)
 
 
 def show_comparison(comparison: Comparison) -> str:
@@ -126,5 +134,5 @@ def show_comparison(comparison: Comparison) -> str:
     with canvas.house_style():
         chart = plan(comparison).get("rounds")
         figures = {"curves": chart.pieces() if chart else []}
-        table = tabulate(comparison.groups)
+        table = tabulate(comparison.summary)
         return render("comparison_cell.html", figures, summary=comparison.summary, table=table)

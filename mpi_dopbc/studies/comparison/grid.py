@@ -116,7 +116,7 @@ class Grid:
         }
         with self._writing():
             with replacing(self.folder.table.with_suffix(".tex")) as file:
-                file.write(tabulate(groups).latex())
+                file.write(tabulate(document).latex())
             write_json(self.folder.summary, document)
         if self.design.launch.get("report", True):
             try_report(self.folder.path)

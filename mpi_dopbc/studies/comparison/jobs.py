@@ -128,7 +128,7 @@ def _one_thread() -> contextlib.AbstractContextManager[object]:
 @contextlib.contextmanager
 def warnings_in_rows() -> Iterator[None]:
     """Keep the runs' warnings out of the log, since each is in its run's row."""
-    runner = logging.getLogger("mpi_dopbc.runner.coordinator")
+    runner = logging.getLogger("mpi_dopbc.results.advice")
     level = runner.level
     runner.setLevel(logging.ERROR)
     try:
@@ -266,6 +266,8 @@ class Workers:
 def serve(parent: int) -> None:
     """Be one of the `Workers`."""
     with Stopper() as stopper, warnings_in_rows():
+        for module in ("studies.comparison.grid", "runner.finish"):  # before the work comes
+            importlib.import_module(f"mpi_dopbc.{module}")
         gc.freeze()  # or rank 0 would wait while the exit collects all those modules
         if message := sys.stdin.buffer.read():
             level, pickled = pickle.loads(message)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.results.report.comparison import Comparison
-from mpi_dopbc.results.report.table import left_out, tabulate
+from mpi_dopbc.results.report.table import tabulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,16 +46,15 @@ class Study:
             columns: The measures to show, such as `["regret", "violation"]`. The default is the
                 regrets, the violations, the bytes and the times.
         """
-        comments = [f"% {' '.join(line.split())}\n" for line in left_out(self.summary)]
-        text = "".join(comments) + tabulate(self.summary["groups"], columns).latex()
+        text = tabulate(self.summary, columns).latex()
         if path is not None:
             Path(path).write_text(text, encoding="utf-8")
         return text
 
     def __repr__(self) -> str:
-        table = tabulate(self.summary["groups"])
+        table = tabulate(self.summary)
         title = f"{self.summary['problem']}, {table.meaning}"
-        return "\n".join([title, *table.text(), *left_out(self.summary)])
+        return "\n".join([title, *table.text(), *table.left_out])
 
     def _repr_html_(self) -> str:
         from mpi_dopbc.results.report.write import show_comparison

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.errors import InputError, NotApplicableError, RunError
+from mpi_dopbc.results.measures import MEASURES, RUNNING
 from mpi_dopbc.results.report.table import Names
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
@@ -18,35 +19,19 @@ from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 Row = dict[str, Any]
 Outcome = Mapping[str, Any] | InputError | RunError  # a run's summary, or why it has none
 
-SLOPES = ("regret", "violation", "net_violation", "dynamic_regret")
-_MEASURES = (
-    *SLOPES[:3],
-    "cost",
-    "hindsight_cost",
-    "consensus_error",
-    "sigma",
-    "bytes",
-    "loop_seconds",
-)
-_LATER_MEASURES = (
-    "dynamic_regret",
-    "path_length",
-    "emulated_seconds",
-    "delivered",
-    "lost",
-    "mean_age",
-)
-MEANS = (*_MEASURES, *_LATER_MEASURES)
-# New columns go at the end, so that the released ones keep their places.
-COLUMNS = (
-    *AXES, "status", *_MEASURES, "messages", "ranks", "hindsight_status", "run", "note",
-    *_LATER_MEASURES, "side_by_side", "problem",
+# The columns of `compare.csv` that keep their places. Other options and measures follow them.
+_FIRST_COLUMNS = (
+    *AXES, "status", "regret", "violation", "net_violation", "cost", "hindsight_cost",
+    "consensus_error", "sigma", "bytes", "loop_seconds", "messages", "ranks", "hindsight_status",
+    "run", "note", "dynamic_regret", "path_length", "emulated_seconds", "delivered", "lost",
+    "mean_age", "side_by_side", "problem",
 )  # fmt: skip
 
 
 def columns_of(cells: Iterable[Mapping[str, Any]]) -> list[str]:
     """Return the columns of `compare.csv`: those of every table, and the other options given."""
-    return list(dict.fromkeys([*COLUMNS, *(name for cell in cells for name in _options(cell))]))
+    options = (name for cell in cells for name in _options(cell))
+    return list(dict.fromkeys([*_FIRST_COLUMNS, *options, *MEASURES]))
 
 
 def _options(cell: Mapping[str, Any]) -> Row:
@@ -61,26 +46,11 @@ def row_of(cell: Mapping[str, Any], outcome: Outcome, run: str) -> Row:
         return row | {"status": "skipped", "note": str(outcome)}
     if isinstance(outcome, Exception):
         return row | {"status": "failed", "run": run, "note": str(outcome)}
-    copied = ("status", "agents", "rounds", "ranks", "regret", "cost", "hindsight_cost")
-    return (
-        row
-        | {name: outcome[name] for name in copied}
-        | {name: outcome.get(name) for name in ("dynamic_regret", "path_length")}
-        | {name: outcome["communication"].get(name) for name in ("delivered", "lost", "mean_age")}
-        | {
-            "emulated_seconds": outcome["timing"]["virtual_seconds"],
-            "violation": max(outcome["violation"], default=0.0),
-            "net_violation": max(outcome["net_violation"], default=0.0),
-            "consensus_error": (outcome["consensus_error"] or {}).get("mean"),
-            "sigma": outcome["topology"]["sigma"],
-            "bytes": outcome["communication"]["bytes"],
-            "messages": outcome["communication"]["messages"],
-            "loop_seconds": outcome["timing"]["loop_seconds"],
-            "run": run,
-            "note": "; ".join(outcome["warnings"]),
-            "hindsight_status": outcome["hindsight_status"],
-        }
-    )
+    row |= {
+        name: outcome[name] for name in ("status", "agents", "rounds", "ranks", "hindsight_status")
+    }
+    row |= {name: measure.of(outcome) for name, measure in MEASURES.items()}
+    return row | {"run": run, "note": "; ".join(outcome["warnings"])}
 
 
 def summarise(rows: Sequence[Row], varying: Sequence[str]) -> list[dict[str, Any]]:
@@ -104,7 +74,7 @@ def summarise(rows: Sequence[Row], varying: Sequence[str]) -> list[dict[str, Any
                 "options": options,
                 "seeds": len(by_seed),
                 "horizons": [{"rounds": rounds} | _over_seeds(same) for rounds, same in by_horizon],
-                "slopes": {name: slope(by_seed, name) for name in SLOPES},
+                "slopes": {name: slope(by_seed, name) for name in RUNNING},
             }
         )
     return groups
@@ -135,9 +105,9 @@ def _grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, l
 
 def _over_seeds(rows: Sequence[Row]) -> dict[str, Any]:
     """Return the means, and under `spread` the sample standard deviations if there are any."""
-    values = {name: [row[name] for row in rows] for name in MEANS}
+    values = {name: [row[name] for row in rows] for name in MEASURES}
     known = {name: column for name, column in values.items() if None not in column}
-    return {name: float(np.mean(known[name])) if name in known else None for name in MEANS} | {
+    return {name: float(np.mean(known[name])) if name in known else None for name in MEASURES} | {
         "spread": {name: statistics.stdev(known[name]) for name in known if len(rows) > 1},
         "runs": [row.get("run") for row in rows],
         "side_by_side": any(row.get("side_by_side") for row in rows),

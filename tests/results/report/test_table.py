@@ -38,7 +38,7 @@ def latex():
     row["spread"] = {"regret": 1e8, "loop_seconds": 1e-6}
     label = r"[a]_b 50% & $x^2$ \input{f} #~<"
     group = {"label": label, "seeds": 2, "horizons": [row, row], "slopes": {"regret": None}}
-    return tabulate([group, group]).latex()
+    return tabulate({"groups": [group, group], "skipped": [], "failed": []}).latex()
 
 
 def test_a_users_name_stays_text_in_latex(latex):

@@ -1,11 +1,4 @@
-"""Which charts a comparison has. Each has a panel for each measure, and a row for each problem.
-
-Regret and violation a round as a run goes on: the mean over the seeds, with a 95% band.
-
-The outcome at the end of the runs against the values of one swept option.
-
-The totals of a comparison's groups: growth in T, its slopes, and what the bytes bought.
-"""
+"""A comparison's charts. Each has a panel for each measure, and a row for each problem."""
 
 from __future__ import annotations
 
@@ -20,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.results.measures import MEASURES, RUNNING, Shown, shown_in
 from mpi_dopbc.results.report.charts.canvas import (
     GREY,
     GUIDE,
@@ -29,7 +23,7 @@ from mpi_dopbc.results.report.charts.canvas import (
     number,
     printable,
 )
-from mpi_dopbc.results.report.charts.panels import Chart, Key, Panel, axis_label
+from mpi_dopbc.results.report.charts.panels import Chart, Key, Panel
 from mpi_dopbc.results.report.comparison import Comparison
 from mpi_dopbc.results.report.reading import Curves, Record, half_width
 from mpi_dopbc.results.report.table import Names
@@ -77,8 +71,8 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
 
     def curves(along: str, some: list[Record], measure: str) -> Panel | None:
         lines = [(group, comparison.curves_of(group)) for group in some]
-        lines = [line for line in lines if is_drawn(line[1], along, measure)]
-        panel = partial(draw_bands, lines=lines, key=key, along=along, measure=measure)
+        lines = [line for line in lines if _is_drawn(line[1], along, measure)]
+        panel = partial(_draw_bands, lines=lines, key=key, along=along, measure=measure)
         return panel if lines else None
 
     def totals(draw: Callable[..., None], key: Key, some: list[Record], measure: str) -> Panel:
@@ -87,9 +81,9 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
     def sweep(option: str, key: Key, some: list[Record], measure: str) -> Panel | None:
         if "." in option and all(group["options"].get(option) is None for group in some):
             return None  # this problem does not take the key
-        return totals(partial(draw_sweep, names=names, option=option), key, some, measure)
+        return totals(partial(_draw_sweep, names=names, option=option), key, some, measure)
 
-    shown = list(filter(comparison.shows, ("regret", "dynamic_regret", "violation")))
+    shown = [one.name for one in shown_in(Shown.CHARTS) if comparison.shows(one.name)]
     outcomes = shown if "regret" in shown else ["cost", *shown]
     charts = {name: Chart(rows(partial(curves, x), shown), key) for name, x in _CURVES.items()}
     for option in comparison.swept:
@@ -99,31 +93,36 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
                 rows(partial(sweep, option, others), outcomes), others
             )
     if any(len(group["horizons"]) > 1 for group in drawn):
-        growing = [*shown, *filter(comparison.shows, ["net_violation"])]
+        growing = list(filter(comparison.shows, RUNNING))
         fitted = [name for name in growing if any(group["slopes"].get(name) for group in drawn)]
         height = 0.8 + 0.16 * max(map(len, by_problem.values()))
-        charts["growth"] = Chart(rows(partial(totals, growth, key), growing), key, guide="∝ √T")
-        charts["slopes"] = Chart(rows(partial(totals, slopes, key), fitted), None, height)
-    charts["bytes"] = Chart(rows(partial(totals, against_bytes, key), outcomes), key)
+        charts["growth"] = Chart(
+            rows(partial(totals, _draw_growth, key), growing), key, guide="∝ √T"
+        )
+        charts["slopes"] = Chart(rows(partial(totals, _draw_slopes, key), fitted), None, height)
+    charts["bytes"] = Chart(rows(partial(totals, _draw_against_bytes, key), outcomes), key)
     return {name: chart for name, chart in charts.items() if chart.rows}
 
 
-def is_drawn(seeds: Sequence[Curves], along: str, measure: str) -> bool:
+def _is_drawn(seeds: Sequence[Curves], along: str, measure: str) -> bool:
     """Whether every seed has the measure, and moves along the axis, as a silent method does not."""
     return bool(seeds) and all(
-        one[along][-1] > 0 and np.isfinite(one[measure][-1]) for one in seeds
+        one[along][-1] > 0 and measure in one and np.isfinite(one[measure][-1]) for one in seeds
     )
 
 
-def draw_bands(
+def _draw_bands(
     axes: Axes, lines: Sequence[tuple[Record, Sequence[Curves]]], key: Key, along: str, measure: str
 ) -> None:
-    """Draw `measure` / t against `along`, for each group from the curves of its seeds."""
+    """Draw each group's mean curve against `along`, with a 95% band over its seeds.
+
+    A running total is divided by t.
+    """
     starts, ends, means, edges = [], [], [], []
     for place, (group, seeds) in enumerate(lines):
         t, style = seeds[0]["round"], key.style(group)
         x = np.mean([one[along] for one in seeds], axis=0)
-        values = np.array([one[measure] / t for one in seeds])
+        values = np.array([one[measure] for one in seeds]) / (t if measure in RUNNING else 1)
         mean, half = values.mean(axis=0), np.zeros(len(t))
         if len(seeds) > 1:
             half = half_width(values.std(axis=0, ddof=1), len(seeds))
@@ -137,7 +136,9 @@ def draw_bands(
         means.append(mean[later])
         edges += [(mean - half)[later], (mean + half)[later]]
     label, say = _ALONG[along]
-    axes.set(xlabel=label, ylabel=f"{measure.replace('_', ' ')} / t", xmargin=0.01)
+    axes.set(
+        xlabel=label, ylabel=MEASURES[measure].label + " / t" * (measure in RUNNING), xmargin=0.01
+    )
     if max(ends) > 10 * min(ends):
         logarithmic(axes, "x", np.array(ends), say)
         axes.set_xlim(min(starts) / 1.1, 1.1 * max(ends))
@@ -160,7 +161,7 @@ def _fit_height(axes: Axes, means: Floats, edges: Floats) -> None:
         axes.axhline(0, color=GREY, linewidth=0.6, zorder=1.8)
 
 
-def draw_sweep(
+def _draw_sweep(
     axes: Axes, groups: Sequence[Record], key: Key, names: Names, option: str, measure: str
 ) -> None:
     """Draw a line for each choice of the other options, with 95% intervals as bars.
@@ -202,7 +203,7 @@ def draw_sweep(
             axes.axhline(mean, **style)
             axes.axhspan(mean - half, mean + half, color=style["color"], alpha=0.16, linewidth=0)
     name = names.option(option).replace("_", " ")
-    axes.set(xlabel=printable(name, 40), ylabel=axis_label(measure), xmargin=0.08)
+    axes.set(xlabel=printable(name, 40), ylabel=MEASURES[measure].axis_label(), xmargin=0.08)
     fitting(axes, "y", _outcomes(groups, measure)[0])
     if numeric and values:
         _numbers_along(axes, np.unique(values).astype(float))
@@ -238,13 +239,13 @@ def _names_along(axes: Axes, labels: Sequence[str]) -> None:
     axes.grid(False, axis="x")
 
 
-def growth(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
+def _draw_growth(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
     horizons = np.unique(np.concatenate([_column(group, "rounds") for group in groups]))
     for group in groups:
         axes.plot(_column(group, "rounds"), _column(group, measure), **key.style(group))
     values = np.concatenate([_column(group, measure) for group in groups])
     values = values[np.isfinite(values)]
-    axes.set(xlabel="horizon T (rounds)", ylabel=axis_label(measure))
+    axes.set(xlabel="horizon T (rounds)", ylabel=MEASURES[measure].axis_label())
     if len(values) and values.min() > 0:
         t = horizons[[0, -1]]
         axes.plot(t, _geometric_mean(values) * np.sqrt(t / _geometric_mean(t)), **GUIDE)
@@ -255,27 +256,27 @@ def growth(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None
     axes.set_xticks(horizons[:: math.ceil(len(horizons) / _MOST_HORIZONS)])
 
 
-def slopes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
+def _draw_slopes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
     for row, group in enumerate(groups):
         if slope := group["slopes"].get(measure):
             axes.errorbar(slope["mean"], row, xerr=slope["spread"], **key.style(group))
     axes.axvline(0.5, **GUIDE)
     axes.axvline(1, **GUIDE).set_linestyle(":")
     axes.update_datalim([(0, 0), (1, 0)])
-    axes.set(xlabel=f"slope of {measure.replace('_', ' ')}", ylim=(len(groups) - 0.5, -0.5))
+    axes.set(xlabel=f"slope of {MEASURES[measure].label}", ylim=(len(groups) - 0.5, -0.5))
     linear(axes.xaxis, ticks=4)
     labels = [printable(" ".join(key.line_of(group)).strip(), 32) for group in groups]
     is_first = (place := axes.get_subplotspec()) is None or place.is_first_col()
     axes.set_yticks(range(len(groups)), labels if is_first else [])
 
 
-def against_bytes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
+def _draw_against_bytes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -> None:
     traffic = [_column(group, "bytes")[-1] for group in groups]
     values = [_column(group, measure)[-1] for group in groups]
     for group, sent, value in zip(groups, traffic, values, strict=True):
         (point,) = axes.plot(sent, value, **key.style(group))
         point.set(markersize=6.5, markeredgewidth=1.2)
-    axes.set(xlabel="bytes sent", ylabel=axis_label(measure), xmargin=0.1, ymargin=0.1)
+    axes.set(xlabel="bytes sent", ylabel=MEASURES[measure].axis_label(), xmargin=0.1, ymargin=0.1)
     fitting(axes, "x", traffic, size)
     fitting(axes, "y", values)
 

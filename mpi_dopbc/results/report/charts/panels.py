@@ -1,7 +1,4 @@
-"""How a comparison's groups are told apart: colour by algorithm, and line by other options.
-
-A chart of several panels, which a paper sets side by side and a narrow page one by one.
-"""
+"""A comparison's chart: its panels, and the key that tells its groups apart."""
 
 from __future__ import annotations
 
@@ -33,14 +30,6 @@ _LETTERS_AN_INCH = 17
 _MARK_LETTERS = 9  # that the line and the gap before an entry are worth
 
 Panel = Callable[[Axes], None]
-
-UNITS = {
-    "regret": "f",
-    "dynamic_regret": "f",
-    "cost": "f",
-    "violation": "g",
-    "net_violation": "g",
-}
 
 
 class Key:
@@ -119,12 +108,10 @@ def _line(marker: int, dashes: int) -> dict[str, Any]:
     return shape | {"linewidth": 1.1} | _HOLLOW
 
 
-def axis_label(measure: str) -> str:
-    return f"{measure.replace('_', ' ')} (units of {UNITS[measure]})"
-
-
 @dataclass(frozen=True)
 class Chart:
+    """Several panels, which a paper sets side by side and a narrow page one below another."""
+
     rows: Sequence[tuple[str, Sequence[Panel]]]  # each with its title, which may be empty
     key: Key | None
     height: float = 2.2  # inches, of a row

@@ -1,20 +1,16 @@
-"""A run's curves over its rounds.
-
-Where each rank's time went.
-"""
+"""A run's figures: a curve for each measure, and where each rank's time went."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mpi_dopbc.arrays import Floats
 from mpi_dopbc.results.measurements import PHASES
+from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, RoundMeasure
 from mpi_dopbc.results.report.charts.canvas import (
     BLUE,
     COLUMN,
@@ -30,33 +26,28 @@ from mpi_dopbc.results.report.charts.canvas import (
     linear,
     panel,
 )
-from mpi_dopbc.results.report.reading import Record
+from mpi_dopbc.results.report.reading import Curves, Record
 from mpi_dopbc.wording import duration
 
-Series = dict[str, Floats]
-
+_BY_UNIT = {"f": BLUE, "g": VERMILION, "x": GREEN}
 _COLOURS = (BLUE, VERMILION, ORANGE, GREEN)
 _MOST_BARS = 32  # beyond this the ranks touch, as one band for each phase
 
 
-def draw_rounds(series: Series, summary: Record, only: Collection[str] = ()) -> dict[str, Figure]:
+def draw_rounds(series: Curves, summary: Record, only: Collection[str] = ()) -> dict[str, Figure]:
     """Return by name the charts of the columns that this run has, or `only` of some of them."""
-    charts: dict[str, Callable[[Series], Figure]] = {
-        "regret": partial(_regret, "regret"),
-        "dynamic_regret": partial(_regret, "dynamic_regret"),
-        "violation": _violation,
-        "consensus_error": _consensus_error,
-        "dual": _dual,
-    }
-    if not summary["constraints"]:
-        del charts["violation"]
-    figures = {
-        column: chart(series)
-        for column, chart in charts.items()
-        if column in (only or series) and np.isfinite(series.get(column, np.nan)).any()
-    }
-    if not only:  # they stand in pairs, and the cost takes what is left of the last row
-        figures["cost"] = _cost(series, COLUMN if len(figures) % 2 else PAGE)
+    drawn = [
+        measure
+        for name, measure in ROUND_MEASURES.items()
+        if name in (only or series) and _has(series, name)
+        if measure.applies_to(summary) and not measure.drawn_with
+    ]
+    drawn.sort(key=lambda measure: measure.name == "cost")
+    figures = {measure.name: _chart(measure, series, COLUMN) for measure in drawn[:-1]}
+    for measure in drawn[-1:]:  # they stand in pairs, and the last takes what is left of its row
+        figures[measure.name] = _chart(
+            measure, series, COLUMN if only or len(figures) % 2 else PAGE
+        )
     for figure in figures.values():
         _shade_outages(figure.axes[0], summary.get("conditions", {}).get("outages", []))
     return figures
@@ -69,63 +60,47 @@ def _shade_outages(axes: Axes, outages: Sequence[Record]) -> None:
         axes.axvspan(*span, color=GREY, alpha=0.2, linewidth=0.5, zorder=1, gid="outage")
 
 
-def _regret(column: str, series: Series) -> Figure:
-    name = column.replace("_", " ")
-    figure, axes = _over_rounds(f"{name} (units of f)", series[column])
-    _curve(axes, series, column, color=BLUE, label=name)
-    _root_guide(axes, series, column)
-    legend_above(axes)
-    return figure
+def _has(series: Curves, name: str) -> bool:
+    return bool(np.isfinite(series.get(name, np.nan)).any())
 
 
-def _violation(series: Series) -> Figure:
-    figure, axes = _over_rounds("violation (units of g)", series["violation"])
-    _curve(axes, series, "violation", color=VERMILION, linewidth=1.8, label="Σ [g]₊")
-    _curve(axes, series, "net_violation", color=BLUE, linewidth=0.8, label="net, [Σ g]₊")
-    _root_guide(axes, series, "violation")
-    legend_above(axes)
-    return figure
-
-
-def _consensus_error(series: Series) -> Figure:
-    figure, axes = _over_rounds("consensus error (units of x)", series["consensus_error"])
-    if np.nansum(series["consensus_error"]):  # leave out round 1, in which all agents agree
-        series = {name: column[1:] for name, column in series.items()}
-    _curve(axes, series, "consensus_error", color=GREEN)
-    fitting(axes, "y", series["consensus_error"])
-    return figure
-
-
-def _dual(series: Series) -> Figure:
-    figure, axes = _over_rounds("dual (units of f / g)", series["dual"])
-    _curve(axes, series, "dual", color=PURPLE)
-    return figure
-
-
-def _cost(series: Series, width: float) -> Figure:
-    figure, axes = _over_rounds("cost a round (units of f)", series["cost"], width)
-    _curve(axes, series, "cost", color=BLUE, linewidth=0.9, label="executed actions", zorder=3)
-    if np.isfinite(series["hindsight_cost"]).any():
-        _curve(axes, series, "hindsight_cost", color=ORANGE, label="best fixed action")
-    fitting(axes, "y", np.r_[series["cost"], series["hindsight_cost"]])
-    legend_above(axes)
-    return figure
-
-
-def _over_rounds(label: str, values: Floats, width: float = COLUMN) -> tuple[Figure, Axes]:
+def _chart(measure: RoundMeasure, series: Curves, width: float) -> Figure:
+    """Draw a measure's column, and those of the measures that are drawn with it."""
+    name, colour = measure.name, _BY_UNIT.get(measure.unit, PURPLE)
+    per_round = " a round" if measure.accumulation is Accumulation.SUM else ""
+    label = measure.axis_label(per_round)
     figure, axes = panel(width, 2.3, xlabel="round t", ylabel=label, xmargin=0.01)
     linear(axes.xaxis, whole=True, ticks=round(1.2 * width))
-    linear(axes.yaxis, whole=not np.nan_to_num(values).any())  # no ticks around a flat 0
-    return figure, axes
+    linear(axes.yaxis, whole=not np.nan_to_num(series[name]).any())  # no ticks around a flat 0
+    if not measure.is_running and series[name][0] == 0 < np.nansum(series[name]):
+        series = {key: column[1:] for key, column in series.items()}  # for a logarithmic scale
+
+    others = [
+        one for one in ROUND_MEASURES.values() if one.drawn_with == name and _has(series, one.name)
+    ]
+    style = {"linewidth": 1.8 if measure.is_running else 0.9} if others else {}
+    _curve(
+        axes, series, name, color=colour, label=measure.formula or measure.label, zorder=3, **style
+    )
+    for other in others:
+        beside = ORANGE if colour == BLUE else BLUE
+        _curve(axes, series, other.name, color=beside, label=other.formula or other.label)
+    if measure.is_running:
+        _root_guide(axes, series, name)
+    else:
+        fitting(axes, "y", np.concatenate([series[one.name] for one in (measure, *others)]))
+    if measure.is_running or others:
+        legend_above(axes)
+    return figure
 
 
-def _curve(axes: Axes, series: Series, column: str, **style: Any) -> None:
+def _curve(axes: Axes, series: Curves, column: str, **style: Any) -> None:
     known = np.isfinite(series[column])
     marker = "o" if known.sum() <= 20 else ""
     axes.plot(series["round"][known], series[column][known], marker=marker, **style)
 
 
-def _root_guide(axes: Axes, series: Series, column: str) -> None:
+def _root_guide(axes: Axes, series: Curves, column: str) -> None:
     """Draw the multiple of sqrt(t) that ends as high as the curve ever gets."""
     t, peak = series["round"], series[column].max()
     if peak > 0 and len(t) > 1:

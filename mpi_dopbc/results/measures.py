@@ -1,0 +1,247 @@
+"""What a run measures. Each measure is declared once, in `MEASURES`.
+
+The summary, `rounds.csv`, a study's rows, its table and the figures all follow from that list.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats
+from mpi_dopbc.wording import duration, figure, size
+
+if TYPE_CHECKING:
+    from mpi_dopbc.problems.model import Model
+
+Summary = Mapping[str, Any]
+
+
+class Played(NamedTuple):
+    """Some rounds that were played, as rank 0 scores them. Each array has a row for each round."""
+
+    model: Model
+    records: Floats
+    actions: Floats
+    costs: Floats  # f_t at the executed action
+    constraints: Floats  # g_t there
+    consensus_error: Floats  # this and the next are NaN in a round that was not sampled
+    dual: Floats
+
+
+class Accumulation(enum.Enum):
+    """How a value for each round becomes a column of `rounds.csv` and a key of the summary."""
+
+    SUM = enum.auto()  # the column has the values, and the summary their sum
+    RUNNING = enum.auto()  # the column has the sum so far, and the summary the whole sum
+    BY_CONSTRAINT = enum.auto()  # the same for m values, clipped at 0; the column has the largest
+    MEAN = enum.auto()  # the column has the values, and the summary their `mean` and the `final`
+    SAMPLED = enum.auto()  # the same, over the sampled rounds alone
+
+
+class Shown(enum.Flag):
+    """Where a measure appears unasked. It is in the files, and can be asked for, in any case."""
+
+    NOWHERE = 0
+    SUMMARY = enum.auto()  # a run's lines in the terminal, and the facts on its page
+    TABLE = enum.auto()  # a study's table
+    CHARTS = enum.auto()  # a study's figures
+    EVERYWHERE = SUMMARY | TABLE | CHARTS
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A number that a whole run has.
+
+    Attributes:
+        name: Its key in the summary, and its column in the CSV files.
+        unit: "B" or "s"; or whose units it has, such as "f", "g" or "x"; or "" for a pure number.
+        title: What people read, if that is not the name with spaces.
+        within: The part of the summary that holds it, if that is not the top, and its key there.
+        remark: Returns what follows its value in the terminal.
+    """
+
+    name: str
+    unit: str
+    _: KW_ONLY
+    title: str = ""
+    within: tuple[str, str] | None = None
+    shown: Shown = Shown.EVERYWHERE
+    remark: Callable[[Summary], str] = lambda summary: ""
+
+    @property
+    def label(self) -> str:
+        return self.title or self.name.replace("_", " ")
+
+    def axis_label(self, suffix: str = "") -> str:
+        return self.label + suffix + (f" (units of {self.unit})" if self.unit else "")
+
+    def of(self, summary: Summary) -> float | None:
+        """Return its one number: a mean over the rounds, or that of the worst constraint."""
+        part, key = (
+            (summary[self.within[0]], self.within[1]) if self.within else (summary, self.name)
+        )
+        if isinstance(value := part.get(key), dict):  # an earlier release may lack it
+            return value["mean"]
+        return max(value, default=0.0) if isinstance(value, list) else value
+
+    def applies_to(self, summary: Summary) -> bool:
+        """Whether it means anything in this run, as one of g does only if there are constraints."""
+        return bool(summary["constraints"]) or "g" not in self.unit
+
+    @property
+    def in_units(self) -> Callable[[float], str] | None:
+        """The function that writes a value with its unit, if it is a size or a time."""
+        return {"B": size, "s": duration}.get(self.unit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundMeasure(Measure):
+    """A measure with a value in each round, and so with a curve.
+
+    Attributes:
+        score: Returns the values of some rounds. It is None if they are known only after the run.
+        caption: That of its figure.
+        formula: What stands for it in a legend, if not its label.
+        drawn_with: The measure in whose figure it is drawn, if it has none of its own.
+        saved_as: The name of its running sums in a checkpoint, if that is not its own.
+    """
+
+    accumulation: Accumulation
+    score: Callable[[Played], Floats] | None = None
+    caption: str = ""
+    formula: str = ""
+    drawn_with: str = ""
+    saved_as: str = ""
+
+    @property
+    def is_running(self) -> bool:
+        """Whether its column grows with the rounds, so that its growth in T has a slope."""
+        return self.accumulation in (Accumulation.RUNNING, Accumulation.BY_CONSTRAINT)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regret(RoundMeasure):
+    """The cost so far, less that of a comparator, which a solver finds after the run."""
+
+    accumulation: Accumulation = Accumulation.RUNNING
+    against: str  # the name of the comparator's costs
+    status: str  # the summary's key for the outcome of the solve
+
+
+def _of_the_worst(summary: Summary) -> str:
+    return f" (the worst of {summary['constraints']})" if summary["constraints"] > 1 else ""
+
+
+_DECLARED = [
+    RoundMeasure(
+        "cost",
+        "f",
+        accumulation=Accumulation.SUM,
+        score=lambda played: played.costs,
+        caption="f at the joint action, round by round.",
+        formula="executed actions",
+        shown=Shown.SUMMARY,
+    ),
+    RoundMeasure(
+        "hindsight_cost",
+        "f",
+        accumulation=Accumulation.SUM,
+        formula="best fixed action",
+        drawn_with="cost",
+        remark=lambda summary: f"({summary['hindsight_solver']}: {summary['hindsight_status']})",
+        shown=Shown.SUMMARY,
+    ),
+    Regret(
+        "regret",
+        "f",
+        against="hindsight_cost",
+        status="hindsight_status",
+        caption="The cost so far, less that of the action that is best over the whole run.",
+    ),
+    Regret(
+        "dynamic_regret",
+        "f",
+        against="dynamic_cost",
+        status="dynamic_status",
+        caption="The cost so far, less that of each round's own best feasible action.",
+    ),
+    Measure("path_length", "x", shown=Shown.SUMMARY),
+    RoundMeasure(
+        "violation",
+        "g",
+        accumulation=Accumulation.BY_CONSTRAINT,
+        score=lambda played: np.maximum(played.constraints, 0),
+        caption="Σ [g]₊ counts every excess; in the net violation, slack repays it. "
+        "Each is that of the worst constraint so far.",
+        formula="Σ [g]₊",
+        remark=lambda summary: "= sum of [g]+" + _of_the_worst(summary),
+    ),
+    RoundMeasure(
+        "net_violation",
+        "g",
+        accumulation=Accumulation.BY_CONSTRAINT,
+        score=lambda played: played.constraints,
+        formula="net, [Σ g]₊",
+        remark=lambda summary: "= [sum of g]+",
+        drawn_with="violation",
+        saved_as="signed_violation",
+        shown=Shown.SUMMARY | Shown.TABLE,
+    ),
+    RoundMeasure(
+        "consensus_error",
+        "x",
+        accumulation=Accumulation.SAMPLED,
+        score=lambda played: played.consensus_error,
+        caption="How far the beliefs are from their mean, at sampled rounds: the root of the sum "
+        "of their squared distances.",
+        shown=Shown.NOWHERE,
+    ),
+    RoundMeasure(
+        "dual",
+        "f / g",
+        accumulation=Accumulation.SAMPLED,
+        score=lambda played: played.dual,
+        caption="The largest multiplier, averaged over the agents, at sampled rounds.",
+        shown=Shown.NOWHERE,
+    ),
+    Measure("sigma", "", within=("topology", "sigma"), shown=Shown.NOWHERE),
+    Measure("bytes", "B", within=("communication", "bytes"), shown=Shown.TABLE),
+    *(
+        Measure(name, "", within=("communication", name), shown=Shown.NOWHERE)
+        for name in ("messages", "delivered", "lost", "mean_age")
+    ),
+    Measure(
+        "emulated_seconds",
+        "s",
+        title="emulated time",
+        within=("timing", "virtual_seconds"),
+        shown=Shown.TABLE,
+    ),
+    Measure(
+        "loop_seconds", "s", title="time", within=("timing", "loop_seconds"), shown=Shown.TABLE
+    ),
+]
+
+MEASURES = {measure.name: measure for measure in _DECLARED}
+ROUND_MEASURES = {one.name: one for one in _DECLARED if isinstance(one, RoundMeasure)}
+RUNNING = [name for name, measure in ROUND_MEASURES.items() if measure.is_running]
+
+
+def shown_in(place: Shown) -> list[Measure]:
+    return [measure for measure in MEASURES.values() if measure.shown & place]
+
+
+def outcome(summary: Summary) -> list[tuple[str, str, str]]:
+    """Return the label, the value and any remark of each measure that a run shows and has."""
+    found = []
+    for measure in shown_in(Shown.SUMMARY):
+        if (value := measure.of(summary)) is not None and measure.applies_to(summary):
+            found.append((measure.label, figure(value), measure.remark(summary)))
+        elif isinstance(measure, Regret) and measure.name in summary:  # sought, and not found
+            found.append((measure.label, "none", f"({summary[measure.status]})"))
+    return found
