@@ -39,7 +39,7 @@ _Entry = tuple[str, int, Callable[[], bytes] | None]  # name, size, and for a fi
 
 
 def is_collection(path: Path) -> bool:
-    """Whether `path` is a folder or an archive. The text reader reports what will not open."""
+    """Whether `path` is a folder or an archive. If it will not open, `read_bytes` says why."""
     try:
         if not path.is_file():
             return path.is_dir()

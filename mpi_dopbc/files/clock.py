@@ -1,6 +1,7 @@
-"""Which columns of a table tell the time, and which part of it each one tells.
+"""Find the columns of a table that tell the time, and read each row's time from them.
 
-The time of each row of a table, from whichever columns tell it.
+Together those columns are the table's *clock*. Each tells one *part* of it, such as the day, the
+hour or a whole timestamp.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ _PARTS = {  # the names of each part of a clock, without spaces
     "month": r"month",
     "week": r"week",
     "year": r"year",
-    "index": r"|unnamed\d+|id|index|weekday|dayofweek",  # these tell no time
+    "index": r"|unnamed\d+|id|index|weekday|dayofweek",  # these only number or label the rows
 }
 _BEGINS_LIKE_TIME = re.compile(
     "time|date|year|month|week|day|hour|hr|minute|period|slot|step|round|id|index"
@@ -51,13 +52,60 @@ _UNIT_WORDS = {"seconds?|sec": "s", "minutes?": "min", "hours?": "h", "days?": "
 _UNIT_WORDS |= {"half ?hour|settlement period": "30min", "quarter ?hour": "15min"}
 
 
+@dataclass(frozen=True)
+class Clock:
+    """A row's time is its day's midnight plus a reading. A table may give either, or both."""
+
+    column: int  # the column that an error message names
+    midnights: Floats | None  # in seconds since 1970
+    readings: Floats | None  # times of day, or counts of hours or periods
+    unit: float | None = 1.0  # seconds for each unit of the readings, if the file tells
+    offsets: Floats | float = 0.0  # seconds ahead of UTC
+
+    def instants(self) -> Floats:
+        """Return numbers that order the rows. They are seconds if the unit is known."""
+        readings = 0.0 if self.readings is None else self.readings * (self.unit or 1.0)
+        return np.asarray(
+            (0.0 if self.midnights is None else self.midnights) + readings - self.offsets
+        )
+
+
 def clock_columns(table: Table, columns: Iterable[int]) -> dict[int, str]:
     """Return those of `columns` that tell the time or only number the rows, each with its part."""
-    return {column: part for column in columns if (part := part_of_clock(table, column))}
+    return {column: part for column in columns if (part := _part_of_clock(table, column))}
 
 
-def part_of_clock(table: Table, column: int) -> str:
-    """Go by the cells, then by the name, and where that leaves a doubt by a run of equal steps."""
+def read_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | None:
+    """Return the clock in the columns that the user named `time`, or else in `parts`."""
+    if chosen := roles.columns(table, "time"):
+        parts = {c: _part_of_clock(table, c).replace("index", "") or "time" for c in chosen}
+    unit = roles.unit("time").lower()
+    dates, times = None, None
+    counters: dict[str, int] = {}
+    for column, part in parts.items():
+        if part == "timestamp":
+            clock = _of_timestamps(table, column, unit)
+            if clock.midnights is not None and clock.readings is not None:
+                return clock
+            dates, times = (
+                (dates or clock, times) if clock.readings is None else (dates, times or clock)
+            )
+        elif part != "index" and table.is_numeric(column):
+            counters.setdefault(part, column)
+            values = table.numbers([column])[:, 0]
+            _without_gaps(table, column, np.where(np.abs(values) < 1e19, values, np.nan))
+            if part == "time" and (scale := seconds_per_epoch_unit(values)):
+                days, seconds = np.divmod(values * scale, DAY)
+                return Clock(column, DAY * days, seconds)
+    if "day" in counters and unit:
+        counters.setdefault("time", counters.pop("day"))
+    dates = dates or _of_days(table, counters)
+    within_day = times or _of_counter(table, counters, unit)
+    return _combine(dates, within_day) if dates and within_day else dates or within_day
+
+
+def _part_of_clock(table: Table, column: int) -> str:
+    """Return a column's part, or nothing: judged by its cells, its name, and then equal steps."""
     cells = table.cells(column, _SAMPLE_ROWS)
     header = table.header[column] if table.header else "?"
     name = words(re.sub(r"[(\[].*", "", header)).replace(" ", "")
@@ -74,7 +122,7 @@ def part_of_clock(table: Table, column: int) -> str:
     if name == "t" and column == 0:
         return "time"
     may_be = column == 0 or name == "t" or _BEGINS_LIKE_TIME.match(name)
-    may_be = may_be or re.fullmatch(r"1\d{9}(000)?", cells[0])  # since 1970
+    may_be = may_be or re.fullmatch(r"1\d{9}(000)?", cells[0])  # seconds or ms since 1970
     if may_be and len(cells) == _SAMPLE_ROWS and all(map(is_number, cells)):
         steps = set(np.diff([read_number(cell) for cell in cells]))
         if len(steps) == 1 and (
@@ -82,53 +130,6 @@ def part_of_clock(table: Table, column: int) -> str:
         ):
             return "time"
     return ""
-
-
-@dataclass(frozen=True)
-class Clock:
-    """A row's time is its midnight plus its reading. A table may give either part, or both."""
-
-    column: int  # the one that messages point to
-    midnights: Floats | None  # in seconds since 1970
-    readings: Floats | None  # times of day, or counts of hours or periods
-    unit: float | None = 1.0  # seconds for each unit of the readings, if the file tells
-    offsets: Floats | float = 0.0  # seconds ahead of UTC
-
-    def instants(self) -> Floats:
-        """Return numbers that order the rows. They are seconds if the unit is known."""
-        readings = 0.0 if self.readings is None else self.readings * (self.unit or 1.0)
-        return np.asarray(
-            (0.0 if self.midnights is None else self.midnights) + readings - self.offsets
-        )
-
-
-def read_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | None:
-    """Return the clock in the columns that the user named `time`, or else in `parts`."""
-    if chosen := roles.columns(table, "time"):
-        parts = {c: part_of_clock(table, c).replace("index", "") or "time" for c in chosen}
-    unit = roles.unit("time").lower()
-    dates, times = None, None
-    counters: dict[str, int] = {}
-    for column, part in parts.items():
-        if part == "timestamp":
-            clock = _of_timestamps(table, column, unit)
-            if clock.midnights is not None and clock.readings is not None:
-                return clock
-            dates, times = (
-                (dates or clock, times) if clock.readings is None else (dates, times or clock)
-            )
-        elif part != "index" and table.is_numeric(column):
-            counters.setdefault(part, column)
-            values = table.numbers([column])[:, 0]
-            _complete(table, column, np.where(np.abs(values) < 1e19, values, np.nan))
-            if part == "time" and (scale := seconds_per_epoch_unit(values)):
-                days, seconds = np.divmod(values * scale, DAY)
-                return Clock(column, DAY * days, seconds)
-    if "day" in counters and unit:
-        counters.setdefault("time", counters.pop("day"))
-    dates = dates or _of_days(table, counters)
-    within_day = times or _of_counter(table, counters, unit)
-    return _combine(dates, within_day) if dates and within_day else dates or within_day
 
 
 def _of_days(table: Table, counters: dict[str, int]) -> Clock | None:
@@ -141,7 +142,7 @@ def _of_days(table: Table, counters: dict[str, int]) -> Clock | None:
         midnights = np.array([midnight(*map(int, day)) for day in days])
     else:  # only the order of the days is known
         midnights = DAY * np.unique(days, axis=0, return_inverse=True)[1].ravel().astype(float)
-    return Clock(counters["day"], _complete(table, counters["day"], midnights), None)
+    return Clock(counters["day"], _without_gaps(table, counters["day"], midnights), None)
 
 
 def _of_counter(table: Table, counters: dict[str, int], unit: str) -> Clock | None:
@@ -163,9 +164,8 @@ def _combine(dates: Clock, times: Clock) -> Clock:
     assert times.readings is not None
     readings = times.readings
     if times.unit is None and np.ptp(dates.midnights):
-        if (np.diff(readings[np.lexsort((readings, dates.midnights))]) >= 0).all() and np.ptp(
-            readings
-        ):
+        by_date = readings[np.lexsort((readings, dates.midnights))]
+        if (np.diff(by_date) >= 0).all() and np.ptp(readings):
             return times
     elif times.unit and readings.max() * times.unit > DAY + 2 * HOUR:
         readings = (readings - readings.min()) % (DAY / times.unit)
@@ -175,14 +175,14 @@ def _combine(dates: Clock, times: Clock) -> Clock:
 def _of_timestamps(table: Table, column: int, unit: str) -> Clock:
     midnights, times, offsets = read_timestamps(table.cells(column), unit * (unit not in _SECONDS))
     if np.isnan(midnights).all():
-        return Clock(column, None, _complete(table, column, times))
+        return Clock(column, None, _without_gaps(table, column, times))
     times = np.nan_to_num(times)  # spreadsheets leave out 00:00
     if len(set(times)) == 1:
-        return Clock(column, _complete(table, column, midnights + times), None)
-    return Clock(column, _complete(table, column, midnights), times, offsets=offsets)
+        return Clock(column, _without_gaps(table, column, midnights + times), None)
+    return Clock(column, _without_gaps(table, column, midnights), times, offsets=offsets)
 
 
-def _complete(table: Table, column: int, values: Floats) -> Floats:
+def _without_gaps(table: Table, column: int, values: Floats) -> Floats:
     for row in np.flatnonzero(np.isnan(values))[:1].tolist():
         raise table.error(
             f"{quoted(table.row(row)[column])} is not a time like the others", row, column

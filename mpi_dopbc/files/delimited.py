@@ -1,7 +1,4 @@
-"""What the text of one cell is: a number, a name, a time or a gap.
-
-Split text into a `Sheet` of cells: find its delimiter, comments and titles.
-"""
+"""Split delimited text into a `Sheet` of cells, and tell a number from a name, a time or a gap."""
 
 from __future__ import annotations
 
@@ -18,6 +15,7 @@ from typing import NamedTuple
 from mpi_dopbc.files.text import error_at
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+|\.)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
+# A number with thousands separators, such as 1,234.5.
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+([.,]\d+)?")
 _QUANTITY = re.compile(r"[-+$\u20ac\xa3]* ?\d[\d.,' \xa0\u202f]*\s?[a-z%/$\u20ac\xa3]{0,6}", re.I)
 THOUSANDS_OR_FRACTION = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
@@ -25,11 +23,11 @@ _DATE_OR_TIME = re.compile(r"\d[\d\s.,:/+TZ-]*([AP]M|UTC)?")
 SPREADSHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]"
 GAP = re.compile(rf"-*|\?|n/?a|null|none|#+|{SPREADSHEET_ERROR}", re.I)
 
-SAMPLE_ROWS = 40
+SAMPLE_ROWS = 40  # from which a table's layout is judged
 _CELL_WITH_HASH = rf"{SPREADSHEET_ERROR}|##+[,;\t][-\d#]"
 _COMMENT = re.compile(rf"\s*(?!{_CELL_WITH_HASH})(#|%|//)")
 _DECLARED_DELIMITER = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
-_DELIMITERS = {  # in order of precedence, each with the sign that it parts two cells
+_DELIMITERS = {  # in order of precedence, each with a pattern for where it separates two cells
     "\t": re.compile(r"[^\s,;] *\t+ *[^\s#]"),
     ";": re.compile(r"; *[^\s;]"),
     ",": re.compile(r",(?!\+[^\W\d])"),  # Rocketfuel names a city San+Jose,+CA
@@ -37,50 +35,6 @@ _DELIMITERS = {  # in order of precedence, each with the sign that it parts two 
 }
 _COMMA_HEADER = re.compile(r"\w*(,[^\W\d]\w*){2,}")
 _SINGLE_QUOTED = re.compile(r"""[^"]*?,'[^',]*,[^']*'(,|$)""")  # as PyPSA-Eur's geometries are
-
-
-def plain_name(name: str) -> str:
-    """Return a name without its case, spaces and underscores."""
-    return "".join(name.casefold().replace("_", "").split())
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def read_number(cell: str) -> float:
-    """Return the value of a cell that `is_number`, taking either mark as decimal."""
-    return float(cell.replace(",", ".").replace("\u2212", "-"))
-
-
-def is_fraction(cell: str) -> bool:
-    return is_number(cell) and read_number(cell) % 1 > 0
-
-
-def is_name(cell: str) -> bool:
-    return not (is_number(cell) or _DATE_OR_TIME.fullmatch(cell) or GAP.fullmatch(cell))
-
-
-def is_meant_as_number(cell: str) -> bool:
-    if is_number(cell) or GROUPED.fullmatch(cell):
-        return True
-    return bool(_QUANTITY.fullmatch(cell)) and not _DATE_OR_TIME.fullmatch(cell)
-
-
-def shows_fraction(number: str) -> bool:
-    """Whether the mark is surely decimal. Programs write exponents with a point in any locale."""
-    return not (
-        THOUSANDS_OR_FRACTION.fullmatch(number) or ("." in number and "e" in number.lower())
-    )
-
-
-def is_counting(cells: Sequence[str]) -> bool:
-    """Whether the cells only number rows or columns: 0, 1, 2 or 1, 2, 3, or V1, V2, V3 as in R."""
-    return any(
-        all(cell == f"{prefix}{number}" for number, cell in enumerate(cells, first))
-        for prefix in ("", "V", "X")
-        for first in (0, 1)
-    )
 
 
 class Row(NamedTuple):
@@ -109,6 +63,7 @@ class Sheet:
 
 
 def split_rows(text: str, path: Path) -> Sheet:
+    """Return the cells of a file, having found its delimiter, its comments and its titles."""
     if declared := _DECLARED_DELIMITER.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     lines = unicodedata.normalize("NFC", text).split("\n")
@@ -140,7 +95,7 @@ def _guess_delimiter(lines: list[str]) -> str:
     sample = filled[:: len(filled) // SAMPLE_ROWS + 1]
     sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in sample]
     if sample and _COMMA_HEADER.fullmatch(sample[0]) and all(s.count(",") > 1 for s in sample):
-        return ","  # semicolons below such a header part the items of a list within a cell
+        return ","  # semicolons below such a header separate the items of a list within a cell
     for delimiter, sign in _DELIMITERS.items():
         holding = [line for line in sample if sign.search(line)]
         if not holding or (2 * len(holding) < len(sample) and not sign.search(sample[-1])):
@@ -153,7 +108,7 @@ def _guess_delimiter(lines: list[str]) -> str:
 
 
 def _is_spaced(line: str, delimiter: str) -> bool:
-    """Whether spaces part the cells, though the line holds tabs or decimal commas as well."""
+    """Whether spaces separate the cells, though the line holds tabs or decimal commas as well."""
     words = line.split()
     if delimiter == "\t":
         return len(words) > len(line.split("\t")) and all(map(is_number, words))
@@ -189,6 +144,7 @@ def _split(lines: list[str], delimiter: str, path: Path) -> Iterator[Row]:
 
 
 def usual_width(rows: list[Row]) -> int:
+    """Return the commonest width among the first rows."""
     counts = Counter(row.width for row in reversed(rows[:SAMPLE_ROWS]))
     return counts.most_common(1)[0][0]
 
@@ -216,3 +172,49 @@ def _lacks_corner(rows: list[Row], lines: list[str]) -> bool:
     header, below = (lines[row.line - 1] for row in rows[:2])
     is_quoted = header.count('"') == 2 * len(names) and below.startswith('"')
     return is_quoted and all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
+
+
+def plain_name(name: str) -> str:
+    """Return a name without its case, spaces and underscores."""
+    return "".join(name.casefold().replace("_", "").split())
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def read_number(cell: str) -> float:
+    """Return the value of a cell that `is_number`, taking either mark as decimal."""
+    return float(cell.replace(",", ".").replace("\u2212", "-"))
+
+
+def is_fraction(cell: str) -> bool:
+    return is_number(cell) and read_number(cell) % 1 > 0
+
+
+def is_name(cell: str) -> bool:
+    """Whether a cell is text: neither a number, nor a date or time, nor a missing value."""
+    return not (is_number(cell) or _DATE_OR_TIME.fullmatch(cell) or GAP.fullmatch(cell))
+
+
+def is_meant_as_number(cell: str) -> bool:
+    """Whether a cell is a number, allowing for thousands separators, a unit or a currency."""
+    if is_number(cell) or GROUPED.fullmatch(cell):
+        return True
+    return bool(_QUANTITY.fullmatch(cell)) and not _DATE_OR_TIME.fullmatch(cell)
+
+
+def shows_fraction(number: str) -> bool:
+    """Whether the point or comma is surely decimal. `1.5e3` is no evidence: any locale has it."""
+    return not (
+        THOUSANDS_OR_FRACTION.fullmatch(number) or ("." in number and "e" in number.lower())
+    )
+
+
+def is_counting(cells: Sequence[str]) -> bool:
+    """Whether the cells only number rows or columns: 0, 1, 2 or 1, 2, 3, or V1, V2, V3 as in R."""
+    return any(
+        all(cell == f"{prefix}{number}" for number, cell in enumerate(cells, first))
+        for prefix in ("", "V", "X")
+        for first in (0, 1)
+    )

@@ -31,7 +31,7 @@ def digest_of(item: Any) -> str:
 
 
 def _parts(item: Any, outer: tuple[int, ...]) -> Iterator[Any]:
-    """`outer` has the objects that hold this one, so that a cycle ends."""
+    """Yield the plain values in an object. `outer` has the ids of its containers, to end cycles."""
     if isinstance(item, _PLAIN):
         yield item.item() if isinstance(item, np.generic) else item
     elif id(item) not in outer:

@@ -24,7 +24,7 @@ _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
 
 class UnsavableError(Exception):
-    """Its text says what cannot be packed, and `key` is the entry that holds it."""
+    """A value cannot be packed. The message says what it is, and `key` names its entry."""
 
     key = ""
 

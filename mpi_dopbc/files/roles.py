@@ -88,7 +88,7 @@ class Roles:
         row: int | None = None,
         column: int | None = None,
     ) -> InputError:
-        """Return the refusal of a table whose meaning these `words` of the option would settle."""
+        """Return the error for an ambiguous table. `words` are values of the option to suggest."""
         advice = " ".join(f"{self.option} {word}" for word in words)
         return table.error(f"{cause}. {_show_columns(table)}; settle it with {advice}", row, column)
 

@@ -38,6 +38,29 @@ from mpi_dopbc.files.text import error_at, log, quoted, read_text
 _NO_VALUE = re.compile(r"-?|\?|#?n/?a|nan|null|none", re.I)
 
 
+def read_table(path: Path) -> Table:
+    return as_table(split_rows(read_text(path), path))
+
+
+def as_table(sheet: Sheet) -> Table:
+    """Return a sheet as a table, under the header that it has, if any."""
+    path, (first, *rest) = sheet.path, sheet.rows
+    if re.fullmatch(r"(grand )?totals?:?|sum|average|mean", sheet.rows[-1].cells[0], re.I):
+        raise error_at(path, "this row sums up the others; delete it", sheet.rows[-1].line)
+    if _is_header(first, rest[0] if rest else None):
+        return Table(sheet, first, rest)
+    if rest and _may_number_columns(first):
+        log.warning("%s: took line %d for data; delete it if it is a header", path, first.line)
+    for title in sheet.titles:
+        if _may_belong_to_table(title, first, sheet.delimiter):
+            message = f"{title.width} cell(s), where line {first.line} has {first.width}"
+            raise error_at(path, f"{message}; if this is a title, begin it with #", title.line)
+    comment = sheet.comment
+    if comment and comment.width == first.width > 1 and _is_commented_header(comment, sheet):
+        return Table(sheet, comment, sheet.rows)
+    return Table(sheet, None, sheet.rows)
+
+
 class Table:
     """Rows of equal width, under a header or not. Rows and columns count from 0."""
 
@@ -115,7 +138,7 @@ class Table:
 
     @cached_property
     def _doubtful_marks(self) -> set[str]:
-        """The marks that might group thousands, for all that the rest of the table shows."""
+        """Those of point and comma that may separate thousands, judging by the whole table."""
         expected = "," if self._sheet.delimiter == ";" else "."
         if expected == "." and not any(self._numbers_with(",")):
             return set()
@@ -154,31 +177,8 @@ class Table:
         return f"{quoted(cell)} is not a finite number"
 
 
-def read_table(path: Path) -> Table:
-    return as_table(split_rows(read_text(path), path))
-
-
-def as_table(sheet: Sheet) -> Table:
-    """Return a sheet as a table, under the header that it has, if any."""
-    path, (first, *rest) = sheet.path, sheet.rows
-    if re.fullmatch(r"(grand )?totals?:?|sum|average|mean", sheet.rows[-1].cells[0], re.I):
-        raise error_at(path, "this row sums up the others; delete it", sheet.rows[-1].line)
-    if _is_header(first, rest[0] if rest else None):
-        return Table(sheet, first, rest)
-    if rest and _may_number_columns(first):
-        log.warning("%s: took line %d for data; delete it if it is a header", path, first.line)
-    for title in sheet.titles:
-        if _may_belong_to_table(title, first, sheet.delimiter):
-            message = f"{title.width} cell(s), where line {first.line} has {first.width}"
-            raise error_at(path, f"{message}; if this is a title, begin it with #", title.line)
-    comment = sheet.comment
-    if comment and comment.width == first.width > 1 and _is_commented_header(comment, sheet):
-        return Table(sheet, comment, sheet.rows)
-    return Table(sheet, None, sheet.rows)
-
-
 def _is_header(row: Row, below: Row | None) -> bool:
-    """Whether `row` names the columns. In doubt it is data, whose faults are then reported."""
+    """Whether `row` names the columns. If in doubt it is data, so a bad cell is reported."""
     cells = row.cells[: row.width]
     if below and _may_number_columns(row):
         return not all(map(str.isdecimal, below.cells[: row.width]))

@@ -1,8 +1,7 @@
-"""The readers log what they had to assume. A run keeps that for its summary.
+"""Read a file as bytes, text or TOML, whatever its compression, encoding and line endings.
 
-Turn a file into text, however it was packed, encoded and broken into lines.
-
-Read a TOML file.
+All readers report through this module: `error_at` names the place of a fault in a file, and `log`
+takes what they had to assume, which a run keeps for its summary.
 """
 
 from __future__ import annotations
@@ -48,40 +47,26 @@ _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
 
 
-@contextlib.contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Yield a list that takes each of the readers' warnings once, in place of the log."""
-    held: list[str] = []
+def read_text(path: Path, note: Callable[[str], object] = log.warning) -> str:
+    """Return a file's text, with every line ending in a plain newline.
 
-    def hold(record: logging.LogRecord) -> bool:
-        if record.getMessage() not in held:
-            held.append(record.getMessage())
-        return False
+    `note` is told if the encoding had to be assumed.
+    """
+    return as_text(read_bytes(path), path, note)
 
-    log.addFilter(hold)
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        yield held
-    finally:
-        log.removeFilter(hold)
-
-
-def error_at(
-    source: object, message: str, line: int | None = None, column: int | str | None = None
-) -> InputError:
-    """Return an error that begins with the file, line and column at fault."""
-    place = f", line {line}" if line else ""
-    place += f", column {column}" if column else ""
-    return InputError(f"{source}{place}: {message}")
-
-
-def line_at(text: str, offset: int) -> int:
-    return text.count("\n", 0, offset) + 1
-
-
-def quoted(value: object) -> str:
-    """Quote a piece of a file for a message, however long it is."""
-    text = str(value)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise error_at(path, "the nesting is too deep") from None
+    except ValueError as error:
+        curly = any(quote in text for quote in "\u201c\u201d\u2018\u2019")
+        hint = '; strings need straight quotes (")' if curly else ""
+        raise error_at(path, f"not valid TOML: {error}{hint}") from None
+    check_nesting(path, depth_of(document))
+    return document
 
 
 def read_bytes(path: Path) -> bytes:
@@ -105,15 +90,17 @@ def read_bytes(path: Path) -> bytes:
 
 
 def unpacked(data: bytes, path: Path) -> bytes:
-    return _gunzip(data, path) if data.startswith(b"\x1f\x8b") else data
-
-
-def read_text(path: Path, note: Callable[[str], object] = log.warning) -> str:
-    """Return a file's text, with every line ending in a plain newline.
-
-    `note` is told if the encoding had to be assumed.
-    """
-    return as_text(read_bytes(path), path, note)
+    """Return the data, decompressed if it is gzipped."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as stream:
+            while stream.read(_CHUNK_BYTES):  # measure first, keeping nothing
+                check_limit(path, stream.tell(), MAX_FILE_BYTES, "bytes unpacked")
+            stream.seek(0)
+            return stream.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise error_at(path, f"the gzip data is damaged or cut short ({error})") from None
 
 
 def as_text(data: bytes, path: Path, note: Callable[[str], object] = log.warning) -> str:
@@ -139,19 +126,44 @@ def as_text(data: bytes, path: Path, note: Callable[[str], object] = log.warning
     return text
 
 
-def _gunzip(data: bytes, path: Path) -> bytes:
+def error_at(
+    source: object, message: str, line: int | None = None, column: int | str | None = None
+) -> InputError:
+    """Return an error that begins with the file, line and column at fault."""
+    place = f", line {line}" if line else ""
+    place += f", column {column}" if column else ""
+    return InputError(f"{source}{place}: {message}")
+
+
+def line_at(text: str, offset: int) -> int:
+    return text.count("\n", 0, offset) + 1
+
+
+def quoted(value: object) -> str:
+    """Quote a piece of a file for a message, however long it is."""
+    text = str(value)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the readers' warnings in the yielded list, each once, instead of logging them."""
+    held: list[str] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        if record.getMessage() not in held:
+            held.append(record.getMessage())
+        return False
+
+    log.addFilter(hold)
     try:
-        with gzip.open(io.BytesIO(data)) as stream:
-            while stream.read(_CHUNK_BYTES):  # measure first, keeping nothing
-                check_limit(path, stream.tell(), MAX_FILE_BYTES, "bytes unpacked")
-            stream.seek(0)
-            return stream.read()
-    except (OSError, EOFError, zlib.error) as error:
-        raise error_at(path, f"the gzip data is damaged or cut short ({error})") from None
+        yield held
+    finally:
+        log.removeFilter(hold)
 
 
 def _decode(data: bytes, path: Path) -> str:
-    """Decode what the file marks or what is UTF-8, and leave other bytes as surrogates."""
+    """Decode as the file declares, or else as UTF-8 with any invalid bytes left as surrogates."""
     if encoding := _marked_encoding(data):
         try:
             return data.decode(encoding)
@@ -175,17 +187,3 @@ def _marked_encoding(data: bytes) -> str | None:
         if high.count(0) > len(high) / 4 and low.count(0) < len(low) / 16:
             return encoding
     return None
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    try:
-        document = tomllib.loads(text)
-    except RecursionError:
-        raise error_at(path, "the nesting is too deep") from None
-    except ValueError as error:
-        curly = any(quote in text for quote in "\u201c\u201d\u2018\u2019")
-        hint = '; strings need straight quotes (")' if curly else ""
-        raise error_at(path, f"not valid TOML: {error}{hint}") from None
-    check_nesting(path, depth_of(document))
-    return document

@@ -31,10 +31,6 @@ _TIMESTAMP = re.compile(
 )
 
 
-def is_timestamp(cell: str) -> bool:
-    return not all(map(math.isnan, _parse(cell)[:3]))
-
-
 def read_timestamps(cells: Sequence[str], order: str = "") -> tuple[Floats, Floats, Floats]:
     """Return each cell's midnight since 1970, time of day, and offset from UTC, all in seconds.
 
@@ -49,12 +45,24 @@ def read_timestamps(cells: Sequence[str], order: str = "") -> tuple[Floats, Floa
     return readings[order], time_of_day, offset
 
 
+def is_timestamp(cell: str) -> bool:
+    return not all(map(math.isnan, _parse(cell)[:3]))
+
+
 def seconds_per_epoch_unit(values: Floats) -> float | None:
     """Return the unit of numbers that are surely times since 1970: s, ms, us or ns."""
     for unit in (1.0, 1e-3, 1e-6, 1e-9):
         if values.min() * unit > 6e8 and values.max() * unit < 4e9:  # the years 1989 to 2096
             return unit
     return None
+
+
+def midnight(year: int, month: int, day: int) -> float:
+    """Return the seconds from 1970 to the start of a day, or NaN if there is no such day."""
+    try:
+        return DAY * (date(year, month, day) - date(1970, 1, 1)).days
+    except (ValueError, OverflowError):
+        return math.nan
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -76,14 +84,6 @@ def _parse(cell: str) -> tuple[float, float, float, float]:
     if found["date"] and all(map(math.isnan, midnights)):
         return _NO_TIME
     return *midnights, time_of_day, -offset if found["sign"] == "-" else offset
-
-
-def midnight(year: int, month: int, day: int) -> float:
-    """Return the seconds from 1970 to the start of a day, or NaN if there is no such day."""
-    try:
-        return DAY * (date(year, month, day) - date(1970, 1, 1)).days
-    except (ValueError, OverflowError):
-        return math.nan
 
 
 def _midnights(text: str) -> tuple[float, float]:

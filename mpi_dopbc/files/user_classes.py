@@ -1,10 +1,7 @@
-"""The modules that a user's file imports from its own folder, which are called its helpers.
+"""Load a user's own problem or algorithm class, and send it to ranks that cannot see its source.
 
-Find a user's own class, a problem or an algorithm, and the keys that it takes.
-
-A class is named `file.py:Name` or `module:Name`. Only rank 0 reads the file.
-
-Send a user's class or object to ranks that cannot see its source.
+A class is named `file.py:Name` or `module:Name`. Only rank 0 reads the file. The modules that the
+file imports from its own folder are called its *helpers*.
 """
 
 from __future__ import annotations
@@ -34,121 +31,9 @@ T = TypeVar("T")
 _CACHED = type(functools.cache(abs))
 
 
-def is_users(code: Any) -> bool:
-    """Whether a class or function is from neither this package nor an installed one."""
-    name = getattr(code, "__module__", None) or ""
-    if name == "builtins" or name.startswith("mpi_dopbc."):
-        return False
-    return not (_file_of(name) or "").startswith(_INSTALLED)
-
-
-def folder_of(kind: type) -> Path | None:
-    """Return the folder from which a user's class was imported, above any package it is in."""
-    if not (is_users(kind) and (file := _file_of(kind.__module__))):
-        return None
-    package = getattr(sys.modules[kind.__module__], "__package__", None)
-    return Path(file).resolve().parents[len(package.split(".")) if package else 0]
-
-
-def add_to_path(folder: Path) -> None:
-    """Let modules be found in the folder, if they are found nowhere else."""
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
-
-
-@contextlib.contextmanager
-def importing_from(folder: Path) -> Iterator[None]:
-    """Look in the folder first, as Python does for a script.
-
-    Two users' files may each have their own `util.py`. So while the block runs, the modules from
-    elsewhere that have a namesake in the folder are set aside. Installed libraries stay.
-    """
-    add_to_path(folder)
-    names = {name for name in list(sys.modules) if "." not in name and _has_namesake(name, folder)}
-    aside = _take_out(names)
-    sys.path.insert(0, str(folder))
-    try:
-        yield
-    finally:
-        with contextlib.suppress(ValueError):  # the user's code may have changed the path
-            sys.path.remove(str(folder))
-        _take_out(names)
-        sys.modules.update(aside)
-
-
-def helpers_of(file: Path) -> list[Path]:
-    """Return the helpers that a file's `import` statements name, and theirs. Nothing is run."""
-    if str(file).startswith(_INSTALLED):
-        return []
-    above = next(folder for folder in file.parents if not (folder / "__init__.py").is_file())
-    found = [file]
-    for importer in found:  # which grows
-        found += sorted(set(_imported(importer, {file.parent, above})) - set(found))
-    return found[1:]
-
-
-def _imported(file: Path, folders: set[Path]) -> Iterator[Path]:
-    try:
-        nodes = list(ast.walk(ast.parse(file.read_bytes())))
-    except (OSError, SyntaxError, ValueError):  # running the file will say what is wrong
-        return
-    for node in nodes:
-        if isinstance(node, ast.Import):
-            names, bases = [alias.name for alias in node.names], folders
-        elif isinstance(node, ast.ImportFrom):
-            names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
-            bases = set(file.parents[node.level - 1 : node.level]) if node.level else folders
-        else:
-            continue
-        for base in bases:
-            for name in names:
-                yield from _files_along(base, name)
-
-
-def _files_along(folder: Path, dotted_name: str) -> Iterator[Path]:
-    """Yield the files that importing this name from the folder would run."""
-    if dotted_name.partition(".")[0] != "mpi_dopbc":
-        for part in filter(None, dotted_name.split(".")):
-            yield from filter(Path.is_file, (folder / f"{part}.py", folder / part / "__init__.py"))
-            folder /= part
-
-
-def _file_of(module: str) -> str | None:
-    file = getattr(sys.modules.get(module), "__dict__", {}).get("__file__")  # loads no lazy module
-    return file if isinstance(file, str) else None
-
-
-def _has_namesake(module: str, folder: Path) -> bool:
-    file = _file_of(module)
-    if not file or file.startswith(_INSTALLED) or module in ("__main__", "mpi_dopbc"):
-        return False
-    other = PathFinder.find_spec(module, [str(folder)])
-    return bool(other and other.origin and Path(other.origin).resolve() != Path(file).resolve())
-
-
-def _take_out(packages: set[str]) -> dict[str, Any]:
-    """Remove these modules and all below them from those that are loaded, and return them."""
-    names = [name for name in list(sys.modules) if name.partition(".")[0] in packages]
-    return {name: sys.modules.pop(name) for name in names}
-
-
 def names_a_class(spec: str) -> bool:
     """Whether the value of an option means a user's class rather than a built-in name."""
     return ":" in spec or spec.endswith(".py")
-
-
-def locate(spec: str) -> Path | None:
-    """Return the file that `find_class` would run, without running it or any package above it."""
-    where = spec.rpartition(":")[0]
-    if where.endswith(".py"):
-        return Path(where).resolve()
-    add_to_path(Path.cwd())
-    name, found = "", None
-    for part in where.split("."):
-        name = f"{name}.{part}" if name else part
-        if (found := _module_spec(name, found)) is None:
-            return None
-    return Path(found.origin).resolve() if found and found.origin and found.has_location else None
 
 
 def find_class(spec: str, option: str) -> tuple[Any, Path | None]:
@@ -171,6 +56,20 @@ def find_class(spec: str, option: str) -> tuple[Any, Path | None]:
     cloudpickle.register_pickle_by_value(module)  # the other ranks may not see the file
     file = getattr(module, "__file__", None)
     return getattr(module, name), Path(file) if file else None
+
+
+def locate(spec: str) -> Path | None:
+    """Return the file that `find_class` would run, without running it or any package above it."""
+    where = spec.rpartition(":")[0]
+    if where.endswith(".py"):
+        return Path(where).resolve()
+    _add_to_path(Path.cwd())
+    name, found = "", None
+    for part in where.split("."):
+        name = f"{name}.{part}" if name else part
+        if (found := _module_spec(name, found)) is None:
+            return None
+    return Path(found.origin).resolve() if found and found.origin and found.has_location else None
 
 
 def spec_of(kind: type) -> str | None:
@@ -205,14 +104,57 @@ def check_keys(what: str, given: Iterable[str], keys: Collection[str] | None) ->
             raise unknown(what, key, keys)
 
 
-def _module_spec(name: str, parent: ModuleSpec | None) -> ModuleSpec | None:
-    if name in sys.modules:
-        return getattr(sys.modules[name], "__spec__", None)
-    if parent is None:
-        return importlib.util.find_spec(name) if name else None
-    # Asked for a dotted name, `find_spec` would import the packages above it.
-    folders = list(parent.submodule_search_locations or ())
-    return PathFinder.find_spec(name.rpartition(".")[2], folders)
+def helpers_of(file: Path) -> list[Path]:
+    """Return the helpers that a file's `import` statements name, and theirs. Nothing is run."""
+    if str(file).startswith(_INSTALLED):
+        return []
+    above = next(folder for folder in file.parents if not (folder / "__init__.py").is_file())
+    found = [file]
+    for importer in found:  # the list grows as helpers are found
+        found += sorted(set(_imported(importer, {file.parent, above})) - set(found))
+    return found[1:]
+
+
+def is_users(code: Any) -> bool:
+    """Whether a class or function is from neither this package nor an installed one."""
+    name = getattr(code, "__module__", None) or ""
+    if name == "builtins" or name.startswith("mpi_dopbc."):
+        return False
+    return not (_file_of(name) or "").startswith(_INSTALLED)
+
+
+def folder_of(kind: type) -> Path | None:
+    """Return the folder from which a user's class was imported, above any package it is in."""
+    if not (is_users(kind) and (file := _file_of(kind.__module__))):
+        return None
+    package = getattr(sys.modules[kind.__module__], "__package__", None)
+    return Path(file).resolve().parents[len(package.split(".")) if package else 0]
+
+
+@contextlib.contextmanager
+def importing_from(folder: Path) -> Iterator[None]:
+    """Look in the folder first, as Python does for a script.
+
+    Two users' files may each have their own `util.py`. So while the block runs, the modules from
+    elsewhere whose name is also in the folder are set aside. Installed libraries stay.
+    """
+    _add_to_path(folder)
+    names = {name for name in list(sys.modules) if "." not in name and _is_shadowed(name, folder)}
+    aside = _take_out(names)
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the user's code may have changed the path
+            sys.path.remove(str(folder))
+        _take_out(names)
+        sys.modules.update(aside)
+
+
+def _add_to_path(folder: Path) -> None:
+    """Let modules be found in the folder, if they are found nowhere else."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
 
 
 def _execute(path: Path) -> ModuleType:
@@ -226,8 +168,63 @@ def _execute(path: Path) -> ModuleType:
 
 
 def _import(name: str) -> ModuleType:
-    add_to_path(Path.cwd())
+    _add_to_path(Path.cwd())
     return importlib.import_module(name)
+
+
+def _module_spec(name: str, parent: ModuleSpec | None) -> ModuleSpec | None:
+    if name in sys.modules:
+        return getattr(sys.modules[name], "__spec__", None)
+    if parent is None:
+        return importlib.util.find_spec(name) if name else None
+    # Asked for a dotted name, `find_spec` would import the packages above it.
+    folders = list(parent.submodule_search_locations or ())
+    return PathFinder.find_spec(name.rpartition(".")[2], folders)
+
+
+def _imported(file: Path, folders: set[Path]) -> Iterator[Path]:
+    try:
+        nodes = list(ast.walk(ast.parse(file.read_bytes())))
+    except (OSError, SyntaxError, ValueError):  # running the file will say what is wrong
+        return
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names, bases = [alias.name for alias in node.names], folders
+        elif isinstance(node, ast.ImportFrom):
+            names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
+            bases = set(file.parents[node.level - 1 : node.level]) if node.level else folders
+        else:
+            continue
+        for base in bases:
+            for name in names:
+                yield from _files_along(base, name)
+
+
+def _files_along(folder: Path, dotted_name: str) -> Iterator[Path]:
+    """Yield the files that importing this name from the folder would run."""
+    if dotted_name.partition(".")[0] != "mpi_dopbc":
+        for part in filter(None, dotted_name.split(".")):
+            yield from filter(Path.is_file, (folder / f"{part}.py", folder / part / "__init__.py"))
+            folder /= part
+
+
+def _file_of(module: str) -> str | None:
+    file = getattr(sys.modules.get(module), "__dict__", {}).get("__file__")  # loads no lazy module
+    return file if isinstance(file, str) else None
+
+
+def _is_shadowed(module: str, folder: Path) -> bool:
+    file = _file_of(module)
+    if not file or file.startswith(_INSTALLED) or module in ("__main__", "mpi_dopbc"):
+        return False
+    other = PathFinder.find_spec(module, [str(folder)])
+    return bool(other and other.origin and Path(other.origin).resolve() != Path(file).resolve())
+
+
+def _take_out(packages: set[str]) -> dict[str, Any]:
+    """Remove these modules and all below them from those that are loaded, and return them."""
+    names = [name for name in list(sys.modules) if name.partition(".")[0] in packages]
+    return {name: sys.modules.pop(name) for name in names}
 
 
 class Portable(Generic[T]):

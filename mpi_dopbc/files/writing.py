@@ -1,7 +1,4 @@
-"""Keep text from other people's files harmless in a spreadsheet.
-
-Files that appear whole or not at all, and the CSV and JSON written that way.
-"""
+"""Write files, such as CSV and JSON, so that each appears whole or not at all."""
 
 from __future__ import annotations
 
@@ -15,10 +12,19 @@ from pathlib import Path
 from typing import IO, Any
 
 
-def as_text(label: str) -> str:
-    """Return `label`, behind an apostrophe if a spreadsheet would take it for a formula."""
-    risky = label.startswith(("\t", "\r", "\n")) or label.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + label if risky else label
+def write_json(path: Path, document: Any) -> None:
+    with replacing(path) as file:
+        file.write(to_json(document))
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write a table in which no text can become a spreadsheet formula. None is an empty cell."""
+    with replacing(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        for row in rows:
+            cells = (row.get(column) for column in columns)
+            writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
 
 
 @contextlib.contextmanager
@@ -55,16 +61,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int) else str(value)
 
 
-def write_json(path: Path, document: Any) -> None:
-    with replacing(path) as file:
-        file.write(to_json(document))
-
-
-def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write a table in which no text can become a spreadsheet formula. None is an empty cell."""
-    with replacing(path) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        for row in rows:
-            cells = (row.get(column) for column in columns)
-            writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
+def as_text(label: str) -> str:
+    """Return `label`, after an apostrophe if a spreadsheet would take it for a formula."""
+    risky = label.startswith(("\t", "\r", "\n")) or label.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + label if risky else label

@@ -1,10 +1,7 @@
-"""Which way messages go along a source's links under `--directed`.
+"""Make a `Topology` of a `Draft`: number the nodes, merge parallel links, and note every change.
 
-What the links that a source lists between two nodes amount to, in each direction.
-
-Make a `Topology` of a `Draft`: number the nodes, merge the links, and note every change.
-
-Changing graphs: the calendar of a contact trace, or of a list of graphs used in turn.
+A graph that changes, which is a contact trace or a list of graphs used in turn, is assembled as the
+union of all its links. A `PeriodicGraph` then says in which rounds each of them works.
 """
 
 from __future__ import annotations
@@ -32,12 +29,10 @@ from mpi_dopbc.network.draft import (
 from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.topology import Topology
 
-Values = dict[str, float]
-
-_ADDED_UP = ("capacity", "bandwidth")
-
+Values = dict[str, float]  # a link's attributes, by name
 Directions = dict[tuple[int, int], Values]  # by sender and receiver
 
+_ADDED_UP = ("capacity", "bandwidth")  # over parallel links; of other attributes the least counts
 _NOT_OF_ARCS = ("latency", "length", "toll", "distance")
 _NOTES = {
     "loop": "dropped {} self loop(s)",
@@ -51,81 +46,8 @@ _NOTES = {
 _MAX_PERIOD = 10**12
 
 
-def directed_links(draft: Draft) -> list[Link]:
-    """Return the draft's links, with `one_way` set wherever messages go from source to target only.
-
-    Each contact goes the way in which it is written, and so does each link of a plain table.
-    """
-    if draft.contacts:
-        values = {
-            (link.target, link.source): link.values for link in draft.links if not link.one_way
-        }
-        values |= {(link.source, link.target): link.values for link in draft.links}
-        pairs = dict.fromkeys(contact[1:] for contact in draft.contacts)
-        return [Link(*pair, True, values[pair]) for pair in pairs if pair in values]
-    if draft.unmarked:
-        return [link._replace(one_way=True) for link in draft.links]
-    return draft.links
-
-
-def merged_pairs(
-    links: list[Link], agents: dict[str, int], changes: Counter[str]
-) -> Iterator[tuple[int, int, Values | None, Values | None]]:
-    """Yield each pair of linked agents i < j in order, with the values from i to j and back.
-
-    A direction that no link takes has None. `changes` counts what was merged or dropped.
-    """
-    bundles = defaultdict(list)
-    for link in links:
-        i, j = sorted((agents[link.source], agents[link.target]))
-        if i == j:
-            changes["loop"] += 1
-        else:
-            bundles[i, j].append(link)
-    for (i, j), bundle in sorted(bundles.items()):
-        out = [link for link in bundle if agents[link.source] == i]
-        back = [link for link in bundle if agents[link.source] == j]
-        yield i, j, *_directions(bundle, out, back, changes)
-
-
-def least(options: list[Values]) -> Values:
-    """Return the least value that any of the options has under each key."""
-    smallest: Values = {}
-    for values in options:
-        for key, value in values.items():
-            smallest[key] = min(value, smallest.get(key, value))
-    return smallest
-
-
-def _directions(
-    bundle: list[Link], out: list[Link], back: list[Link], changes: Counter[str]
-) -> tuple[Values | None, Values | None]:
-    if any(link.one_way for link in bundle):
-        out, back = (
-            out + [link for link in back if not link.one_way],
-            back + [link for link in out if not link.one_way],
-        )
-        changes["mirrored" if out and back else "one-way"] += 1
-    elif len(out) == len(back):
-        changes["mirrored"] += 1
-    else:
-        out = back = bundle
-    changes["parallel"] += max(len(out), len(back)) - 1
-    changes["partial"] += len({"capacity" in link.values for link in out}) > 1
-    return _merge(out), _merge(back)
-
-
-def _merge(parallel: list[Link]) -> Values | None:
-    if len(parallel) <= 1:
-        return parallel[0].values if parallel else None
-    merged = least([link.values for link in parallel])
-    for key in merged.keys() & _ADDED_UP:
-        merged[key] = sum(link.values.get(key, 0.0) for link in parallel)
-    return merged
-
-
-def build_topology(draft: Draft, directed_links: list[Link] | None = None) -> Topology:
-    """Return a draft's topology: a directed one, if `directed_links` says where messages go."""
+def build_topology(draft: Draft, message_links: list[Link] | None = None) -> Topology:
+    """Return a draft's topology: a directed one, if `message_links` says where messages go."""
     if not draft.nodes:
         raise draft.error("the graph has no nodes")
     ids = sorted(draft.nodes, key=int) if all(map(is_integer, draft.nodes)) else list(draft.nodes)
@@ -140,12 +62,13 @@ def build_topology(draft: Draft, directed_links: list[Link] | None = None) -> To
     notes = [*draft.notes, *_account_for_values(draft)]
     changes: Counter[str] = Counter()
     directions = _connect(graph, arcs, draft.links, agents, changes)
-    if directed := directed_links is not None:
-        directions = _follow_directions(directed_links or [], agents)
+    if directed := message_links is not None:
+        directions = _follow_directions(message_links or [], agents)
         del changes["mirrored"], changes["one-way"]
     notes += [note.format(changes[kind]) for kind, note in _NOTES.items() if changes[kind]]
     notes += _derive_latencies(graph, draft.geographic)
-    if 0 < (missing := _count_without(graph, "capacity")) < len(graph.edges):
+    missing = sum("capacity" not in edge for edge in graph.edges.values())
+    if 0 < missing < len(graph.edges):
         notes.append(f"{missing} of {len(graph.edges)} links have no capacity")
     path = draft.source if isinstance(draft.source, Path) else None
     return Topology(
@@ -167,6 +90,86 @@ def build_topology(draft: Draft, directed_links: list[Link] | None = None) -> To
         notes=tuple(notes),
         path=path,
     )
+
+
+def directed_links(draft: Draft) -> list[Link]:
+    """Return the draft's links, with `one_way` set wherever messages go from source to target only.
+
+    Each contact goes the way in which it is written, and so does each link of a plain table.
+    """
+    if draft.contacts:
+        values = {
+            (link.target, link.source): link.values for link in draft.links if not link.one_way
+        }
+        values |= {(link.source, link.target): link.values for link in draft.links}
+        pairs = dict.fromkeys(contact[1:] for contact in draft.contacts)
+        return [Link(*pair, True, values[pair]) for pair in pairs if pair in values]
+    if draft.unmarked:
+        return [link._replace(one_way=True) for link in draft.links]
+    return draft.links
+
+
+def draft_of_graphs(graphs: Sequence[nx.Graph], source: str) -> Draft:
+    """Return the draft of all the graphs' nodes and links. An attribute keeps its first value."""
+    if not graphs:
+        raise InputError("a list of graphs needs at least one NetworkX graph")
+    for index, graph in enumerate(graphs):
+        if not isinstance(graph, nx.Graph):
+            raise InputError(
+                f"a list of graphs holds only NetworkX graphs, but item {index} is {type(graph)}"
+            )
+    directed = any(graph.is_directed() for graph in graphs)
+    union = nx.MultiDiGraph() if directed else nx.MultiGraph()
+    for graph in graphs:
+        union.add_nodes_from(graph)
+    for graph in reversed(graphs):  # so that earlier values overwrite later ones
+        union.add_nodes_from(graph.nodes.items())
+        edges = (graph.to_directed(as_view=True) if directed else graph).edges
+        # A link that comes back in a later round has the same key, and so is no parallel link.
+        union.add_edges_from(
+            (*edge[:2], edge[2] if graph.is_multigraph() else 0, values)
+            for edge, values in edges.items()
+        )
+    return from_networkx(union, source)
+
+
+def periodic_from_graphs(graphs: Sequence[nx.Graph], topology: Topology) -> PeriodicGraph:
+    """Return the pattern in which round t has the links of graph (t - 1) mod their number."""
+    rounds, pairs = [], []
+    for number, graph in enumerate(graphs, 1):
+        edges = graph.to_directed(as_view=True).edges()
+        pairs += [(str(start), str(end)) for start, end in edges]
+        rounds += [number] * len(edges)
+    return _periodic(len(graphs), np.array(rounds, dtype=np.intp), pairs, topology)
+
+
+def periodic_from_contacts(draft: Draft, round_seconds: float, topology: Topology) -> PeriodicGraph:
+    """Return the rounds in which a trace's links work. Round 1 starts at the first contact."""
+    times = np.array([contact[0] for contact in draft.contacts], dtype=float)
+    span = float(np.ptp(times))
+    if span >= _MAX_PERIOD * round_seconds:
+        raise draft.error(
+            f"--round-seconds {round_seconds:g} cuts the trace's {span:g} s into more than "
+            f"{_MAX_PERIOD:,} rounds"
+        )
+    # A contact at the very start of a round must not be rounded into the one before: 0.3 / 0.1 < 3.
+    rounding = min(4 * float(np.spacing(np.abs(times).max())), round_seconds / 100)
+    rounds = 1 + ((times - times.min() + rounding) / round_seconds).astype(np.intp)
+    pairs = [contact[1:] for contact in draft.contacts]
+    return _periodic(int(rounds.max()), rounds, pairs, topology)
+
+
+def _periodic(
+    period: int, rounds: Ints, pairs: list[tuple[str, str]], topology: Topology
+) -> PeriodicGraph:
+    """Let the link between `pairs[k]` work in `rounds[k]`. Loops and dropped nodes have none."""
+    ids = dict(topology.graph.nodes(data="id"))
+    row_of = {(ids[i], ids[j]): row for row, (i, j) in enumerate(topology.links.tolist())}
+    links = np.array([row_of.get(pair, -1) for pair in pairs], dtype=np.intp)
+    rounds, links = rounds[links >= 0], links[links >= 0]
+    if not topology.directed:  # the two directions of an edge are rows 2e and 2e + 1
+        rounds, links = np.tile(rounds, 2), np.concatenate([links, links ^ 1])
+    return PeriodicGraph.of(period, rounds, links)
 
 
 def _account_for_values(draft: Draft) -> list[str]:
@@ -198,7 +201,7 @@ def _connect(
     Return both directions of every edge. The way back along a one-way link has that link's values.
     """
     directions: Directions = {}
-    for i, j, out, back in merged_pairs(links, agents, changes):
+    for i, j, out, back in _merged_pairs(links, agents, changes):
         usable = []
         for pair, values, opposite in [((i, j), out, back), ((j, i), back, out)]:
             directions[pair] = (opposite or {}) if values is None else values
@@ -207,7 +210,7 @@ def _connect(
             elif values is not None:
                 usable.append(values)
                 arcs.add_edge(*pair, **{k: v for k, v in values.items() if k not in _NOT_OF_ARCS})
-        edge = least(usable)
+        edge = _least(usable)
         graph.add_edge(i, j, **{key: edge[key] for key in LINK_ATTRIBUTES if key in edge})
     return directions
 
@@ -215,9 +218,65 @@ def _connect(
 def _follow_directions(links: list[Link], agents: dict[str, int]) -> Directions:
     """Return only the directions that the links take, sorted."""
     directions: Directions = {}
-    for i, j, out, back in merged_pairs(links, agents, Counter()):
+    for i, j, out, back in _merged_pairs(links, agents, Counter()):
         directions |= {pair: v for pair, v in [((i, j), out), ((j, i), back)] if v is not None}
     return dict(sorted(directions.items()))
+
+
+def _merged_pairs(
+    links: list[Link], agents: dict[str, int], changes: Counter[str]
+) -> Iterator[tuple[int, int, Values | None, Values | None]]:
+    """Yield each pair of linked agents i < j in order, with the values from i to j and back.
+
+    A direction that no link takes has None. `changes` counts what was merged or dropped.
+    """
+    bundles = defaultdict(list)
+    for link in links:
+        i, j = sorted((agents[link.source], agents[link.target]))
+        if i == j:
+            changes["loop"] += 1
+        else:
+            bundles[i, j].append(link)
+    for (i, j), bundle in sorted(bundles.items()):
+        out = [link for link in bundle if agents[link.source] == i]
+        back = [link for link in bundle if agents[link.source] == j]
+        yield i, j, *_both_directions(bundle, out, back, changes)
+
+
+def _both_directions(
+    bundle: list[Link], out: list[Link], back: list[Link], changes: Counter[str]
+) -> tuple[Values | None, Values | None]:
+    if any(link.one_way for link in bundle):
+        out, back = (
+            out + [link for link in back if not link.one_way],
+            back + [link for link in out if not link.one_way],
+        )
+        changes["mirrored" if out and back else "one-way"] += 1
+    elif len(out) == len(back):
+        changes["mirrored"] += 1
+    else:
+        out = back = bundle
+    changes["parallel"] += max(len(out), len(back)) - 1
+    changes["partial"] += len({"capacity" in link.values for link in out}) > 1
+    return _merge(out), _merge(back)
+
+
+def _merge(parallel: list[Link]) -> Values | None:
+    if len(parallel) <= 1:
+        return parallel[0].values if parallel else None
+    merged = _least([link.values for link in parallel])
+    for key in merged.keys() & _ADDED_UP:
+        merged[key] = sum(link.values.get(key, 0.0) for link in parallel)
+    return merged
+
+
+def _least(options: list[Values]) -> Values:
+    """Return the least value that any of the options has under each key."""
+    smallest: Values = {}
+    for values in options:
+        for key, value in values.items():
+            smallest[key] = min(value, smallest.get(key, value))
+    return smallest
 
 
 def _link_columns(directions: Directions, graph: nx.Graph, directed: bool) -> dict[str, Floats]:
@@ -244,70 +303,3 @@ def _derive_latencies(graph: nx.Graph, geographic: bool) -> list[str]:
             derived += 1
     note = f"took the latency of {derived} link(s) from their length in km, at the speed of fibre"
     return [note] if derived else []
-
-
-def _count_without(graph: nx.Graph, attribute: str) -> int:
-    return sum(attribute not in edge for edge in graph.edges.values())
-
-
-def draft_of_graphs(graphs: Sequence[nx.Graph], source: str) -> Draft:
-    """Return the draft of all the graphs' nodes and links. An attribute keeps its first value."""
-    if not graphs:
-        raise InputError("a list of graphs needs at least one NetworkX graph")
-    for index, graph in enumerate(graphs):
-        if not isinstance(graph, nx.Graph):
-            raise InputError(
-                f"a list of graphs holds only NetworkX graphs, but item {index} is {type(graph)}"
-            )
-    directed = any(graph.is_directed() for graph in graphs)
-    union = nx.MultiDiGraph() if directed else nx.MultiGraph()
-    for graph in graphs:
-        union.add_nodes_from(graph)
-    for graph in reversed(graphs):  # so that earlier values overwrite later ones
-        union.add_nodes_from(graph.nodes.items())
-        edges = (graph.to_directed(as_view=True) if directed else graph).edges
-        # A link that comes back in a later round has the same key, and so is no parallel link.
-        union.add_edges_from(
-            (*edge[:2], edge[2] if graph.is_multigraph() else 0, values)
-            for edge, values in edges.items()
-        )
-    return from_networkx(union, source)
-
-
-def calendar_of_graphs(graphs: Sequence[nx.Graph], topology: Topology) -> PeriodicGraph:
-    """Return the calendar in which round t has the links of graph (t - 1) mod their number."""
-    rounds, pairs = [], []
-    for number, graph in enumerate(graphs, 1):
-        edges = graph.to_directed(as_view=True).edges()
-        pairs += [(str(start), str(end)) for start, end in edges]
-        rounds += [number] * len(edges)
-    return _calendar(len(graphs), np.array(rounds, dtype=np.intp), pairs, topology)
-
-
-def calendar_of_contacts(draft: Draft, round_seconds: float, topology: Topology) -> PeriodicGraph:
-    """Return the calendar of a trace, in which round 1 starts at the first contact."""
-    times = np.array([contact[0] for contact in draft.contacts], dtype=float)
-    span = float(np.ptp(times))
-    if span >= _MAX_PERIOD * round_seconds:
-        raise draft.error(
-            f"--round-seconds {round_seconds:g} cuts the trace's {span:g} s into more than "
-            f"{_MAX_PERIOD:,} rounds"
-        )
-    # A contact at the very start of a round must not be rounded into the one before: 0.3 / 0.1 < 3.
-    rounding = min(4 * float(np.spacing(np.abs(times).max())), round_seconds / 100)
-    rounds = 1 + ((times - times.min() + rounding) / round_seconds).astype(np.intp)
-    pairs = [contact[1:] for contact in draft.contacts]
-    return _calendar(int(rounds.max()), rounds, pairs, topology)
-
-
-def _calendar(
-    period: int, rounds: Ints, pairs: list[tuple[str, str]], topology: Topology
-) -> PeriodicGraph:
-    """Look up each pair of node ids. Self loops, and nodes that were dropped, have no link."""
-    ids = dict(topology.graph.nodes(data="id"))
-    row_of = {(ids[i], ids[j]): row for row, (i, j) in enumerate(topology.links.tolist())}
-    links = np.array([row_of.get(pair, -1) for pair in pairs], dtype=np.intp)
-    rounds, links = rounds[links >= 0], links[links >= 0]
-    if not topology.directed:  # the two directions of an edge are rows 2e and 2e + 1
-        rounds, links = np.tile(rounds, 2), np.concatenate([links, links ^ 1])
-    return PeriodicGraph.of(period, rounds, links)

@@ -34,7 +34,7 @@ _SPELLINGS = {  # by role. Of two spellings of one attribute in a file, the firs
     "delivery": ["delivery", "deliveryratio", "deliveryrate", "deliveryprobability", "prr", "pdr"],
 }
 _ANY_UNIT = {*_SPELLINGS} - {"latency", "length", "rtt", "loss", "delivery"}  # as in `cost (EUR)`
-_DERIVED = {"rtt": "latency", "delivery": "loss"}  # roles that give another's attribute
+_DERIVED = {"rtt": "latency", "delivery": "loss"}  # roles that are converted to another attribute
 BIT_RATES = {
     prefix + rate: scale
     for prefix, scale in {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}.items()
@@ -112,7 +112,7 @@ def is_link_attribute(key: str) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def resembles_link_attribute(key: str) -> bool:
-    """Whether a reader of the file might expect `key` to be used, as `length_ft` or `value`."""
+    """Whether a user might expect `key` to be read, as with `length_ft` or `value`."""
     spellings = (spelling for role in LINK_UNITS for spelling in _SPELLINGS[role])
     return plain_name(key).startswith(("value", *spellings))
 
@@ -155,7 +155,7 @@ def has_unit(value: object) -> bool:
 
 
 def to_number(value: object, attribute: Attribute | None = None) -> float:
-    """Return a value such as 3, "3.5" or "5 ms" as the attribute has it, or else NaN."""
+    """Return a value such as 3, "3.5" or "5 ms" in the attribute's unit, or else NaN."""
     role, scale, _ = attribute or ("", None, 0)
     if isinstance(value, bool):
         return math.nan

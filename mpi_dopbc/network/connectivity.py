@@ -1,10 +1,8 @@
-"""The parts into which a graph falls, in each of which every agent can reach every other.
+"""Which agents can reach which, and in how many hops or rounds.
 
-On a directed graph these are the strongly connected components.
-
-How many hops lie between agents, along the directions of all the links that ever work.
-
-How long news takes to spread, at one hop a round along the links that work in that round.
+A *component* is a maximal set of agents that can all reach each other: on a directed graph, a
+strongly connected one. Distances are in hops, along the directions of all links that ever work.
+*Flooding* passes information on by one hop a round, along the links that work in that round.
 """
 
 from __future__ import annotations
@@ -29,8 +27,8 @@ from mpi_dopbc.wording import counted
 
 _SAMPLED_SENDERS = 64
 
-_BITS = 2**30  # of the table of who has heard from whom; a larger one is filled in parts
-_NAMED = 3
+_BITS = 2**30  # the most of the table of who has heard from whom that is held at a time
+_NAMED = 3  # agents that a warning names
 
 
 def components(topology: Topology) -> list[Ints]:
@@ -58,12 +56,12 @@ def why_disconnected(topology: Topology) -> str | None:
     return message
 
 
-def keep_largest_component(draft: Draft, directed_links: list[Link] | None = None) -> Draft:
+def keep_largest_component(draft: Draft, message_links: list[Link] | None = None) -> Draft:
     """Return the draft of the largest component; of equals, the one listed first."""
     graph = nx.empty_graph(draft.nodes, create_using=nx.DiGraph)
-    for source, target, one_way, _ in directed_links or draft.links:
+    for source, target, one_way, _ in message_links or draft.links:
         graph.add_edge(source, target)
-        if not (one_way and directed_links):
+        if not (one_way and message_links):
             graph.add_edge(target, source)
     place = {node: index for index, node in enumerate(draft.nodes)}
     kept: set[str] = min(
@@ -74,7 +72,7 @@ def keep_largest_component(draft: Draft, directed_links: list[Link] | None = Non
     if len(kept) == len(graph):
         return draft
     demands = {pair: amount for pair, amount in draft.demands.items() if kept.issuperset(pair)}
-    kind = "strongly connected component" if directed_links else "component"
+    kind = "strongly connected component" if message_links else "component"
     note = f"kept the largest {kind}: {len(kept)} of {len(graph)} nodes"
     note += f", {len(demands)} of {len(draft.demands)} demands" if draft.demands else ""
     return replace(
@@ -131,7 +129,7 @@ def _route_from(links: sparse.csr_array, start: int) -> list[int]:
 
 
 def flooding_rounds(topology: Topology) -> int | None:
-    """Return the round by which every agent's news of round 1 has reached all, or None if never.
+    """Return the rounds that flooding needs to reach all agents from all, or None if it cannot.
 
     On a fixed graph that is the diameter.
     """
@@ -139,7 +137,7 @@ def flooding_rounds(topology: Topology) -> int | None:
         return None
     if topology.periodic is None:
         return len(longest_route(topology)) - 1
-    return max(last for last, _ in _spread(topology, topology.periodic, math.inf))
+    return max(last for last, _ in _flood(topology, topology.periodic, math.inf))
 
 
 def unreached(topology: Topology, rounds: int) -> list[str]:
@@ -149,7 +147,7 @@ def unreached(topology: Topology, rounds: int) -> list[str]:
     """
     missed: dict[int, int] = {}
     if topology.periodic is not None:
-        for _, part in _spread(topology, topology.periodic, rounds):
+        for _, part in _flood(topology, topology.periodic, rounds):
             missed = part | missed
     elif topology.directed and rounds < topology.size - 1:
         route = longest_route(topology)
@@ -168,13 +166,13 @@ def unreached(topology: Topology, rounds: int) -> list[str]:
     ]
 
 
-def _spread(
+def _flood(
     topology: Topology, periodic: PeriodicGraph, horizon: float
 ) -> Iterator[tuple[int, dict[int, int]]]:
-    """Follow the news of one group of agents after another, until all have it or time is up.
+    """Flood from one group of agents after another, until all are reached or the horizon is.
 
-    Yield for each group the last round that was needed, and for each agent that lacks some of the
-    group's news, one agent from which it has not heard. Sets of agents are the bits of integers.
+    Yield for each group the last round that was needed, and for each agent that has not heard from
+    the whole group, one member that it is missing. Sets of agents are the bits of integers.
     """
     size = topology.size
     numbers, starts = np.unique(periodic.pairs[:, 0], return_index=True)
@@ -190,9 +188,9 @@ def _spread(
             if not waiting or now > horizon:
                 break
             last = now
-            for receiver, news in zip(receivers, [heard[s] for s in senders], strict=True):
+            for receiver, origins in zip(receivers, [heard[s] for s in senders], strict=True):
                 if receiver in waiting:
-                    heard[receiver] |= news
+                    heard[receiver] |= origins
                     if heard[receiver] == everyone:
                         waiting.remove(receiver)
         yield last, {agent: first + (everyone ^ heard[agent]).bit_length() - 1 for agent in waiting}

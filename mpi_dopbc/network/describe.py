@@ -13,7 +13,7 @@ from mpi_dopbc.network.weights import Weights
 
 
 def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
-    """`edges` and `degree` ignore directions; `links`, components and distances follow them."""
+    """Return the facts by key. Only `edges` and `degree` ignore the links' directions."""
     sizes = [len(agents) for agents in components(topology)]
     diameter = len(longest_route(topology)) - 1 if len(sizes) == 1 else None
     senders, receivers = topology.links.T

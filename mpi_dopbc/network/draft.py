@@ -1,7 +1,4 @@
-"""Distances on the globe, and the time that light in a fibre takes over them.
-
-A network as its source lists it: named nodes, and links that may repeat or loop.
-"""
+"""A network as its source lists it: named nodes with places, and links that may repeat or loop."""
 
 from __future__ import annotations
 
@@ -31,22 +28,6 @@ Point = tuple[float, float]  # longitude and latitude, in degrees
 
 EARTH_RADIUS_KM = 6371.0
 FIBRE_KM_PER_SECOND = 200_000.0
-
-
-def is_on_globe(point: Point) -> bool:
-    return abs(point[0]) <= 180 and abs(point[1]) <= 90
-
-
-def look_geographic(points: Collection[Point]) -> bool:
-    """Tell degrees from the whole numbers of a drawing, where a file does not say."""
-    return all(map(is_on_globe, points)) and any(x % 1 or y % 1 for x, y in points)
-
-
-def great_circle_km(start: Point, end: Point) -> float:
-    lon1, lat1, lon2, lat2 = map(math.radians, (*start, *end))
-    haversine = math.sin((lat2 - lat1) / 2) ** 2
-    haversine += math.cos(lat1) * math.cos(lat2) * math.sin((lon2 - lon1) / 2) ** 2
-    return 2 * EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))
 
 
 class Link(NamedTuple):
@@ -132,7 +113,7 @@ class Draft:
         return link
 
     def settle_losses(self) -> None:
-        """Once all links are in, drop those that never deliver, and losses that are no chances."""
+        """Once all links are in, check that losses are probabilities, and drop links of loss 1."""
         if not all(0 <= link.values.get("loss", 0) <= 1 for link in self.links):
             cause = "some chances of loss or delivery are not from 0 to 1"
             advice = "--topology-columns loss=COLUMN:% or delivery=COLUMN:% reads percentages"
@@ -168,7 +149,7 @@ class Draft:
     def _locate(self, node: str, known: dict[str, Any]) -> None:
         """Keep the node's coordinates. Degrees are never mixed with places in a drawing."""
         degrees = to_number(known.get("longitude")), to_number(known.get("latitude"))
-        if is_on_globe(degrees):
+        if _is_on_globe(degrees):
             if not self.geographic:
                 self.points.clear()
             self.geographic, self.points[node] = True, degrees
@@ -200,6 +181,22 @@ def is_integer(node: str) -> bool:
     return re.fullmatch(r"[-+]?[0-9]{1,100}", node) is not None
 
 
+def look_geographic(points: Collection[Point]) -> bool:
+    """Whether unlabelled coordinates look like degrees, and not a drawing's whole numbers."""
+    return all(map(_is_on_globe, points)) and any(x % 1 or y % 1 for x, y in points)
+
+
+def great_circle_km(start: Point, end: Point) -> float:
+    lon1, lat1, lon2, lat2 = map(math.radians, (*start, *end))
+    haversine = math.sin((lat2 - lat1) / 2) ** 2
+    haversine += math.cos(lat1) * math.cos(lat2) * math.sin((lon2 - lon1) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))
+
+
+def _is_on_globe(point: Point) -> bool:
+    return abs(point[0]) <= 180 and abs(point[1]) <= 90
+
+
 def _given(attributes: Mapping[Any, Any] | None) -> dict[Any, Any]:
     return {key: value for key, value in (attributes or {}).items() if value is not None}
 
@@ -207,6 +204,6 @@ def _given(attributes: Mapping[Any, Any] | None) -> dict[Any, Any]:
 def _printable(label: object) -> str:
     """Return a label on one line, without the control codes that a terminal would obey."""
     text = str(label)
-    return (
-        text if text.isprintable() else re.sub(r"[\0-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
-    ).strip()
+    if not text.isprintable():
+        text = re.sub(r"[\0-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
+    return text.strip()

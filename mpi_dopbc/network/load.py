@@ -1,6 +1,6 @@
-"""The real networks that the `topohub` package carries: `zoo:NAME` and `sndlib:NAME`.
+"""Load a topology from a generator's name, a named real network, a file or NetworkX graphs.
 
-From whatever names a topology to the topology.
+The named networks, `zoo:NAME` and `sndlib:NAME`, come with the `topohub` package.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ import topohub
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.network.assembly import (
     build_topology,
-    calendar_of_contacts,
-    calendar_of_graphs,
     directed_links,
     draft_of_graphs,
+    periodic_from_contacts,
+    periodic_from_graphs,
 )
 from mpi_dopbc.network.connectivity import keep_largest_component, why_disconnected
 from mpi_dopbc.network.draft import Draft, from_networkx
@@ -34,23 +34,6 @@ from mpi_dopbc.network.topology import Topology
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}  # our prefix -> topohub's folder
 
 Spec: TypeAlias = str | Path | nx.Graph | Sequence[nx.Graph]
-
-
-def names_in(collection: str) -> list[str]:
-    files = (resources.files(topohub) / "data" / COLLECTIONS[collection]).iterdir()
-    return sorted(file.name.removesuffix(".json") for file in files if file.name.endswith(".json"))
-
-
-def fetch(collection: str, name: str) -> Draft:
-    names = {known.lower(): known for known in names_in(collection)}
-    if not (known := names.get(name.strip().lower())):
-        error = unknown(f"{collection} topology", name, names.values())
-        raise InputError(f"{error} (`topology --list` shows them all)")
-    document = topohub.get(f"{COLLECTIONS[collection]}/{known}")
-    draft = node_link.from_document(document, f"{collection}:{known}")
-    if collection == "zoo":
-        draft.notes.append("TopoHub's copy has no capacities, and no nodes that lack coordinates")
-    return draft
 
 
 def load_topology(
@@ -92,9 +75,10 @@ def load_topology(
         hint = "; directed-ring and exponential have one-way links" * is_made
         topology = replace(topology, notes=(*topology.notes, note + hint))
     if graphs:
-        topology = replace(topology, periodic=calendar_of_graphs(graphs, topology))
+        topology = replace(topology, periodic=periodic_from_graphs(graphs, topology))
     elif draft.contacts and round_seconds is not None:
-        topology = replace(topology, periodic=calendar_of_contacts(draft, round_seconds, topology))
+        periodic = periodic_from_contacts(draft, round_seconds, topology)
+        topology = replace(topology, periodic=periodic)
 
     if not allow_disconnected and (message := why_disconnected(topology)):
         may_be_trace = round_seconds is not None and draft.unmarked and not draft.contacts
@@ -113,7 +97,7 @@ def is_generator(spec: str) -> bool:
 
 def named_topologies() -> dict[str, list[str]]:
     generators = [name + generator.usage for name, generator in GENERATORS.items()]
-    return {"generators": generators} | {c: names_in(c) for c in COLLECTIONS}
+    return {"generators": generators} | {c: _names_in(c) for c in COLLECTIONS}
 
 
 def _read(
@@ -139,12 +123,29 @@ def _read(
 def _look_up(spec: str, file_format: str | None, columns: Mapping[str, Any]) -> Draft:
     prefix = _prefix(spec)
     if prefix in COLLECTIONS:
-        return fetch(prefix, spec.partition(":")[2])
+        return _read_topohub(prefix, spec.partition(":")[2])
     if os.path.lexists(spec) or re.search(r"[./\\]", prefix):
         return read_draft(Path(spec), file_format, columns)
-    named = [f"{c}:{name}" for c in COLLECTIONS for name in names_in(c)]
+    named = [f"{c}:{name}" for c in COLLECTIONS for name in _names_in(c)]
     error = unknown("topology", spec, [*GENERATORS, *named])
     raise InputError(f"{error} (no file has that name either; see `topology --list`)")
+
+
+def _read_topohub(collection: str, name: str) -> Draft:
+    names = {known.lower(): known for known in _names_in(collection)}
+    if not (known := names.get(name.strip().lower())):
+        error = unknown(f"{collection} topology", name, names.values())
+        raise InputError(f"{error} (`topology --list` shows them all)")
+    document = topohub.get(f"{COLLECTIONS[collection]}/{known}")
+    draft = node_link.from_document(document, f"{collection}:{known}")
+    if collection == "zoo":
+        draft.notes.append("TopoHub's copy has no capacities, and no nodes that lack coordinates")
+    return draft
+
+
+def _names_in(collection: str) -> list[str]:
+    files = (resources.files(topohub) / "data" / COLLECTIONS[collection]).iterdir()
+    return sorted(file.name.removesuffix(".json") for file in files if file.name.endswith(".json"))
 
 
 def _prefix(spec: str) -> str:

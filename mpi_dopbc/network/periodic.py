@@ -1,6 +1,6 @@
 """In which rounds each link of a changing graph works.
 
-Every rank gets a copy of the calendar, so this module needs no library but NumPy.
+Every rank gets a copy of the `PeriodicGraph`, so this module needs no library but NumPy.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ class PeriodicGraph:
 
     @classmethod
     def of(cls, period: int, rounds: Ints, links: Ints) -> PeriodicGraph:
-        """Return the calendar in which `links[k]` works in `rounds[k]`. Pairs may repeat."""
+        """Return the pattern in which `links[k]` works in `rounds[k]`. Pairs may repeat."""
         pairs = np.column_stack([rounds, links])[np.lexsort((links, rounds))].astype(np.intp)
         is_new = np.diff(pairs, axis=0, prepend=-1).any(axis=1)
         return cls(period, np.asfortranarray(pairs[is_new]))  # `working` searches a column

@@ -17,6 +17,30 @@ _EXPONENTS = (32, 256)
 _NEGLIGIBLE = 1e-12
 
 
+def extreme_eigenvalues(matrix: sparse.csr_array) -> tuple[float, float]:
+    """Return the least and greatest eigenvalue of W, leaving out the 1 of the constant vector.
+
+    W is symmetric, has rows that sum to 1, and has at least two of them.
+    """
+    if matrix.shape[0] > _DENSE_AGENTS:
+        return _lanczos(matrix)
+    eigenvalues = np.linalg.eigvalsh(matrix.toarray())
+    return float(eigenvalues[0]), float(eigenvalues[-2])
+
+
+def second_modulus(matrix: sparse.csr_array) -> float:
+    """Return the second largest modulus of an eigenvalue of a W that need not be symmetric."""
+    if is_circulant(matrix):  # its eigenvalues are the Fourier transform of a row
+        return float(np.abs(np.fft.fft(matrix[[0]].toarray()[0])[1:]).max())
+    if matrix.shape[0] <= _DENSE_UNSYMMETRIC_AGENTS:
+        return float(np.sort(np.abs(np.linalg.eigvals(matrix.toarray())))[-2])
+    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    for exponent in _EXPONENTS:
+        if (sigma := _arnoldi_on_power(matrix, exponent, start)) is not None:
+            return sigma
+    return _largest_near_one(matrix, start)
+
+
 def why_never_mixing(matrix: sparse.csr_array) -> str | None:
     """Say why the pattern of W's entries gives it a second eigenvalue of modulus 1, if it does.
 
@@ -43,17 +67,38 @@ def is_circulant(matrix: sparse.csr_array) -> bool:
     return bool(abs(matrix[following][:, following] - matrix).max() < _NEGLIGIBLE / 1000)
 
 
-def second_modulus(matrix: sparse.csr_array) -> float:
-    """Return the second largest modulus of an eigenvalue of a W that need not be symmetric."""
-    if is_circulant(matrix):  # its eigenvalues are the Fourier transform of a row
-        return float(np.abs(np.fft.fft(matrix[[0]].toarray()[0])[1:]).max())
-    if matrix.shape[0] <= _DENSE_UNSYMMETRIC_AGENTS:
-        return float(np.sort(np.abs(np.linalg.eigvals(matrix.toarray())))[-2])
-    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    for exponent in _EXPONENTS:
-        if (sigma := _arnoldi_on_power(matrix, exponent, start)) is not None:
-            return sigma
-    return _largest_near_one(matrix, start)
+def _lanczos(matrix: sparse.csr_array) -> tuple[float, float]:
+    """Run Lanczos's recurrence on vectors of mean zero until both ends of the spectrum settle.
+
+    ARPACK's restarts stall on a long ring, and factorising fills in on an expander. The bare
+    recurrence suits both: losing orthogonality only repeats eigenvalues that it has found.
+    """
+    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    vector -= vector.mean()
+    vector /= np.linalg.norm(vector)
+    previous = np.zeros_like(vector)
+    diagonal, beside = [], [0.0]
+    ends, next_check = np.full(2, np.inf), 64
+    for step in itertools.count(1):
+        residual = matrix @ vector - beside[-1] * previous
+        diagonal.append(np.einsum("i,i", residual, vector))
+        residual -= diagonal[-1] * vector
+        residual -= residual.mean()
+        norm = float(np.sqrt(np.einsum("i,i", residual, residual)))
+        exhausted = norm < 1e-12
+        if exhausted or step == next_check:
+            earlier, next_check = ends, step * 3 // 2
+            ends = np.concatenate(
+                [
+                    linalg.eigvalsh_tridiagonal(diagonal, beside[1:], "i", (k, k))
+                    for k in (0, step - 1)
+                ]
+            )
+            if exhausted or np.abs(ends - earlier).max() < 1e-12:
+                break
+        beside.append(norm)
+        previous, vector = vector, residual / norm
+    return float(ends[0]), float(ends[1])
 
 
 def _arnoldi_on_power(matrix: sparse.csr_array, exponent: int, start: Floats) -> float | None:
@@ -106,48 +151,3 @@ def _indexed(matrix: sparse.csr_array) -> sparse.csr_array:
     """Return the matrix with the 32-bit indices that SciPy's graph searches need."""
     indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return sparse.csr_array((matrix.data.astype(float), *indices), shape=matrix.shape)
-
-
-def extreme_eigenvalues(matrix: sparse.csr_array) -> tuple[float, float]:
-    """Return the least and greatest eigenvalue of W, leaving out the 1 of the constant vector.
-
-    W is symmetric, has rows that sum to 1, and has at least two of them.
-    """
-    if matrix.shape[0] > _DENSE_AGENTS:
-        return _lanczos(matrix)
-    eigenvalues = np.linalg.eigvalsh(matrix.toarray())
-    return float(eigenvalues[0]), float(eigenvalues[-2])
-
-
-def _lanczos(matrix: sparse.csr_array) -> tuple[float, float]:
-    """Run Lanczos's recurrence on vectors of mean zero until both ends of the spectrum settle.
-
-    ARPACK's restarts stall on a long ring, and factorising fills in on an expander. The bare
-    recurrence suits both: losing orthogonality only repeats eigenvalues that it has found.
-    """
-    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    vector -= vector.mean()
-    vector /= np.linalg.norm(vector)
-    previous = np.zeros_like(vector)
-    diagonal, beside = [], [0.0]
-    ends, next_check = np.full(2, np.inf), 64
-    for step in itertools.count(1):
-        residual = matrix @ vector - beside[-1] * previous
-        diagonal.append(np.einsum("i,i", residual, vector))
-        residual -= diagonal[-1] * vector
-        residual -= residual.mean()
-        norm = float(np.sqrt(np.einsum("i,i", residual, residual)))
-        exhausted = norm < 1e-12
-        if exhausted or step == next_check:
-            earlier, next_check = ends, step * 3 // 2
-            ends = np.concatenate(
-                [
-                    linalg.eigvalsh_tridiagonal(diagonal, beside[1:], "i", (k, k))
-                    for k in (0, step - 1)
-                ]
-            )
-            if exhausted or np.abs(ends - earlier).max() < 1e-12:
-                break
-        beside.append(norm)
-        previous, vector = vector, residual / norm
-    return float(ends[0]), float(ends[1])

@@ -32,7 +32,7 @@ class Topology:
             rows 2e = (i, j) and 2e + 1 = (j, i). Checkpoints rely on this order.
         link_columns: What `link_values` returns, by name.
         directed: Whether messages follow the directions that the source gives to its links.
-        calendar: On a changing graph, the rounds in which each link works.
+        periodic: On a changing graph, the rounds in which each link works.
         roads: On a road network, every one-way link as its file lists it, so that parallel roads
             stay apart: its two ends and its values.
         geographic: Whether `x` and `y` are longitude and latitude.
@@ -88,7 +88,7 @@ class Topology:
 
     @cached_property
     def _agents_by_name(self) -> dict[str, list[int]]:
-        """Ids hide labels, and exact spellings hide loose ones."""
+        """Where names clash, an id wins over a label, and an exact spelling over a loose one."""
         index: dict[str, list[int]] = {}
         for spell in (loose_spelling, str):
             for key in ("label", "id"):
@@ -100,5 +100,5 @@ class Topology:
 
 
 def loose_spelling(name: str) -> str:
-    """Return a name without the differences that a person would not count."""
+    """Return a name in a form that ignores case, Unicode variants and a final full stop."""
     return unicodedata.normalize("NFKC", name).casefold().strip().removesuffix(".")

@@ -1,15 +1,7 @@
-"""The weights of least sigma under Assumption 2.
-
-This is the semi-definite program of Boyd, Diaconis and Xiao, "Fastest mixing Markov chain on a
-graph" (2004), with W >= 0 in the semi-definite order added. With L = I - W the Laplacian of the
-weights w, it reads: maximise g subject to w >= 0 and g (I - 11'/N) <= L <= I. Then sigma = 1 - g.
-
-The consensus matrix W, and whether it meets the paper's Assumption 2.
+"""The consensus matrix W, from a rule or the user, and whether it meets the paper's Assumption 2.
 
 The assumption: the graph is fixed, undirected and connected, and W is non-negative, zero off the
 graph, doubly stochastic and positive semi-definite, with a second largest eigenvalue sigma below 1.
-
-Read a user's own W, and refuse one that cannot serve for consensus on this graph.
 """
 
 from __future__ import annotations
@@ -35,41 +27,11 @@ from mpi_dopbc.network.formats.matrices import read_matrix
 from mpi_dopbc.network.spectrum import extreme_eigenvalues, second_modulus, why_never_mixing
 from mpi_dopbc.network.topology import Topology
 
-MAX_FASTEST_AGENTS = 100
+_MAX_FASTEST_AGENTS = 100
 
 _ROUNDING = 1e-12
 
-TOLERANCE = 1e-5  # room for entries rounded to six digits
-
-
-def fastest_weights(size: int, edges: Ints) -> Floats:
-    if size > MAX_FASTEST_AGENTS:
-        raise InputError(
-            f"--weights fastest is limited to {MAX_FASTEST_AGENTS} agents, and the graph has "
-            f"{size}; use lazy-metropolis or a matrix file"
-        )
-    if not len(edges):
-        return np.empty(0)
-    import cvxpy as cp  # takes a second, and only this rule needs it
-
-    i, j = edges.T
-    entries = np.concatenate([i * size + i, j * size + j, i * size + j, j * size + i])
-    signs, links = np.repeat([1.0, 1.0, -1.0, -1.0], len(edges)), np.tile(range(len(edges)), 4)
-    to_laplacian = sparse.csr_matrix((signs, (entries, links)), shape=(size * size, len(edges)))
-
-    weights, gap = cp.Variable(len(edges), nonneg=True), cp.Variable()
-    laplacian = cp.reshape(to_laplacian @ weights, (size, size), order="C")
-    identity, mean = np.eye(size), np.full((size, size), 1 / size)
-    constraints = [laplacian << identity, laplacian + mean >> gap * identity]
-    try:
-        with warnings.catch_warnings(action="ignore"):  # an inexact answer is mended below
-            cp.Problem(cp.Maximize(gap), constraints).solve(solver=cp.CLARABEL)
-    except cp.SolverError:
-        raise InputError("--weights fastest: the solver failed; use lazy-metropolis") from None
-
-    # The solver meets its constraints only to a tolerance. Scaling puts L <= I beyond doubt.
-    values = np.maximum(weights.value, 0)
-    return values / np.linalg.eigvalsh((to_laplacian @ values).reshape(size, size))[-1]
+_TOLERANCE = 1e-5  # room for entries rounded to six digits
 
 
 @dataclass(frozen=True)
@@ -85,48 +47,16 @@ class Weights:
     path: Path | None = None
 
 
-def _metropolis(size: int, edges: Ints) -> Floats:
-    degrees = np.bincount(edges.ravel(), minlength=size)
-    return 1 / (1 + degrees[edges].max(axis=1))
-
-
-def _lazy_metropolis(size: int, edges: Ints) -> Floats:
-    return _metropolis(size, edges) / 2
-
-
-def _max_degree(size: int, edges: Ints) -> Floats:
-    return np.full(len(edges), 1 / (1 + np.bincount(edges.ravel(), minlength=size).max()))
-
-
-RULES: dict[str, Callable[[int, Ints], Floats]] = {
-    "lazy-metropolis": _lazy_metropolis,
-    "metropolis": _metropolis,
-    "max-degree": _max_degree,
-    "fastest": fastest_weights,
-}
-# Each of these takes, for every link, the in-degree of its receiver.
-DIRECTED_RULES: dict[str, Callable[[Ints], Floats]] = {
-    "lazy-in-degree": lambda degrees: 1 / (2 * (1 + degrees)),
-    "in-degree": lambda degrees: 1 / (1 + degrees),
-    "max-in-degree": lambda degrees: np.full(len(degrees), 1 / (1 + degrees.max(initial=0))),
-}
-_WHEN_DIRECTED = {
-    "lazy-metropolis": "lazy-in-degree",
-    "metropolis": "in-degree",
-    "max-degree": "max-in-degree",
-}
-
-
 def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) -> Weights:
     """Return the weights of the matrix `own`, of a named rule, or of the matrix file `rule`."""
     path = None
     if own is not None:
-        rule, on_links = "given", read_weights(own, topology)
+        rule, on_links = "given", _read_given(own, topology)
     elif rule in RULES or rule in DIRECTED_RULES:
         rule, on_links = _apply_rule(topology, rule)
     elif os.path.lexists(rule) or "." in rule or os.sep in rule:
         path = Path(rule)
-        on_links = read_weights(path, topology)
+        on_links = _read_given(path, topology)
     else:
         rules = DIRECTED_RULES | _WHEN_DIRECTED if topology.directed else RULES
         raise InputError(f"--weights takes a rule or a file: {unknown('rule', rule, rules)}")
@@ -136,7 +66,7 @@ def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) ->
     matrix = sparse.csr_array(others + sparse.diags_array(1 - others.sum(axis=1)))
     connected, is_given = len(components(topology)) == 1, own is not None or path is not None
     if connected and is_given and (cause := why_never_mixing(matrix)):
-        raise refusal(path, f"W breaks Assumption 2: sigma is 1, because {cause}")
+        raise _refusal(path, f"W breaks Assumption 2: sigma is 1, because {cause}")
     smallest, sigma = None, 1.0
     if abs(matrix - matrix.T).max() <= _ROUNDING:
         smallest, second = extreme_eigenvalues(matrix) if topology.size > 1 else (1.0, 0.0)
@@ -144,10 +74,10 @@ def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) ->
     elif connected:
         sigma = second_modulus(matrix)
     if connected and is_given and sigma > 1 - _ROUNDING:
-        raise refusal(path, "W breaks Assumption 2: sigma is 1, to within rounding")
+        raise _refusal(path, "W breaks Assumption 2: sigma is 1, to within rounding")
 
     columns = matrix.sum(axis=0)
-    balanced = bool(np.abs(columns - 1).max() <= (2 * TOLERANCE if is_given else 1e-10))
+    balanced = bool(np.abs(columns - 1).max() <= (2 * _TOLERANCE if is_given else 1e-10))
     failures = _failures_of_graph(topology, connected)
     if not balanced:
         failures.append(
@@ -193,7 +123,75 @@ def _failures_of_graph(topology: Topology, connected: bool) -> list[str]:
     return failures
 
 
-def read_weights(given: Path | ArrayLike, topology: Topology) -> Floats:
+def _metropolis(size: int, edges: Ints) -> Floats:
+    degrees = np.bincount(edges.ravel(), minlength=size)
+    return 1 / (1 + degrees[edges].max(axis=1))
+
+
+def _lazy_metropolis(size: int, edges: Ints) -> Floats:
+    return _metropolis(size, edges) / 2
+
+
+def _max_degree(size: int, edges: Ints) -> Floats:
+    return np.full(len(edges), 1 / (1 + np.bincount(edges.ravel(), minlength=size).max()))
+
+
+def _fastest(size: int, edges: Ints) -> Floats:
+    """Return the edges' weights of least sigma under Assumption 2.
+
+    This is the semi-definite program of Boyd, Diaconis and Xiao, "Fastest mixing Markov chain on a
+    graph" (2004), with W >= 0 in the semi-definite order added. With L = I - W the Laplacian of the
+    weights w, it maximises g = 1 - sigma subject to w >= 0 and g (I - 11'/N) <= L <= I.
+    """
+    if size > _MAX_FASTEST_AGENTS:
+        raise InputError(
+            f"--weights fastest is limited to {_MAX_FASTEST_AGENTS} agents, and the graph has "
+            f"{size}; use lazy-metropolis or a matrix file"
+        )
+    if not len(edges):
+        return np.empty(0)
+    import cvxpy as cp  # takes a second, and only this rule needs it
+
+    i, j = edges.T
+    entries = np.concatenate([i * size + i, j * size + j, i * size + j, j * size + i])
+    signs, links = np.repeat([1.0, 1.0, -1.0, -1.0], len(edges)), np.tile(range(len(edges)), 4)
+    to_laplacian = sparse.csr_matrix((signs, (entries, links)), shape=(size * size, len(edges)))
+
+    weights, gap = cp.Variable(len(edges), nonneg=True), cp.Variable()
+    laplacian = cp.reshape(to_laplacian @ weights, (size, size), order="C")
+    identity, mean = np.eye(size), np.full((size, size), 1 / size)
+    constraints = [laplacian << identity, laplacian + mean >> gap * identity]
+    try:
+        with warnings.catch_warnings(action="ignore"):  # an inexact answer is mended below
+            cp.Problem(cp.Maximize(gap), constraints).solve(solver=cp.CLARABEL)
+    except cp.SolverError:
+        raise InputError("--weights fastest: the solver failed; use lazy-metropolis") from None
+
+    # The solver meets its constraints only to a tolerance. Scaling puts L <= I beyond doubt.
+    values = np.maximum(weights.value, 0)
+    return values / np.linalg.eigvalsh((to_laplacian @ values).reshape(size, size))[-1]
+
+
+RULES: dict[str, Callable[[int, Ints], Floats]] = {
+    "lazy-metropolis": _lazy_metropolis,
+    "metropolis": _metropolis,
+    "max-degree": _max_degree,
+    "fastest": _fastest,
+}
+# Each of these takes, for every link, the in-degree of its receiver.
+DIRECTED_RULES: dict[str, Callable[[Ints], Floats]] = {
+    "lazy-in-degree": lambda degrees: 1 / (2 * (1 + degrees)),
+    "in-degree": lambda degrees: 1 / (1 + degrees),
+    "max-in-degree": lambda degrees: np.full(len(degrees), 1 / (1 + degrees.max(initial=0))),
+}
+_WHEN_DIRECTED = {
+    "lazy-metropolis": "lazy-in-degree",
+    "metropolis": "in-degree",
+    "max-degree": "max-in-degree",
+}
+
+
+def _read_given(given: Path | ArrayLike, topology: Topology) -> Floats:
     """Return W[receiver, sender] for each link, from a file or a matrix in the agents' order.
 
     W must be symmetric and doubly stochastic, but on a directed graph only row-stochastic.
@@ -202,7 +200,7 @@ def read_weights(given: Path | ArrayLike, topology: Topology) -> Floats:
     names = [name for _, name in topology.graph.nodes(data="id")]
 
     def refuse(part: str, detail: str) -> InputError:
-        return refusal(given, f"W breaks Assumption 2: it {part} ({detail})")
+        return _refusal(given, f"W breaks Assumption 2: it {part} ({detail})")
 
     def check_entries(faults: Flags, part: str) -> None:
         for i, j in np.argwhere(faults)[:1]:
@@ -219,23 +217,39 @@ def read_weights(given: Path | ArrayLike, topology: Topology) -> Floats:
     check_entries((matrix > 1e-12) & ~allowed, stray)
     if topology.directed:
         sums = matrix.sum(axis=1)
-        for i in np.flatnonzero(np.abs(sums - 1) > TOLERANCE)[:1]:
+        for i in np.flatnonzero(np.abs(sums - 1) > _TOLERANCE)[:1]:
             raise refuse("is not row-stochastic", f"row {names[i]} sums to {sums[i]:.8g}")
         entries = np.maximum(matrix[receivers, senders], 0)
         return entries / np.maximum(1.0, np.bincount(receivers, entries))[receivers]
 
     for kind, sums in [("row", matrix.sum(axis=1)), ("column", matrix.sum(axis=0))]:
-        for i in np.flatnonzero(np.abs(sums - 1) > TOLERANCE)[:1]:
+        for i in np.flatnonzero(np.abs(sums - 1) > _TOLERANCE)[:1]:
             raise refuse("is not doubly stochastic", f"{kind} {names[i]} sums to {sums[i]:.8g}")
-    check_entries(np.abs(matrix - matrix.T) > TOLERANCE, "is not symmetric")
+    check_entries(np.abs(matrix - matrix.T) > _TOLERANCE, "is not symmetric")
 
     links = np.maximum(matrix + matrix.T, 0) / 2
     np.fill_diagonal(links, 0)
     return links[receivers, senders] / max(1.0, links.sum(axis=1).max())  # keep the diagonal >= 0
 
 
-def refusal(given: object, message: str) -> InputError:
-    return error_at(given, message) if isinstance(given, Path) else InputError(message)
+def _in_agent_order(given: Path | ArrayLike, topology: Topology) -> Floats:
+    if isinstance(given, Path):
+        labels, matrix = read_matrix(split_rows(read_text(given), given))
+    else:
+        labels, matrix = None, _square(given)
+    if len(matrix) != topology.size:
+        message = f"W is {len(matrix)} x {len(matrix)}, but the graph has {topology.size} nodes"
+        raise _refusal(given, message)
+    if labels is None:
+        return matrix
+    try:
+        agents = [topology.agent(label) for label in labels]
+    except InputError as error:
+        raise _refusal(given, str(error)) from None
+    if len(set(agents)) < len(agents):
+        raise _refusal(given, "two labels name the same node")
+    order = np.argsort(agents)
+    return matrix[np.ix_(order, order)]
 
 
 def _square(given: Any) -> Floats:
@@ -246,21 +260,5 @@ def _square(given: Any) -> Floats:
     raise InputError("`weights` must be a rule, a file, or a square matrix of finite numbers")
 
 
-def _in_agent_order(given: Path | ArrayLike, topology: Topology) -> Floats:
-    if isinstance(given, Path):
-        labels, matrix = read_matrix(split_rows(read_text(given), given))
-    else:
-        labels, matrix = None, _square(given)
-    if len(matrix) != topology.size:
-        message = f"W is {len(matrix)} x {len(matrix)}, but the graph has {topology.size} nodes"
-        raise refusal(given, message)
-    if labels is None:
-        return matrix
-    try:
-        agents = [topology.agent(label) for label in labels]
-    except InputError as error:
-        raise refusal(given, str(error)) from None
-    if len(set(agents)) < len(agents):
-        raise refusal(given, "two labels name the same node")
-    order = np.argsort(agents)
-    return matrix[np.ix_(order, order)]
+def _refusal(given: object, message: str) -> InputError:
+    return error_at(given, message) if isinstance(given, Path) else InputError(message)

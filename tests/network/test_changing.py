@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network import connectivity as news
+from mpi_dopbc.network import connectivity
 from mpi_dopbc.network.connectivity import flooding_rounds, unreached
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.network.load import load_topology
@@ -131,7 +131,7 @@ def test_short_rounds_cost_no_memory_until_they_are_absurd(load_trace):
 
 @pytest.mark.parametrize("bits", [2**30, 20])
 def test_news_spreads_as_products_of_matrices_say(monkeypatch, bits):
-    monkeypatch.setattr(news, "_BITS", bits)
+    monkeypatch.setattr(connectivity, "_BITS", bits)
     outcomes = set()
     for seed in range(60):
         size, directed = 1 + seed % 9, seed % 2 == 0

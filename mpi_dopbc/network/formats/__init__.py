@@ -1,1 +1,1 @@
-"""Topology file formats. Each module reads one into a `Draft`; `registry` lists them."""
+"""Readers of topology files. Each gives a `Draft`, and `registry` lists them."""

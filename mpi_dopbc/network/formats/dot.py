@@ -56,7 +56,7 @@ class _Parser:
         self.next = next(self.tokens)
         self.arrow, self.strict = "--", False
         self.nodes: dict[str, Attributes] = {}
-        self.edges: dict[tuple[str, str, int], Attributes] = {}  # the number parts parallel edges
+        self.edges: dict[tuple[str, str, int], Attributes] = {}  # parallel edges are numbered
         self.subgraphs: dict[str, dict[str, None]] = {}  # the members of those that have a name
 
     def graph(self) -> None:

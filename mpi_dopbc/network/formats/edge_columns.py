@@ -1,7 +1,4 @@
-"""The top of an edge list: whether it has a header, and which columns hold the links' ends.
-
-Which columns of an edge list hold the links' ends, and which a contact's time.
-"""
+"""Find an edge list's header, and the columns that hold the links' ends and a contact's time."""
 
 from __future__ import annotations
 
@@ -42,7 +39,7 @@ _END_NAMES = [
     ("sender", "receiver"),
     ("hv", "lv"),  # a transformer's two sides
 ]
-_SHORT_END_NAMES = ["uv", "ij", "ab", "ft", "od", "01", "12"]  # which nodes may have too
+_SHORT_END_NAMES = ["uv", "ij", "ab", "ft", "od", "01", "12"]  # nodes may have these names too
 _FILLER = re.compile(r"node|vertex|router|site|city|bus|zone|name|id|[-.:]")
 
 NAME_THE_ENDS = ("source=COLUMN", "target=COLUMN")
@@ -50,10 +47,16 @@ NAME_THE_ENDS = ("source=COLUMN", "target=COLUMN")
 _LINK_ID = re.compile(r"edge|link|line|arc|branch|row|index|(e?id|no|nr|num|number|)$")
 _TIME = re.compile(r"t|.*time.*|date|step|round")
 _PLACE = {"x", "y", "longitude", "latitude"}
-_FEWEST_ROWS = 5  # in which numbers that are shared between columns mean something
+_FEWEST_ROWS = 5  # in fewer, two columns may share their numbers by chance
+
+
+class EdgeColumns(NamedTuple):
+    ends: tuple[int, int]
+    clock: Clock | None  # of a contact trace
 
 
 def split_header(sheet: Sheet, roles: Roles) -> tuple[Row | None, list[Row]]:
+    """Return the header, if there is one, and the rows of links."""
     first, comment = sheet.rows[0], sheet.comment
     chosen = {plain_name(column) for column, _ in roles.chosen.values() if is_name(column)}
     if not chosen.isdisjoint(map(plain_name, first.cells)):
@@ -66,17 +69,32 @@ def split_header(sheet: Sheet, roles: Roles) -> tuple[Row | None, list[Row]]:
             return first, rest
     if comment and comment.width == sheet.rows[-1].width:
         ends = named_ends(comment.cells)
-        if ends and abs(ends[0] - ends[1]) == 1:  # unlike in "links from Bonn to Mainz"
+        if ends and abs(ends[0] - ends[1]) == 1:  # not so in "links from Bonn to Mainz"
             return comment, sheet.rows
     return None, sheet.rows
 
 
-def heads_only_links(header: Row, rows: int) -> bool:
-    """Whether no matrix would have this header, as one might have `a,b,c` or `bus0,bus1,bus2`."""
-    names = [name for name in header.cells if name]
-    kinds = {re.sub(r"\d+|^[^t]$", "", name.lower()) for name in names}
-    is_odd = len(kinds) > 1 and ("bus" in kinds or rows not in (len(names), len(names) - 1))
-    return _is_unmistakable(header.cells) or (is_odd and named_ends(names) is not None)
+def find_edge_columns(table: Table, roles: Roles) -> EdgeColumns:
+    """Return the columns that the user's option names, else the header, else the table's shape."""
+    free = roles.unclaimed(table)
+    ends = given_ends(table, roles)
+    if not ends and "time" not in roles.chosen and begins_with_times(table):
+        ends = 1, 2
+    ends = ends or _ends_by_shape(table, free, roles)
+    others = [column for column in free if column not in ends]
+    return EdgeColumns(ends, _contact_clock(table, ends, others, roles))
+
+
+def given_ends(table: Table, roles: Roles) -> tuple[int, int] | None:
+    """Return the columns of the source and the target, if the option or the header names them."""
+    free = set(roles.unclaimed(table))
+    names = [name * (column in free) for column, name in enumerate(table.header or [])]
+    source, target = roles.column(table, "source"), roles.column(table, "target")
+    if source is None and target is None:
+        return named_ends(names)
+    if source is None or target is None or source == target:
+        raise roles.doubt(table, "the two ends need a column each", *NAME_THE_ENDS)
+    return source, target
 
 
 def named_ends(names: list[str], *, surely: bool = False) -> tuple[int, int] | None:
@@ -88,6 +106,32 @@ def named_ends(names: list[str], *, surely: bool = False) -> tuple[int, int] | N
         if source in stems and target in stems
     ]
     return min(named, key=min, default=None)  # a later `start` and `end` are times
+
+
+def heads_only_links(header: Row, rows: int) -> bool:
+    """Whether the header must be an edge list's. `a,b,c` or `bus0,bus1,bus2` may be a matrix's."""
+    names = [name for name in header.cells if name]
+    kinds = {re.sub(r"\d+|^[^t]$", "", name.lower()) for name in names}
+    is_odd = len(kinds) > 1 and ("bus" in kinds or rows not in (len(names), len(names) - 1))
+    return _is_unmistakable(header.cells) or (is_odd and named_ends(names) is not None)
+
+
+def begins_with_times(table: Table) -> bool:
+    """Whether the rows are surely `t i j`: a time that is no node, and then two nodes."""
+    if table.width < 3:
+        return False
+    times, first, second = (table.cells(column) for column in range(3))
+    if any(map(is_fraction, {*first, *second})) or _shared(times, first) > 0.1:
+        return False
+    if _are_absolute_times(times):
+        return not _are_absolute_times(first)  # or both are nodes with long numbers
+    if len(table) < _FEWEST_ROWS or not (_ascend(times) and _repeated(first, second)):
+        return False
+    # Few nodes need be in both columns if contacts last from one time to the next, as real ones do.
+    steps = {time: step for step, time in enumerate(dict.fromkeys(times))}
+    rows = {(steps[time], i, j) for time, i, j in zip(times, first, second, strict=True)}
+    do_last = 3 * sum((step + 1, i, j) in rows for step, i, j in rows) > len(rows)
+    return _likeness_to_links(first, second) > (0.25 if do_last else 0.6)
 
 
 def _only_counts(row: Row) -> bool:
@@ -111,52 +155,6 @@ def _is_likely_header(first: Row, rest: list[Row]) -> bool:
     )
 
 
-class EdgeColumns(NamedTuple):
-    ends: tuple[int, int]
-    clock: Clock | None  # of a contact trace
-
-
-def find_layout(table: Table, roles: Roles) -> EdgeColumns:
-    """Go by the user's option, then by the header, then by the table's shape."""
-    free = roles.unclaimed(table)
-    ends = given_ends(table, roles)
-    if not ends and "time" not in roles.chosen and begins_with_times(table):
-        ends = 1, 2
-    ends = ends or _ends_by_shape(table, free, roles)
-    others = [column for column in free if column not in ends]
-    return EdgeColumns(ends, _contact_clock(table, ends, others, roles))
-
-
-def given_ends(table: Table, roles: Roles) -> tuple[int, int] | None:
-    """Return the columns of the source and the target, if the option or the header names them."""
-    free = set(roles.unclaimed(table))
-    names = [name * (column in free) for column, name in enumerate(table.header or [])]
-    source, target = roles.column(table, "source"), roles.column(table, "target")
-    if source is None and target is None:
-        return named_ends(names)
-    if source is None or target is None or source == target:
-        raise roles.doubt(table, "the two ends need a column each", *NAME_THE_ENDS)
-    return source, target
-
-
-def begins_with_times(table: Table) -> bool:
-    """Whether the rows are surely `t i j`: a time that is no node, and then two nodes."""
-    if table.width < 3:
-        return False
-    times, first, second = (table.cells(column) for column in range(3))
-    if any(map(is_fraction, {*first, *second})) or _shared(times, first) > 0.1:
-        return False
-    if _are_calendar_times(times):
-        return not _are_calendar_times(first)  # or both are nodes with long numbers
-    if len(table) < _FEWEST_ROWS or not (_ascend(times) and _repeated(first, second)):
-        return False
-    # Few nodes need be in both columns if contacts last from one time to the next, as real ones do.
-    steps = {time: step for step, time in enumerate(dict.fromkeys(times))}
-    rows = {(steps[time], i, j) for time, i, j in zip(times, first, second, strict=True)}
-    do_last = 3 * sum((step + 1, i, j) in rows for step, i, j in rows) > len(rows)
-    return _likeness_to_links(first, second) > (0.25 if do_last else 0.6)
-
-
 def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, int]:
     """Return the first two columns that have no other role, unless they are in doubt."""
     names = table.header or []
@@ -174,7 +172,7 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
             cause = "name the links' two ends source and target"
         elif fractions and fractions.isdisjoint(partner):
             cause = "this column holds measurements rather than nodes, so the rows are no links"
-        elif _are_calendar_times(cells) and not _are_calendar_times(partner):
+        elif _are_absolute_times(cells) and not _are_absolute_times(partner):
             cause = "this column holds times rather than nodes"
         elif any(re.search(r"^\w+=\w|:$", cell) for cell in cells[:_FEWEST_ROWS]):
             cause = "this column holds settings rather than nodes, so the rows are no links"
@@ -212,9 +210,7 @@ def _contact_clock(
     """Return the clock of a contact trace. A `time` may also be how long a link takes."""
     if "time" in roles.chosen and roles.chosen["time"].column:
         return read_clock(table, {}, roles)
-    parts = {
-        c: part for c, part in clock_columns(table, others).items() if part in ("time", "timestamp")
-    }
+    parts = {c: p for c, p in clock_columns(table, others).items() if p in ("time", "timestamp")}
 
     def repeats() -> float:  # few tables need this pass over all their rows
         return _repeated(table.cells(ends[0]), table.cells(ends[1]))
@@ -222,13 +218,13 @@ def _contact_clock(
     if not table.header and others:
         cells = table.cells(others[0])
         is_time = others[0] < min(ends) and begins_with_times(table)
-        if is_time or (_ascend(cells) and (repeats() > 0.5 or _are_calendar_times(cells))):
+        if is_time or (_ascend(cells) and (repeats() > 0.5 or _are_absolute_times(cells))):
             parts.setdefault(others[0], "time")
     if not parts or (min(parts) > min(ends) and not all(_is_all_times(table, c) for c in parts)):
         return None
     if min(parts) > min(ends) and table.header:
         has_values = any(is_link_attribute(table.header[column]) for column in others)
-        if has_values or not (repeats() or _are_calendar_times(table.cells(min(parts)))):
+        if has_values or not (repeats() or _are_absolute_times(table.cells(min(parts)))):
             return None
     return read_clock(table, parts, roles)
 
@@ -247,7 +243,7 @@ def _shared(first: list[str], second: list[str]) -> float:
 
 
 def _likeness_to_links(sources: list[str], targets: list[str]) -> float:
-    """The two ends of links name the same nodes, but hardly ever in the same row."""
+    """Score two columns as ends of links, which share their nodes but seldom within a row."""
     loops = sum(map(str.__eq__, sources, targets))
     return _shared(sources, targets) if 100 * loops <= len(sources) else 0.0
 
@@ -264,7 +260,7 @@ def _ascend(cells: list[str]) -> bool:
     return values == sorted(values) and values[0] < values[-1]
 
 
-def _are_calendar_times(cells: list[str]) -> bool:
+def _are_absolute_times(cells: list[str]) -> bool:
     """Whether most cells are dates or times since 1970. Round numbers of that size are bit rates.
 
     The other cells, and thousands separators, are faults that reading the clock will report.

@@ -1,8 +1,6 @@
-"""An edge list: a link a row, or in a contact trace a link and a time at which it works.
+"""Read an edge list, in which each row is a link: its two ends, and values such as its capacity.
 
-The two ends of each link in an edge list, where a slip would make a stray node.
-
-The values in an edge list's other columns: capacities, latencies, directions and the like.
+In a contact trace each row also has a time at which its link works.
 """
 
 from __future__ import annotations
@@ -36,7 +34,7 @@ from mpi_dopbc.network.attributes import (
 from mpi_dopbc.network.draft import Draft, Link, is_integer
 from mpi_dopbc.network.formats.edge_columns import (
     begins_with_times,
-    find_layout,
+    find_edge_columns,
     heads_only_links,
     named_ends,
     split_header,
@@ -64,23 +62,7 @@ _ONE_WAY = {  # by a column's name and its cells
     "directed": _TRUTH,
 }
 _IN_SERVICE = dict.fromkeys(["inservice", "active", "status", "brstatus"], _TRUTH)
-_MAY_HAVE_GAPS = ("loss", "delivery", "rtt", "bandwidth")  # few runs need these
-
-
-def is_marked(text: str) -> bool:
-    """Whether KONECT or NetworkX has left a mark on the text that no matrix would have."""
-    return _declared_kind(text) in ("sym", "asym", "bip") or _has_dictionaries(text)
-
-
-def recognises(sheet: Sheet, roles: Roles) -> bool:
-    """Whether the option, the header or a column of times shows that the rows are links."""
-    if any(column not in ("", ENTRIES) for column, _ in roles.chosen.values()):
-        return True
-    header, rows = split_header(sheet, roles)
-    if header:
-        return heads_only_links(header, len(rows))
-    is_long = len(rows) > rows[0].width + 1 and len({row.width for row in rows}) == 1
-    return is_long and begins_with_times(Table(sheet, None, rows))
+_MAY_HAVE_GAPS = ("loss", "delivery", "rtt", "bandwidth")  # few runs use these, so allow gaps
 
 
 def read(text: str, path: Path, roles: Roles) -> Draft:
@@ -96,21 +78,21 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     _account_for_titles(sheet, header, draft)
     if _has_dictionaries(text):  # the option then names their keys, and no columns
         roles = Roles(roles.option, {}, {})
-    ends, clock = find_layout(table, roles)
-    sources, targets = read_ends(table, ends, text)
+    ends, clock = find_edge_columns(table, roles)
+    sources, targets = _read_ends(table, ends, text)
     kind = _declared_kind(text)
     if kind == "bip" and all(map(is_integer, sources + targets)):
         targets = _number_second_set(sources, targets, draft)
     others = [c for c in roles.unclaimed(table) if c not in (*ends, clock and clock.column)]
-    marks = read_directions(table, others)
+    marks = _read_flags(table, others, _ONE_WAY)
     one_way = marks or [kind in ("directed", "asym")] * len(table)
     draft.unmarked = not (marks or kind)
-    in_service = read_service(table, others, draft)
+    in_service = _read_service(table, others, draft)
     if _has_dictionaries(text):
         lines = text.split("\n")
         attributes = [dict(_DICTIONARY_ITEM.findall(lines[row.line - 1])) for row in rows]
     else:
-        attributes = read_values(table, others, roles, draft)
+        attributes = _read_values(table, others, roles, draft)
 
     for index, (source, target) in enumerate(zip(sources, targets, strict=True)):
         for end in (source, target):
@@ -130,6 +112,151 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     if (count := _LINK_COUNT.search(_top_comments(text))) and int(count[2]) > len(rows):
         draft.notes.append(f"a comment counts {count[2]} links, but only {len(rows)} follow")
     return draft
+
+
+def is_marked(text: str) -> bool:
+    """Whether the text has KONECT's comment or NetworkX's dictionaries, so that it is no matrix."""
+    return _declared_kind(text) in ("sym", "asym", "bip") or _has_dictionaries(text)
+
+
+def recognises(sheet: Sheet, roles: Roles) -> bool:
+    """Whether the option, the header or a column of times shows that the rows are links."""
+    if any(column not in ("", ENTRIES) for column, _ in roles.chosen.values()):
+        return True
+    header, rows = split_header(sheet, roles)
+    if header:
+        return heads_only_links(header, len(rows))
+    is_long = len(rows) > rows[0].width + 1 and len({row.width for row in rows}) == 1
+    return is_long and begins_with_times(Table(sheet, None, rows))
+
+
+def without_fraction(cell: str) -> str:
+    """Return 3 for 3.0 or 3.000e+00, as programs that hold only floats write a node's number."""
+    if not is_integer(cell) and is_number(cell):
+        value = read_number(cell)
+        if value.is_integer() and abs(value) < 2**53:
+            return str(int(value))
+    return cell
+
+
+def _read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[str]]:
+    """Return the sources and the targets. Refuse a name that looks like a typing mistake."""
+    ends = [table.cells(column) for column in columns]
+
+    def refuse(name: str, message: str) -> InputError:
+        places = zip(ends, columns, strict=True)
+        return table.error(message, *min((c.index(name), k) for c, k in places if name in c))
+
+    nodes = {name: without_fraction(name) for name in dict.fromkeys(ends[0] + ends[1])}
+    words = [name for name, node in nodes.items() if not is_integer(node)]
+    if len(words) == 1 and len(nodes) > 3:
+        (word,) = words
+        if GAP.fullmatch(word) or sum(cells.count(word) for cells in ends) == 1:
+            stray = refuse(word, f"{quoted(word)} is the only node that is not a whole number")
+            if GAP.fullmatch(word) or not word.isalpha() or len(word) == 1:
+                raise stray
+            log.warning("%s", stray)  # a gateway may well have a name
+    commented = set(re.findall(r"^[#%][^\s,;|]*", text, re.M)) if words else set()
+    spellings: dict[object, str] = {}
+    for name, node in nodes.items():
+        if _NOT_A_NODE.fullmatch(name):
+            raise refuse(name, f"expected a node, not {quoted(name)}")
+        if name.partition(" ")[0] in commented:
+            advice = "is a comment; quote the name"
+            raise refuse(name, f"a row that begins with {quoted(name)} {advice}")
+        if words:
+            node, spelling = name, loose_spelling(name) if len(name) > 2 else name
+        else:
+            spelling = str(int(node))
+        if (other := spellings.setdefault(spelling, node)) != node:
+            advice = "If so spell them alike; if not, rename one"
+            raise refuse(name, f"are {quoted(name)} and {quoted(other)} one node? {advice}")
+    return ends if words else [[nodes[name] for name in cells] for cells in ends]
+
+
+def _read_values(
+    table: Table, others: list[int], roles: Roles, draft: Draft
+) -> list[dict[str, object]]:
+    """Return each row's attributes, from the user's columns and the evident ones of `others`."""
+    columns = {table.name(column): column for column in others}
+    draft.chosen = chosen = dict(roles.chosen)
+    for role in LINK_UNITS:
+        if (column := roles.column(table, role)) is not None:
+            columns[table.name(column)] = column
+            chosen[role] = Choice(table.name(column), roles.unit(role))
+    if not table.header and others[:1] == [2] and table.is_numeric(2):
+        columns |= _third_column(table, roles, draft)
+
+    names = [plain_name(cell) for cell in table.header or []]
+    values: dict[str, list[object]] = {}
+    for name, (key, attribute) in choose_keys(columns, draft.chosen).items():
+        if name in LINK_ATTRIBUTES and key not in values:
+            twins = [column for column, spelled in enumerate(names) if spelled == plain_name(key)]
+            if twins[1:]:
+                raise table.error("an earlier column has the same name", column=twins[1])
+            if attribute.applies_to(table.row(0)[columns[key]]):
+                values[key] = _read_column(table, columns[key], attribute, roles)
+    used = {columns[key] for key in values}
+    if ignored := [table.name(column) for column in others if column not in used]:
+        shown = (name if name.isdecimal() else quoted(name) for name in ignored)
+        draft.notes.append(f"ignored column(s) {', '.join(shown)}")
+    return [{key: cells[row] for key, cells in values.items()} for row in range(len(table))]
+
+
+def _third_column(table: Table, roles: Roles, draft: Draft) -> dict[str, int]:
+    """A third column without a name is the weight, unless its zeros may stand for no link."""
+    sources, targets, cells = (table.cells(column) for column in range(3))
+    if any(map(has_unit, cells)):
+        raise roles.doubt(table, "column 3 has units but no name", "latency=3", column=2)
+    values = table.numbers([2])[:, 0]
+    zeros = [row for row, value in enumerate(values) if not value and sources[row] != targets[row]]
+    size = len({*sources, *targets})
+    lists_all_pairs = size > 3 and len(table) >= size * (size - 1) / 2
+    are_chances = values.min() >= 0 and values.max() <= 1 and (values % 1).any()
+    if zeros and (lists_all_pairs or are_chances):
+        cause = "0 may mean no link, as a chance of delivery does, or a link of cost 0 (weight=3)"
+        raise roles.doubt(table, cause, "delivery=3", row=zeros[0], column=2)
+    is_latency = "latencies" in str(getattr(draft.source, "name", "")).lower()  # Rocketfuel's
+    meaning = "latency in ms and weight" if is_latency else "weight"
+    draft.notes.append(
+        f"took column 3 as the links' {meaning}; a header or {roles.option} can name it otherwise"
+    )
+    return {"weight": 2, "latency_ms": 2} if is_latency else {"weight": 2}
+
+
+def _read_column(table: Table, column: int, attribute: Attribute, roles: Roles) -> list[object]:
+    """Return a column's numbers, or its cells if they carry their units, as `0.8 ms` does."""
+    cells = table.cells(column)
+    if any(map(has_unit, cells)):
+        for row, cell in enumerate(cells):
+            if not (to_number(cell, attribute) >= 0 and (has_unit(cell) or attribute.scale)):
+                units = ", ".join(list(LINK_UNITS[attribute.role])[:8])
+                wanted = f"a number with a unit, as others here ({units})" if units else "a number"
+                raise table.error(f"{quoted(cell)} is not {wanted}", row, column)
+        return list(cells)
+    if attribute.role in _MAY_HAVE_GAPS and attribute.role not in roles.chosen:
+        return [cell.replace(",", ".") for cell in cells]
+    return list(table.numbers([column], minimum=0 if table.header else None)[:, 0].tolist())
+
+
+def _read_service(table: Table, others: list[int], draft: Draft) -> list[bool]:
+    """Return which rows are in service: all, unless a power grid's table has a column for it."""
+    is_grid = named(table, range(table.width), lambda name: "bus" in name)
+    flags = (is_grid and _read_flags(table, others, _IN_SERVICE)) or [True] * len(table)
+    if not all(flags):
+        draft.notes.append(f"dropped {flags.count(False)} line(s) that are out of service")
+    return flags
+
+
+def _read_flags(table: Table, others: list[int], names: dict[str, dict[str, bool]]) -> list[bool]:
+    """Return the values of the first yes-or-no column in `names`, and remove it from `others`."""
+    for column in others:
+        if meanings := names.get(plain_name(table.name(column))):
+            cells = [cell.lower() for cell in table.cells(column)]
+            if meanings.keys() >= set(cells):
+                others.remove(column)
+                return [meanings[cell] for cell in cells]
+    return []
 
 
 def _make_contacts(draft: Draft, times: list[float]) -> None:
@@ -231,136 +358,3 @@ def _account_for_header(
         draft.notes.append(f"took line {header.line} for a header, with ends {source} and {target}")
     elif not header and sheet.delimiter == "," and first.width > 2 and is_counting(first.cells):
         draft.notes.append(f"took line {first.line} for a link; delete it if it is a header")
-
-
-def read_ends(table: Table, columns: tuple[int, int], text: str) -> list[list[str]]:
-    """Return the sources and the targets."""
-    ends = [table.cells(column) for column in columns]
-
-    def refuse(name: str, message: str) -> InputError:
-        places = zip(ends, columns, strict=True)
-        return table.error(message, *min((c.index(name), k) for c, k in places if name in c))
-
-    nodes = {name: without_fraction(name) for name in dict.fromkeys(ends[0] + ends[1])}
-    words = [name for name, node in nodes.items() if not is_integer(node)]
-    if len(words) == 1 and len(nodes) > 3:
-        (word,) = words
-        if GAP.fullmatch(word) or sum(cells.count(word) for cells in ends) == 1:
-            stray = refuse(word, f"{quoted(word)} is the only node that is not a whole number")
-            if GAP.fullmatch(word) or not word.isalpha() or len(word) == 1:
-                raise stray
-            log.warning("%s", stray)  # a gateway may well have a name
-    commented = set(re.findall(r"^[#%][^\s,;|]*", text, re.M)) if words else set()
-    spellings: dict[object, str] = {}
-    for name, node in nodes.items():
-        if _NOT_A_NODE.fullmatch(name):
-            raise refuse(name, f"expected a node, not {quoted(name)}")
-        if name.partition(" ")[0] in commented:
-            advice = "is a comment; quote the name"
-            raise refuse(name, f"a row that begins with {quoted(name)} {advice}")
-        if words:
-            node, spelling = name, loose_spelling(name) if len(name) > 2 else name
-        else:
-            spelling = str(int(node))
-        if (other := spellings.setdefault(spelling, node)) != node:
-            advice = "If so spell them alike; if not, rename one"
-            raise refuse(name, f"are {quoted(name)} and {quoted(other)} one node? {advice}")
-    return ends if words else [[nodes[name] for name in cells] for cells in ends]
-
-
-def without_fraction(cell: str) -> str:
-    """Return 3 for 3.0 or 3.000e+00, as programs that hold only floats write a node's number."""
-    if not is_integer(cell) and is_number(cell):
-        value = read_number(cell)
-        if value.is_integer() and abs(value) < 2**53:
-            return str(int(value))
-    return cell
-
-
-def read_directions(table: Table, others: list[int]) -> list[bool]:
-    """Return which links are one-way, if a column tells. That is removed from `others`."""
-    return _read_flags(table, others, _ONE_WAY)
-
-
-def read_service(table: Table, others: list[int], draft: Draft) -> list[bool]:
-    """Return which lines of a power grid are in service, likewise."""
-    is_grid = named(table, range(table.width), lambda name: "bus" in name)
-    flags = (is_grid and _read_flags(table, others, _IN_SERVICE)) or [True] * len(table)
-    if not all(flags):
-        draft.notes.append(f"dropped {flags.count(False)} line(s) that are out of service")
-    return flags
-
-
-def read_values(
-    table: Table, others: list[int], roles: Roles, draft: Draft
-) -> list[dict[str, object]]:
-    """Return each row's attributes, from the user's columns and the evident ones of `others`."""
-    columns = {table.name(column): column for column in others}
-    draft.chosen = chosen = dict(roles.chosen)
-    for role in LINK_UNITS:
-        if (column := roles.column(table, role)) is not None:
-            columns[table.name(column)] = column
-            chosen[role] = Choice(table.name(column), roles.unit(role))
-    if not table.header and others[:1] == [2] and table.is_numeric(2):
-        columns |= _third_column(table, roles, draft)
-
-    names = [plain_name(cell) for cell in table.header or []]
-    values: dict[str, list[object]] = {}
-    for name, (key, attribute) in choose_keys(columns, draft.chosen).items():
-        if name in LINK_ATTRIBUTES and key not in values:
-            twins = [column for column, spelled in enumerate(names) if spelled == plain_name(key)]
-            if twins[1:]:
-                raise table.error("an earlier column has the same name", column=twins[1])
-            if attribute.applies_to(table.row(0)[columns[key]]):
-                values[key] = _read_column(table, columns[key], attribute, roles)
-    used = {columns[key] for key in values}
-    if ignored := [table.name(column) for column in others if column not in used]:
-        shown = (name if name.isdecimal() else quoted(name) for name in ignored)
-        draft.notes.append(f"ignored column(s) {', '.join(shown)}")
-    return [{key: cells[row] for key, cells in values.items()} for row in range(len(table))]
-
-
-def _read_flags(table: Table, others: list[int], names: dict[str, dict[str, bool]]) -> list[bool]:
-    for column in others:
-        if meanings := names.get(plain_name(table.name(column))):
-            cells = [cell.lower() for cell in table.cells(column)]
-            if meanings.keys() >= set(cells):
-                others.remove(column)
-                return [meanings[cell] for cell in cells]
-    return []
-
-
-def _third_column(table: Table, roles: Roles, draft: Draft) -> dict[str, int]:
-    """A third column without a name is the weight, unless its zeros may stand for no link."""
-    sources, targets, cells = (table.cells(column) for column in range(3))
-    if any(map(has_unit, cells)):
-        raise roles.doubt(table, "column 3 has units but no name", "latency=3", column=2)
-    values = table.numbers([2])[:, 0]
-    zeros = [row for row, value in enumerate(values) if not value and sources[row] != targets[row]]
-    size = len({*sources, *targets})
-    lists_all_pairs = size > 3 and len(table) >= size * (size - 1) / 2
-    are_chances = values.min() >= 0 and values.max() <= 1 and (values % 1).any()
-    if zeros and (lists_all_pairs or are_chances):
-        cause = "0 may mean no link, as a chance of delivery does, or a link of cost 0 (weight=3)"
-        raise roles.doubt(table, cause, "delivery=3", row=zeros[0], column=2)
-    is_latency = "latencies" in str(getattr(draft.source, "name", "")).lower()  # Rocketfuel's
-    meaning = "latency in ms and weight" if is_latency else "weight"
-    draft.notes.append(
-        f"took column 3 as the links' {meaning}; a header or {roles.option} can name it otherwise"
-    )
-    return {"weight": 2, "latency_ms": 2} if is_latency else {"weight": 2}
-
-
-def _read_column(table: Table, column: int, attribute: Attribute, roles: Roles) -> list[object]:
-    """Return a column's numbers, or its cells if they carry their units, as `0.8 ms` does."""
-    cells = table.cells(column)
-    if any(map(has_unit, cells)):
-        for row, cell in enumerate(cells):
-            if not (to_number(cell, attribute) >= 0 and (has_unit(cell) or attribute.scale)):
-                units = ", ".join(list(LINK_UNITS[attribute.role])[:8])
-                wanted = f"a number with a unit, as others here ({units})" if units else "a number"
-                raise table.error(f"{quoted(cell)} is not {wanted}", row, column)
-        return list(cells)
-    if attribute.role in _MAY_HAVE_GAPS and attribute.role not in roles.chosen:
-        return [cell.replace(",", ".") for cell in cells]
-    return list(table.numbers([column], minimum=0 if table.header else None)[:, 0].tolist())

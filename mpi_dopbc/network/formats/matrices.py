@@ -1,15 +1,13 @@
-"""A matrix's entries as links: entry (i, j) is a link from i to j.
+"""Read an adjacency matrix, in which entry (i, j) is a link from i to j.
 
-An adjacency matrix in a table: bare, or with labels above it, beside it or both.
-
-Matrix Market: a square matrix whose entries off the diagonal are links between nodes 1..N.
+It may be a table, bare or with labels above it, beside it or both. Or it may be a Matrix Market
+file, whose nodes are 1..N.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +32,7 @@ _AMBIGUOUS = (
 
 MATRIX_MARKET_OPENING = r"\s*%+\s*MatrixMarket"
 
+# How many numbers an entry has, by the field that a Matrix Market banner declares.
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _BANNER = re.compile(
     rf"{MATRIX_MARKET_OPENING}\s+matrix\s+(coordinate|array)\s+({'|'.join(_VALUES)})"
@@ -43,42 +42,18 @@ _BANNER = re.compile(
 _OTHERWISE = "; if the file only lists links, use --topology-format edge-list"
 
 
-def is_measured(draft: Draft) -> bool:
-    """Whether the user said that the entries are measured, and so belong to one direction each."""
-    return not draft.chosen.keys().isdisjoint({"latency", "rtt", "loss", "delivery", "bandwidth"})
+def read_adjacency(text: str, path: Path, roles: Roles) -> Draft:
+    return adjacency_from_sheet(split_rows(text, path), roles)
 
 
-def add_entries(
-    draft: Draft, nodes: list[str], entries: list[tuple[int, int, float]], symmetric: bool = False
-) -> None:
-    """Add entries as links. They are what the user says, or else weights unless all are 1."""
-    for role, (column, unit) in draft.chosen.items():
-        if role not in LINK_UNITS or column not in ("", ENTRIES):
-            raise draft.error(f"a matrix has no columns to name; write as in latency={ENTRIES}:ms")
-        if role in ("latency", "rtt", "bandwidth") and not unit:
-            units = ", ".join(list(LINK_UNITS[role])[:8])
-            raise draft.error(f"write {role}={ENTRIES}:UNIT, with one of the units {units}")
-    draft.chosen = {role: Choice(ENTRIES, unit) for role, (_, unit) in draft.chosen.items()}
-    for node in nodes:
-        draft.add_node(node)
-    pattern = {(i, j) for i, j, _ in entries if i != j}
-    triangular = len({i < j for i, j in pattern}) == 1
-    is_mirrored = all((j, i) in pattern for i, j in pattern)
-    one_way = not (symmetric or triangular) and (is_measured(draft) or not is_mirrored)
-    if triangular and not symmetric:
-        draft.notes.append("took the matrix's one triangle for links in both directions")
-    weighted = not draft.chosen and any(value != 1 for i, j, value in entries if i != j)
-    if weighted:
-        draft.notes.append(
-            "took the matrix's entries as the links' weights; if they are latencies, say so and "
-            f"give their unit, as in --topology-columns latency={ENTRIES}:ms"
-        )
-    if draft.chosen.keys() & {"latency", "rtt", "length"}:  # shortest paths follow these too
-        draft.chosen = {"weight": Choice(ENTRIES, ""), **draft.chosen}
-    key = "weight" if weighted else ENTRIES
-    for i, j, value in entries:
-        if i != j or not draft.chosen:
-            draft.add_link(nodes[i], nodes[j], {key: value} if i != j else None, one_way=one_way)
+def adjacency_from_sheet(sheet: Sheet, roles: Roles) -> Draft:
+    draft = Draft(sheet.path, chosen=roles.chosen, unmarked=True)
+    labels, matrix = read_matrix(sheet, minimum=0, gaps=_is_measured(draft))
+    listed = matrix >= 0 if "loss" in roles.chosen else matrix > 0
+    draft.check_size(len(matrix), int(listed.sum()))
+    entries = [(i, j, matrix[i, j]) for i, j in np.argwhere(listed).tolist()]
+    _add_entries(draft, labels or [str(node) for node in range(len(matrix))], entries)
+    return draft
 
 
 def is_adjacency_matrix(sheet: Sheet) -> bool:
@@ -115,20 +90,6 @@ def is_adjacency_matrix(sheet: Sheet) -> bool:
     raise error_at(sheet.path, _AMBIGUOUS)
 
 
-def read_adjacency(text: str, path: Path, roles: Roles) -> Draft:
-    return adjacency_from_sheet(split_rows(text, path), roles)
-
-
-def adjacency_from_sheet(sheet: Sheet, roles: Roles) -> Draft:
-    draft = Draft(sheet.path, chosen=roles.chosen, unmarked=True)
-    labels, matrix = read_matrix(sheet, minimum=0, gaps=is_measured(draft))
-    listed = matrix >= 0 if "loss" in roles.chosen else matrix > 0
-    draft.check_size(len(matrix), int(listed.sum()))
-    entries = [(i, j, matrix[i, j]) for i, j in np.argwhere(listed).tolist()]
-    add_entries(draft, labels or [str(node) for node in range(len(matrix))], entries)
-    return draft
-
-
 def read_matrix(
     sheet: Sheet, minimum: float | None = None, gaps: bool = False
 ) -> tuple[list[str] | None, Floats]:
@@ -162,6 +123,91 @@ def read_matrix(
             order.append(unused.pop(loose_spelling(label)))
         matrix = matrix[order]
     return labels, matrix
+
+
+def read_matrix_market(text: str, path: Path, roles: Roles) -> Draft:
+    draft = Draft(path, chosen=roles.chosen)
+    if not (banner := _BANNER.match(text)):
+        example = "%%MatrixMarket matrix coordinate real general"
+        raise draft.error(f"expected a banner such as `{example}`{_OTHERWISE}", 1)
+    layout, field, symmetry = (word.lower() for word in banner.groups())
+    is_sparse, is_general = layout == "coordinate", symmetry in ("general", "")
+    draft.unmarked = is_general
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip() and not line.lstrip().startswith("%")
+    ]
+    size, count = _read_sizes(lines[0] if lines else (1, ""), is_sparse, draft)
+    skip = 1 if symmetry == "skew-symmetric" else 0
+    if not is_sparse:
+        count = size * size if is_general else size * (size + 1) // 2 - skip * size
+    if len(lines) - 1 != count:
+        raise draft.error(f"{count} entries are declared, but {len(lines) - 1} follow", lines[0][0])
+
+    # A dense matrix is listed column by column, and a symmetric one only below the diagonal.
+    places = ((i, j) for j in range(size) for i in range(0 if is_general else j + skip, size))
+    entries: list[tuple[int, int, float]] = []
+    unused = 0
+    for number, line in lines[1:]:
+        words = line.split()
+        if is_sparse:
+            indices, words = words[:2], words[2:]
+            if len(indices) < 2 or not all(is_integer(i) and 0 < int(i) <= size for i in indices):
+                raise draft.error(f"expected a row and a column from 1 to {size}", number)
+        i, j = (int(indices[0]) - 1, int(indices[1]) - 1) if is_sparse else next(places)
+        parts = [1.0] if field == "pattern" else [to_number(word) for word in words]
+        if field == "pattern":
+            unused += bool(words)
+        elif len(parts) != _VALUES[field] or not math.isfinite(sum(parts)):
+            raise draft.error(f"expected one finite {field} value in {quoted(line)}", number)
+        if any(parts):
+            entries.append((i, j, math.hypot(*parts) if field == "complex" else parts[0]))
+    if unused:
+        draft.notes.append(f"ignored {unused} value(s), since the banner says `pattern`")
+    if is_sparse and len(entries) < count:
+        draft.notes.append(f"dropped {count - len(entries)} listed zero(s)")
+    nodes = [str(node) for node in range(1, size + 1)]
+    _add_entries(draft, nodes, entries, symmetric=not is_general)
+    return draft
+
+
+def _add_entries(
+    draft: Draft, nodes: list[str], entries: list[tuple[int, int, float]], symmetric: bool = False
+) -> None:
+    """Add entries as links. They are what the user says, or else weights unless all are 1."""
+    for role, (column, unit) in draft.chosen.items():
+        if role not in LINK_UNITS or column not in ("", ENTRIES):
+            raise draft.error(f"a matrix has no columns to name; write as in latency={ENTRIES}:ms")
+        if role in ("latency", "rtt", "bandwidth") and not unit:
+            units = ", ".join(list(LINK_UNITS[role])[:8])
+            raise draft.error(f"write {role}={ENTRIES}:UNIT, with one of the units {units}")
+    draft.chosen = {role: Choice(ENTRIES, unit) for role, (_, unit) in draft.chosen.items()}
+    for node in nodes:
+        draft.add_node(node)
+    pattern = {(i, j) for i, j, _ in entries if i != j}
+    triangular = len({i < j for i, j in pattern}) == 1
+    is_mirrored = all((j, i) in pattern for i, j in pattern)
+    one_way = not (symmetric or triangular) and (_is_measured(draft) or not is_mirrored)
+    if triangular and not symmetric:
+        draft.notes.append("took the matrix's one triangle for links in both directions")
+    weighted = not draft.chosen and any(value != 1 for i, j, value in entries if i != j)
+    if weighted:
+        draft.notes.append(
+            "took the matrix's entries as the links' weights; if they are latencies, say so and "
+            f"give their unit, as in --topology-columns latency={ENTRIES}:ms"
+        )
+    if draft.chosen.keys() & {"latency", "rtt", "length"}:  # shortest paths follow these too
+        draft.chosen = {"weight": Choice(ENTRIES, ""), **draft.chosen}
+    key = "weight" if weighted else ENTRIES
+    for i, j, value in entries:
+        if i != j or not draft.chosen:
+            draft.add_link(nodes[i], nodes[j], {key: value} if i != j else None, one_way=one_way)
+
+
+def _is_measured(draft: Draft) -> bool:
+    """Whether the user named the entries as measurements, which hold for one direction each."""
+    return not draft.chosen.keys().isdisjoint({"latency", "rtt", "loss", "delivery", "bandwidth"})
 
 
 def _is_symmetric(matrix: Floats) -> bool:
@@ -205,53 +251,6 @@ def _labels_agree(rows: list[Row]) -> bool:
     )
 
 
-def read_matrix_market(text: str, path: Path, roles: Roles) -> Draft:
-    draft = Draft(path, chosen=roles.chosen)
-    if not (banner := _BANNER.match(text)):
-        example = "%%MatrixMarket matrix coordinate real general"
-        raise draft.error(f"expected a banner such as `{example}`{_OTHERWISE}", 1)
-    layout, field, symmetry = (word.lower() for word in banner.groups())
-    is_sparse, is_general = layout == "coordinate", symmetry in ("general", "")
-    draft.unmarked = is_general
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not line.lstrip().startswith("%")
-    ]
-    size, count = _read_sizes(lines[0] if lines else (1, ""), is_sparse, draft)
-    skip = 1 if symmetry == "skew-symmetric" else 0
-    if not is_sparse:
-        count = size * size if is_general else size * (size + 1) // 2 - skip * size
-    if len(lines) - 1 != count:
-        raise draft.error(f"{count} entries are declared, but {len(lines) - 1} follow", lines[0][0])
-
-    places = _column_major(size, is_general, skip)
-    entries: list[tuple[int, int, float]] = []
-    unused = 0
-    for number, line in lines[1:]:
-        words = line.split()
-        if is_sparse:
-            indices, words = words[:2], words[2:]
-            if len(indices) < 2 or not all(is_integer(i) and 0 < int(i) <= size for i in indices):
-                raise draft.error(f"expected a row and a column from 1 to {size}", number)
-        i, j = (int(indices[0]) - 1, int(indices[1]) - 1) if is_sparse else next(places)
-        parts = [1.0] if field == "pattern" else [to_number(word) for word in words]
-        if field == "pattern":
-            unused += bool(words)
-        elif len(parts) != _VALUES[field] or not math.isfinite(sum(parts)):
-            raise draft.error(f"expected one finite {field} value in {quoted(line)}", number)
-        if any(parts):
-            entries.append((i, j, math.hypot(*parts) if field == "complex" else parts[0]))
-    if unused:
-        draft.notes.append(f"ignored {unused} value(s), since the banner says `pattern`")
-    if is_sparse and len(entries) < count:
-        draft.notes.append(f"dropped {count - len(entries)} listed zero(s)")
-    add_entries(
-        draft, [str(node) for node in range(1, size + 1)], entries, symmetric=not is_general
-    )
-    return draft
-
-
 def _read_sizes(numbered: tuple[int, str], is_sparse: bool, draft: Draft) -> tuple[int, int]:
     number, words = numbered[0], numbered[1].split()
     if len(words) != (3 if is_sparse else 2) or not all(map(is_integer, words)):
@@ -261,7 +260,3 @@ def _read_sizes(numbered: tuple[int, str], is_sparse: bool, draft: Draft) -> tup
         raise draft.error(f"a graph's matrix is square, not {rows} x {columns}", number)
     draft.check_size(rows, sum(count))
     return rows, sum(count)
-
-
-def _column_major(size: int, is_general: bool, skip: int) -> Iterator[tuple[int, int]]:
-    return ((i, j) for j in range(size) for i in range(0 if is_general else j + skip, size))

@@ -27,10 +27,8 @@ def read(text: str, path: Path, roles: Roles) -> Draft:
 
 def from_document(document: Any, source: object, roles: Roles | None = None) -> Draft:
     draft = Draft(source, chosen=roles.chosen if roles else {})
-    nodes, links = (
-        _list_under(document, draft, "nodes"),
-        _list_under(document, draft, "edges", "links"),
-    )
+    nodes = _list_under(document, draft, "nodes")
+    links = _list_under(document, draft, "edges", "links")
     nodes = [node if isinstance(node, dict) else {"id": node} for node in nodes]
     for index, link in enumerate(links):
         if not (isinstance(link, dict) and "source" in link and "target" in link):

@@ -1,7 +1,7 @@
 """Pajek's .net files.
 
 NetworkX's reader would take `*Arcs` followed by `*Edges` for one section, misread the lists, and
-merge nodes that share a label, all without a word. So the sections are read here.
+merge nodes that share a label, all without a warning. So the sections are read here.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from mpi_dopbc.network.draft import Draft
 OPENING = r"(%.*|\s)*+\*(vertices|network)"
 
 _SECTIONS = ("*network", "*vertices", "*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
+Rows = list[tuple[int, list[str]]]  # each row's line number, and its words
 
 
 def read(text: str, path: Path, roles: Roles) -> Draft:
@@ -48,9 +49,6 @@ def read(text: str, path: Path, roles: Roles) -> Draft:
                     source, target, {"weight": weight}, one_way="edges" not in kind, line=line
                 )
     return draft
-
-
-Rows = list[tuple[int, list[str]]]  # each with its line
 
 
 def _sections(text: str, draft: Draft) -> list[tuple[str, str, Rows]]:

@@ -19,29 +19,13 @@ from mpi_dopbc.network.formats import (
     edge_list,
     gml,
     matpower,
+    matrices,
     node_link,
     pajek,
     repetita,
     sndlib,
     tntp,
-)
-from mpi_dopbc.network.formats.matrices import (
-    ENTRIES,
-    MATRIX_MARKET_OPENING,
-    adjacency_from_sheet,
-    is_adjacency_matrix,
-    read_adjacency,
-    read_matrix_market,
-)
-from mpi_dopbc.network.formats.sndlib import XML_OPENING, read_xml
-from mpi_dopbc.network.formats.xml_graphs import (
-    GEXF_OPENING,
-    GRAPHML_OPENING,
-    TOTEM_DEMANDS_OPENING,
-    TOTEM_OPENING,
-    read_gexf,
-    read_graphml,
-    read_totem,
+    xml_graphs,
 )
 
 _HEAD_CHARACTERS = 2**16
@@ -55,7 +39,7 @@ _UNSUPPORTED = {
     "Slurm's topology.conf": r"(#.*|\s)*+(Switch|Block)Name=",
     "the output of Mininet's `net` command": r"\s*+(.*+\n){0,4}?(\S++) (lo: +)?\2-eth\d+:",
     "a traffic matrix; give it as --data": repetita.DEMANDS_OPENING,
-    "TOTEM's traffic matrix; give it as --data": TOTEM_DEMANDS_OPENING,
+    "TOTEM's traffic matrix; give it as --data": xml_graphs.TOTEM_DEMANDS_OPENING,
 }
 
 Reader = Callable[[str, Path, Roles], Draft]
@@ -79,20 +63,20 @@ def _fixed(read: Callable[[str, Path], Draft]) -> Reader:
 
 
 FORMATS = {
-    "matrix-market": Format(read_matrix_market, MATRIX_MARKET_OPENING, (".mtx",)),
+    "matrix-market": Format(matrices.read_matrix_market, matrices.MATRIX_MARKET_OPENING, (".mtx",)),
     "sndlib": Format(_fixed(sndlib.read), sndlib.OPENING),
-    "sndlib-xml": Format(_fixed(read_xml), XML_OPENING),
+    "sndlib-xml": Format(_fixed(sndlib.read_xml), sndlib.XML_OPENING),
     "tntp": Format(_fixed(tntp.read), tntp.OPENING, (".tntp",)),
     "repetita": Format(_fixed(repetita.read), repetita.OPENING),
-    "totem": Format(_fixed(read_totem), TOTEM_OPENING),
+    "totem": Format(_fixed(xml_graphs.read_totem), xml_graphs.TOTEM_OPENING),
     "matpower": Format(_fixed(matpower.read), matpower.OPENING, (".m",)),
-    "gexf": Format(read_gexf, GEXF_OPENING, (".gexf",)),
+    "gexf": Format(xml_graphs.read_gexf, xml_graphs.GEXF_OPENING, (".gexf",)),
     "pajek": Format(pajek.read, pajek.OPENING),
-    "graphml": Format(read_graphml, GRAPHML_OPENING, (".graphml",)),
+    "graphml": Format(xml_graphs.read_graphml, xml_graphs.GRAPHML_OPENING, (".graphml",)),
     "json": Format(node_link.read, node_link.OPENING, (".json",)),
     "dot": Format(dot.read, dot.OPENING, (".dot", ".gv")),
     "gml": Format(gml.read, gml.OPENING, (".gml",)),
-    "adjacency": Format(read_adjacency),
+    "adjacency": Format(matrices.read_adjacency),
     "edge-list": Format(edge_list.read),
 }
 _WHAT_IS_READ = f"The formats that are read: {', '.join(FORMATS)}"
@@ -101,6 +85,7 @@ _WHAT_IS_READ = f"The formats that are read: {', '.join(FORMATS)}"
 def read_draft(
     path: Path, file_format: str | None = None, columns: Mapping[str, Any] | None = None
 ) -> Draft:
+    """Read a topology file. The other arguments are --topology-format and --topology-columns."""
     if file_format and file_format not in FORMATS:
         raise unknown("--topology-format", file_format, FORMATS)
     roles = Roles("--topology-columns", columns or {}, _ROLES)
@@ -115,7 +100,7 @@ def read_draft(
 
 
 def _detect(text: str, path: Path) -> str | None:
-    """Go by the content, then by the suffix. What neither marks is a table."""
+    """Return the format that the content shows, or else the suffix. None means a table."""
     head, file_name = text[:_HEAD_CHARACTERS], path.name.lower().removesuffix(".gz")
     for name, candidate in FORMATS.items():
         if candidate.opening and re.match(candidate.opening, head, re.I):
@@ -140,9 +125,9 @@ def _read_table(text: str, path: Path, roles: Roles) -> Draft:
     try:
         sheet = split_rows(text, path)
         is_links = edge_list.recognises(sheet, roles)
-        names_entries = any(column == ENTRIES for column, _ in roles.chosen.values())
-        if not is_links and (names_entries or is_adjacency_matrix(sheet)):
-            return adjacency_from_sheet(sheet, roles)
+        names_entries = any(column == matrices.ENTRIES for column, _ in roles.chosen.values())
+        if not is_links and (names_entries or matrices.is_adjacency_matrix(sheet)):
+            return matrices.adjacency_from_sheet(sheet, roles)
         return edge_list.from_sheet(sheet, text, roles)
     except InputError as error:
         if is_links or roles.chosen or path.suffix.lower() in (".csv", ".tsv"):

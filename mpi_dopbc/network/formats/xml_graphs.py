@@ -1,11 +1,4 @@
-"""Parse XML without entities or deep nesting, and drop its namespaces.
-
-GraphML. Declared types are ignored, since the Topology Zoo and others get them wrong.
-
-Gephi's GEXF, through NetworkX, which is handed XML that was checked and made uniform.
-
-The XML of a TOTEM domain, which is the network that TOTEM's traffic matrices refer to.
-"""
+"""Networks in XML: GraphML, Gephi's GEXF, and TOTEM's domains."""
 
 from __future__ import annotations
 
@@ -31,27 +24,8 @@ TOTEM_OPENING = PROLOGUE + r"<(\w+:)?domain[\s>]"
 TOTEM_DEMANDS_OPENING = PROLOGUE + r"<(\w+:)?TrafficMatrixFile"
 
 
-def parse_xml(text: str, path: Path, root: str) -> Element:
-    depth = 0
-    # Entities can be declared only in a DOCTYPE. Without one the faster parser is just as safe.
-    parse = ElementTree.iterparse if "<!DOCTYPE" in text else iterparse
-    try:
-        for event, element in parse(io.StringIO(text.lstrip()), ("start", "end")):
-            if event == "start":
-                check_nesting(path, depth := depth + 1)
-            else:
-                depth -= 1
-                element.tag = element.tag.rpartition("}")[2]
-    except DefusedXmlException:
-        raise error_at(path, "the XML declares entities, which are never expanded") from None
-    except (ParseError, ElementTree.ParseError) as error:
-        raise error_at(path, f"the XML is damaged or cut short: {error}") from None
-    if element.tag != root:
-        raise error_at(path, f"expected <{root}>, but the XML holds {quoted(element.tag)}")
-    return element
-
-
 def read_graphml(text: str, path: Path, roles: Roles) -> Draft:
+    """Read GraphML. Declared types are ignored: the Topology Zoo and others get them wrong."""
     draft = Draft(path, chosen=roles.chosen)
     root = parse_xml(text, path, "graphml")
     if (count := len(root.findall("graph"))) != 1:
@@ -94,13 +68,8 @@ def read_graphml(text: str, path: Path, roles: Roles) -> Draft:
     return draft
 
 
-def _drawn_by_yed(node: Element) -> dict[str, str | None]:
-    geometry = node.find("data/*/Geometry")
-    place = {} if geometry is None else geometry.attrib
-    return {"label": node.findtext("data/*/NodeLabel"), **place}
-
-
 def read_gexf(text: str, path: Path, roles: Roles) -> Draft:
+    """Read GEXF through NetworkX, which is handed XML that was checked and made uniform."""
     draft = Draft(path, chosen=roles.chosen)
     root = parse_xml(text, path, "gexf")
     root.attrib = {"xmlns": "http://www.gexf.net/1.2draft"}  # every NetworkX knows this version
@@ -133,6 +102,7 @@ def read_gexf(text: str, path: Path, roles: Roles) -> Draft:
 
 
 def read_totem(text: str, path: Path) -> Draft:
+    """Read a domain, which is the network that TOTEM's traffic matrices refer to."""
     draft = Draft(path)
     root = parse_xml(text, path, "domain")
     units = {"bandwidth": "kbps", "delay": "ms"}  # the format's defaults
@@ -153,3 +123,30 @@ def read_totem(text: str, path: Path) -> Draft:
         }
         draft.add_link(ends.get("from", ""), ends.get("to", ""), values, one_way=True)
     return draft
+
+
+def parse_xml(text: str, path: Path, root: str) -> Element:
+    """Return the element `root` without namespaces. Entities and deep nesting are refused."""
+    depth = 0
+    # Entities can be declared only in a DOCTYPE. Without one the faster parser is just as safe.
+    parse = ElementTree.iterparse if "<!DOCTYPE" in text else iterparse
+    try:
+        for event, element in parse(io.StringIO(text.lstrip()), ("start", "end")):
+            if event == "start":
+                check_nesting(path, depth := depth + 1)
+            else:
+                depth -= 1
+                element.tag = element.tag.rpartition("}")[2]
+    except DefusedXmlException:
+        raise error_at(path, "the XML declares entities, which are never expanded") from None
+    except (ParseError, ElementTree.ParseError) as error:
+        raise error_at(path, f"the XML is damaged or cut short: {error}") from None
+    if element.tag != root:
+        raise error_at(path, f"expected <{root}>, but the XML holds {quoted(element.tag)}")
+    return element
+
+
+def _drawn_by_yed(node: Element) -> dict[str, str | None]:
+    geometry = node.find("data/*/Geometry")
+    place = {} if geometry is None else geometry.attrib
+    return {"label": node.findtext("data/*/NodeLabel"), **place}
