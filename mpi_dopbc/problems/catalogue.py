@@ -25,12 +25,12 @@ PROBLEMS: dict[str, Callable[..., Instance]] = {
 
 
 def build_problem(
-    problem: str | Problem | type[Problem], request: ProblemInputs, parameters: Mapping[str, Any]
+    problem: str | Problem | type[Problem], inputs: ProblemInputs, parameters: Mapping[str, Any]
 ) -> Instance:
     if not isinstance(problem, str) or names_a_class(problem):
-        return user.build(problem, request, parameters)
+        return user.build(problem, inputs, parameters)
     check_keys("--param", parameters, problem_keys(problem))
-    return PROBLEMS[problem](request, **parameters)
+    return PROBLEMS[problem](inputs, **parameters)
 
 
 def problem_keys(problem: Any) -> Collection[str] | None:

@@ -1,7 +1,4 @@
-"""A user's own action set, whose shape is measured through its projection alone.
-
-Measure a compact convex set of which only the projection is known.
-"""
+"""A user's own compact convex action set, whose shape is measured through its projection alone."""
 
 from __future__ import annotations
 
@@ -53,14 +50,12 @@ class ConvexSet(Piece):
         self.cvxpy = cvxpy
         maps = _Maps(project, np.empty((0, size)))
         try:
-            survey = Survey(maps.projection, int(size))
+            survey = _Survey(maps.projection, int(size))
             corners = np.array(
                 [[survey.extreme(way), survey.extreme(-way)] for way in np.eye(size)]
             )
-            self.upper, self.lower = (
-                corners[:, 0].diagonal().copy(),
-                corners[:, 1].diagonal().copy(),
-            )
+            self.upper = corners[:, 0].diagonal().copy()
+            self.lower = corners[:, 1].diagonal().copy()
             axes, maps.normals, ends = survey.hull(corners)
             self.centre = maps.projection(ends.mean(axis=0))
             self.inradius = survey.inradius(self.centre, axes)
@@ -84,7 +79,7 @@ class ConvexSet(Piece):
 
 @dataclass
 class _Maps:
-    """One set's maps of a single vector."""
+    """One set's projection and tangent map, for a single vector."""
 
     project: Callable[[Floats], ArrayLike]
     normals: Floats
@@ -114,7 +109,7 @@ def _each_vector(method: Callable[[_Maps, Floats], Floats], x: Floats, maps: Any
     return result
 
 
-class Survey:
+class _Survey:
     """Measures a set by projecting on it, and refuses a function that is no such projection."""
 
     def __init__(self, project: Callable[[Floats], Floats], size: int) -> None:
@@ -133,7 +128,7 @@ class Survey:
         self._check(points)
 
     def _check(self, members: Floats) -> None:
-        """Try the projection near the set. Its own error, if small, counts as rounding."""
+        """Test the projection on points near the set. A small error in it counts as rounding."""
         ways = _directions(16, members.shape[1])
         points = members.mean(axis=0) + self._width * ways * np.linspace(0.5, 2, len(ways))[:, None]
         nearest = np.array([self._project(x) for x in points])

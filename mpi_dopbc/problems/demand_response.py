@@ -68,7 +68,7 @@ class DemandResponse(ConicModel):
 
 
 def build(
-    request: ProblemInputs,
+    inputs: ProblemInputs,
     *,
     flexible: float = 0.3,
     congestion: float | None = None,
@@ -77,19 +77,19 @@ def build(
     flexible = bounded("flexible", flexible, 0, 1)
     notes: list[str] = []
     stream: Stream
-    if request.data is None:
-        topology = request.topology(None)
-        stream = _seeded_days(topology.size, flexible, request.seed)
+    if inputs.data is None:
+        topology = inputs.topology(None)
+        stream = _seeded_days(topology.size, flexible, inputs.seed)
         notes.append("loads: seeded, with morning and evening peaks and a seasonal cycle")
         days = stream.records(1, _YEAR)
     else:
-        prices, loads, _ = read_loads(request.data, request.columns, notes)
+        prices, loads, _ = read_loads(inputs.data, inputs.columns, notes)
         if exports := np.count_nonzero(loads < 0):
             notes.append(
                 f"loads: {exports} hourly value(s) are negative, down to {loads.min():g}; they "
                 "were taken as net export, which is not flexible"
             )
-        topology = request.topology(loads.shape[2])
+        topology = inputs.topology(loads.shape[2])
         days = _records(prices, loads, flexible)
         stream = TableStream(days)
 
@@ -99,7 +99,7 @@ def build(
         notes.append(f"congestion: {congestion:.4g}, which doubles the marginal price at mean load")
     if feeder_limit is None:
         peak = even_load.max(initial=0)
-        feeder_limit = peak * (1.0 if request.data else 1.1)  # seeded years go on
+        feeder_limit = peak * (1.0 if inputs.data else 1.1)  # seeded years go on
         notes.append(f"feeder_limit: {feeder_limit:.4g}, which an even schedule just meets")
     model = DemandResponse(
         topology.size,

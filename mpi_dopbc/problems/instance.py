@@ -1,6 +1,7 @@
-"""Where each round's record comes from. A stream lives on rank 0 alone.
+"""What a problem's builder is given, and the `Instance` that it returns.
 
-What a problem's builder is given, and what it returns.
+An instance's `Stream` supplies each round's record, the numbers that define its f_t and g_t. The
+stream lives on rank 0 alone.
 """
 
 from __future__ import annotations
@@ -24,6 +25,39 @@ if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology
 
 
+@dataclass(frozen=True)
+class ProblemInputs:
+    # Call it with the number of agents where the data fixes that, and else with None.
+    topology: Callable[[int | None], Topology]
+    data: Path | None = None
+    seed: int = 0
+    columns: Mapping[str, Any] = field(default_factory=dict)  # --data-columns
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a problem has to say about a finished run."""
+
+    facts: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
+    warnings: list[str] = field(default_factory=list)
+
+
+def _no_findings(best_action: Floats | None, history: History) -> Findings:
+    return Findings()
+
+
+@dataclass(frozen=True)
+class Instance:
+    model: Model
+    stream: Stream
+    topology: Topology
+    notes: list[str] = field(default_factory=list)  # what was assumed
+    warnings: list[str] = field(default_factory=list)
+    source: Path | None = None  # the file that holds a user's class
+    # Called with the best fixed action, if there is one, and the records of all the rounds.
+    check: Callable[[Floats | None, History], Findings] = _no_findings
+
+
 class Stream(ABC):
     length: int | None = None  # the rounds that the data covers, where it ends
     sequential = False  # whether records can be had only once, and in order
@@ -38,7 +72,7 @@ class Stream(ABC):
 
 
 class TableStream(Stream):
-    """One row a round; a single row is repeated."""
+    """Records from a table with a row for each round. A single row is repeated for ever."""
 
     def __init__(self, rows: Floats) -> None:
         self._rows = rows
@@ -76,41 +110,8 @@ class SeededStream(Stream):
 
 
 def waves(rounds: Ints, periods: Floats | float, phases: Floats) -> Floats:
-    """Return a sine of each period and phase (as a share of a turn), a row a round."""
+    """Return a sine of each period and phase (as a share of a turn), with a row for each round."""
     return np.sin(2 * np.pi * (rounds[:, None] / periods + phases))
-
-
-@dataclass(frozen=True)
-class ProblemInputs:
-    # Call it with the number of agents where the data fixes that, and else with None.
-    topology: Callable[[int | None], Topology]
-    data: Path | None = None
-    seed: int = 0
-    columns: Mapping[str, Any] = field(default_factory=dict)  # --data-columns
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What a problem has to say about a finished run."""
-
-    facts: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
-    warnings: list[str] = field(default_factory=list)
-
-
-def _no_findings(best_action: Floats | None, history: History) -> Findings:
-    return Findings()
-
-
-@dataclass(frozen=True)
-class Instance:
-    model: Model
-    stream: Stream
-    topology: Topology
-    notes: list[str] = field(default_factory=list)  # what was assumed
-    warnings: list[str] = field(default_factory=list)
-    source: Path | None = None  # the file that holds a user's class
-    # Called with the best fixed action, if there is one, and the records of all the rounds.
-    check: Callable[[Floats | None, History], Findings] = _no_findings
 
 
 def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:
@@ -128,10 +129,10 @@ def bounded_count(name: str, value: Any, least: int, most: int) -> int:
     return int(read_value(f"--param {name}", value, accept))
 
 
-def refuse_data(request: ProblemInputs) -> None:
-    if request.data is not None:
+def refuse_data(inputs: ProblemInputs) -> None:
+    if inputs.data is not None:
         raise InputError(
-            f"this problem takes no --data; name the --problem that {request.data} is for"
+            f"this problem takes no --data; name the --problem that {inputs.data} is for"
         )
 
 

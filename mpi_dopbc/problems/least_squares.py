@@ -29,8 +29,8 @@ _TILE_ENTRIES = 2**17
 class LeastSquares(ConicModel):
     """f_t(x) = (|x - v_t|^2 + |C x - r_t|^2) / 2 and g_t(x) = A x - b_t on [0, 1]^d.
 
-    C is dense with few rows: it couples every pair of coordinates in memory that goes with d, not
-    with d^2. A record is (v_t, r_t, b_t).
+    C is dense with few rows: it couples every pair of coordinates in memory proportional to d,
+    not d^2. A record is (v_t, r_t, b_t).
     """
 
     def __init__(self, agents: int, block: int, coupling: Floats, usage: Floats) -> None:
@@ -51,10 +51,8 @@ class LeastSquares(ConicModel):
 
         # `dot` is the quicker for one point, but would copy many that are not contiguous.
         product: Any = np.ndarray.dot if selection.points == 1 else np.matmul
-        if (
-            len(tiles := batches(selection.points, d, _TILE_ENTRIES)) > 1
-            and k + self.constraints < 16
-        ):
+        tiles = batches(selection.points, d, _TILE_ENTRIES)
+        if len(tiles) > 1 and k + self.constraints < 16:
             product = functools.partial(_by_tiles, tiles)
 
         def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
@@ -86,7 +84,7 @@ def _by_tiles(tiles: list[slice], points: Floats, maps: Floats) -> Floats:
 
 
 def build(
-    request: ProblemInputs,
+    inputs: ProblemInputs,
     *,
     block: int = BLOCK,
     constraints: int = CONSTRAINTS,
@@ -95,18 +93,18 @@ def build(
     noise: float = 0.05,
     swing: float = 0.005,
 ) -> Instance:
-    refuse_data(request)
+    refuse_data(inputs)
     block = bounded_count("block", block, 1, 10**9)
     m = bounded_count("constraints", constraints, 0, 10**4)
     k = bounded_count("coupling", coupling, 0, 10**4)
     drift, noise = bounded("drift", drift, 0), bounded("noise", noise, 0)
     swing = bounded("swing", swing, 0, 1)
-    topology = request.topology(None)
+    topology = inputs.topology(None)
     d = topology.size * block
     check_memory(128 + k + m, d)  # a page of records, and the matrices
 
     # The budgets and the target are drawn first, so `tracking` has those of `least-squares`.
-    rng = generator(request.seed, Purpose.STRUCTURE)
+    rng = generator(inputs.seed, Purpose.STRUCTURE)
     target = rng.uniform(0.1, 1.0, d)
     periods, phases = rng.uniform(100, 400, d), rng.random(d)
     usage = rng.random((m, d))
@@ -121,11 +119,11 @@ def build(
         return np.hstack([targets, targets @ matrix.T, budgets])
 
     model = LeastSquares(topology.size, block, matrix, usage)
-    return Instance(model, SeededStream(request.seed, draw), topology)
+    return Instance(model, SeededStream(inputs.seed, draw), topology)
 
 
 def build_tracking(
-    request: ProblemInputs,
+    inputs: ProblemInputs,
     *,
     block: int = BLOCK,
     constraints: int = CONSTRAINTS,
@@ -134,7 +132,7 @@ def build_tracking(
     swing: float = 0.005,
 ) -> Instance:
     return build(
-        request,
+        inputs,
         block=block,
         constraints=constraints,
         coupling=0,

@@ -22,7 +22,7 @@ class Quadratic(ConicModel):
     """f_t(x) = x'Q x / 2 + c'x and g_t(x) = A x - b on a box.
 
     Each term comes with a leading axis of rounds. A record holds c and b, and Q and A where they
-    change; a Q or an A that does not is structure. A missing Q is 0.
+    change; a Q or an A that does not is kept in the model. A missing Q is 0.
     """
 
     def __init__(self, sets: list[Box], start: Floats, terms: dict[str, Floats]) -> None:
@@ -84,10 +84,10 @@ class Quadratic(ConicModel):
         return cost
 
 
-def build(request: ProblemInputs) -> Instance:
-    if request.data is None:
+def build(inputs: ProblemInputs) -> Instance:
+    if inputs.data is None:
         raise InputError("--problem qp needs --data FILE.npz")
-    file = _File(request.data)
+    file = _File(inputs.data)
     blocks = file.blocks()
     d = int(blocks.sum())
     lower, upper = file.vector("lower", d), file.vector("upper", d)
@@ -102,7 +102,7 @@ def build(request: ProblemInputs) -> Instance:
     rounds = max(len(term) for term in terms.values())
     flat = [terms[name].reshape(len(terms[name]), -1) for name in model.layout]
     rows = np.hstack([np.broadcast_to(part, (rounds, part.shape[1])) for part in flat])
-    return Instance(model, TableStream(rows), request.topology(len(blocks)))
+    return Instance(model, TableStream(rows), inputs.topology(len(blocks)))
 
 
 class _File:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.instance import (
     Instance,
     ProblemInputs,
@@ -28,9 +29,6 @@ from mpi_dopbc.problems.routing.search import (
 )
 from mpi_dopbc.problems.series.traces import read_demands
 from mpi_dopbc.problems.sets import Simplex
-
-if TYPE_CHECKING:
-    from mpi_dopbc.network.topology import Topology
 
 _DAY = 96  # rounds of a quarter of an hour
 
@@ -76,9 +74,9 @@ class Sensing(ConicModel):
         return mean(history) / unit @ cp.exp(-self._gain * (self._cover @ x))
 
 
-def build(request: ProblemInputs, *, gain: float = 2.0, budget: float = 0.5) -> Instance:
+def build(inputs: ProblemInputs, *, gain: float = 2.0, budget: float = 0.5) -> Instance:
     gain, budget = bounded("gain", gain, 0, 100), bounded("budget", budget, 0, 1)
-    topology = request.topology(None)
+    topology = inputs.topology(None)
     roads = sorted(tuple(sorted(edge)) for edge in topology.graph.edges)
     if not roads:
         raise InputError("sensing needs a topology with at least one link")
@@ -87,16 +85,12 @@ def build(request: ProblemInputs, *, gain: float = 2.0, budget: float = 0.5) -> 
         for camera in ends:
             views[camera].append(number)
     model = Sensing(views, len(roads), gain, budget * topology.size)
-    if request.data is not None:
+    if inputs.data is not None:
         notes: list[str] = []
-        return Instance(
-            model,
-            _read_traffic(request.data, request.columns, topology, roads, notes),
-            topology,
-            notes,
-        )
+        stream = _read_traffic(inputs.data, inputs.columns, topology, roads, notes)
+        return Instance(model, stream, topology, notes)
     note = "traffic: seeded, with a daily cycle on each road"
-    return Instance(model, _seeded_traffic(len(roads), request.seed), topology, [note])
+    return Instance(model, _seeded_traffic(len(roads), inputs.seed), topology, [note])
 
 
 def _read_traffic(

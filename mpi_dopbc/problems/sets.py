@@ -1,7 +1,4 @@
-"""Compact convex action sets, each with its Euclidean projection.
-
-Action sets with a budget on a sum: a box with a fixed total, and the l1 ball.
-"""
+"""Compact convex action sets, each with its Euclidean projection."""
 
 from __future__ import annotations
 
@@ -61,7 +58,7 @@ class Box(Piece):
     """`lower <= x <= upper`. Numbers as bounds are repeated `size` times."""
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, size: int = 1) -> None:
-        self.lower, self.upper = read_bounds("a Box", lower, upper, size)
+        self.lower, self.upper = _read_bounds("a Box", lower, upper, size)
         widths = self.upper - self.lower
         self.parameters = (self.lower, self.upper)
         self.centre = self.lower + widths / 2
@@ -87,7 +84,7 @@ class Ball(Piece):
     def __init__(self, centre: ArrayLike, radius: float) -> None:
         if not 0 < radius < np.inf:
             raise InputError(f"a Ball's radius must be above 0, not {radius}")
-        self.centre, self.radius = read_vector("a Ball's centre", centre), float(radius)
+        self.centre, self.radius = _read_vector("a Ball's centre", centre), float(radius)
         self.parameters = (self.centre, np.array([self.radius]))
         self.lower, self.upper = self.centre - radius, self.centre + radius
         self.diameter, self.freedom, self.inradius = 2 * self.radius, self.size, self.radius
@@ -97,6 +94,32 @@ class Ball(Piece):
         offset = x - centre
         distance = np.linalg.norm(offset, axis=-1, keepdims=True)
         return centre + offset * (radius / np.maximum(distance, radius))
+
+    @staticmethod
+    def tangent(u: Floats, centre: Floats, radius: Floats) -> Floats:
+        return u
+
+
+class L1Ball(Piece):
+    """`sum(|x - centre|) <= radius`."""
+
+    def __init__(self, centre: ArrayLike, radius: float) -> None:
+        if not 0 < radius < np.inf:
+            raise InputError(f"an L1Ball's radius must be above 0, not {radius}")
+        self.centre, self.radius = _read_vector("an L1Ball's centre", centre), float(radius)
+        if not self.size:
+            raise InputError("an L1Ball's centre must have at least one number")
+        self.parameters = (self.centre, np.array([self.radius]))
+        self.lower, self.upper = self.centre - radius, self.centre + radius
+        self.diameter, self.freedom = 2 * self.radius, self.size
+        self.inradius = self.radius / self.size**0.5
+
+    @staticmethod
+    def projection(x: Floats, centre: Floats, radius: Floats) -> Floats:
+        offset = x - centre
+        sizes = np.abs(offset)
+        nearest = centre + np.sign(offset) * Simplex.projection(sizes, radius)
+        return np.where(sizes.sum(axis=-1, keepdims=True) <= radius, x, nearest)
 
     @staticmethod
     def tangent(u: Floats, centre: Floats, radius: Floats) -> Floats:
@@ -129,6 +152,60 @@ class Simplex(Piece):
     @staticmethod
     def tangent(u: Floats, total: Floats) -> Floats:
         return u - u.mean(axis=-1, keepdims=True)
+
+
+class FixedSumBox(Piece):
+    """`lower <= x <= upper` with `sum(x) = total`, such as the hourly charging of a car.
+
+    Numbers as bounds are repeated `size` times. The attributes `lower` and `upper` hold the
+    tightest bounds that the total allows, and `diameter` is an upper bound on the true one.
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, total: float, size: int = 1) -> None:
+        low, high = _read_bounds("a FixedSumBox", lower, upper, size)
+        least, most = low.sum(), high.sum()
+        self.total = total = float(total)
+        if not least - _ROUNDING * abs(low).sum() <= total <= most + _ROUNDING * abs(high).sum():
+            reach = f"from {least:g} to {most:g}, the sums of its bounds"
+            raise InputError(f"a FixedSumBox's total must be {reach}, not {total:g}")
+        if total - least <= _ROUNDING * abs(low).sum():
+            high = low
+        elif most - total <= _ROUNDING * abs(high).sum():
+            low = high
+        else:
+            high = np.minimum(high, low + (total - least))
+            low = np.maximum(low, high - (high.sum() - total))
+        self.freedom = max(int(np.count_nonzero(high > low)) - 1, 0)
+        if not self.freedom:
+            high = low
+        self.lower, self.upper = low, high
+        self.parameters = (low, high, np.array([total]))
+
+        widths = high - low
+        filled = (total - low.sum()) / widths.sum() if self.freedom else 0.0
+        self.centre = low + filled * widths
+        self.diameter = min(
+            float(np.linalg.norm(widths)),
+            *(
+                2**0.5 * _largest_norm(widths, share * widths.sum())
+                for share in (filled, 1 - filled)
+            ),
+        )
+        self.inradius = np.inf
+        if self.freedom:
+            nearest_bound = min(filled, 1 - filled) * widths[widths > 0].min()
+            self.inradius = float(nearest_bound * (1 + 1 / self.freedom) ** 0.5)
+
+    @staticmethod
+    def projection(x: Floats, lower: Floats, upper: Floats, total: Floats) -> Floats:
+        # Far from the set the level is known only roughly, and a second pass mends the sum.
+        return _shift_to_total(_shift_to_total(x, lower, upper, total), lower, upper, total)
+
+    @staticmethod
+    def tangent(u: Floats, lower: Floats, upper: Floats, total: Floats) -> Floats:
+        free = upper > lower
+        count = np.maximum(free.sum(axis=-1, keepdims=True), 1)
+        return free * (u - (u * free).sum(axis=-1, keepdims=True) / count)
 
 
 class Product(ActionSet):
@@ -186,76 +263,25 @@ class Product(ActionSet):
         return groups
 
 
-def read_bounds(name: str, lower: ArrayLike, upper: ArrayLike, size: int) -> tuple[Floats, Floats]:
+def _read_bounds(name: str, lower: ArrayLike, upper: ArrayLike, size: int) -> tuple[Floats, Floats]:
     try:
         low, high, _ = np.broadcast_arrays(lower, upper, np.empty(size))
     except ValueError:
         raise InputError(f"{name}'s lower, upper and size give different lengths") from None
-    low, high = read_vector(f"{name}'s lower", low), read_vector(f"{name}'s upper", high)
+    low, high = _read_vector(f"{name}'s lower", low), _read_vector(f"{name}'s upper", high)
     if (low > high).any():
         raise InputError(f"{name}'s lower is above its upper at index {(high - low).argmin()}")
     return low, high
 
 
-def read_vector(name: str, values: ArrayLike) -> Floats:
+def _read_vector(name: str, values: ArrayLike) -> Floats:
     vector = np.array(values, dtype=float, ndmin=1)
     if vector.ndim != 1 or not np.isfinite(vector).all():
         raise InputError(f"{name} must be a vector of finite numbers")
     return vector
 
 
-class FixedSumBox(Piece):
-    """`lower <= x <= upper` with `sum(x) = total`, such as the hourly charging of a car.
-
-    Numbers as bounds are repeated `size` times. The attributes `lower` and `upper` hold the
-    tightest bounds that the total allows, and `diameter` is an upper bound on the true one.
-    """
-
-    def __init__(self, lower: ArrayLike, upper: ArrayLike, total: float, size: int = 1) -> None:
-        low, high = read_bounds("a FixedSumBox", lower, upper, size)
-        least, most = low.sum(), high.sum()
-        self.total = total = float(total)
-        if not least - _ROUNDING * abs(low).sum() <= total <= most + _ROUNDING * abs(high).sum():
-            reach = f"from {least:g} to {most:g}, the sums of its bounds"
-            raise InputError(f"a FixedSumBox's total must be {reach}, not {total:g}")
-        if total - least <= _ROUNDING * abs(low).sum():
-            high = low
-        elif most - total <= _ROUNDING * abs(high).sum():
-            low = high
-        else:
-            high = np.minimum(high, low + (total - least))
-            low = np.maximum(low, high - (high.sum() - total))
-        self.freedom = max(int(np.count_nonzero(high > low)) - 1, 0)
-        if not self.freedom:
-            high = low
-        self.lower, self.upper = low, high
-        self.parameters = (low, high, np.array([total]))
-
-        widths = high - low
-        filled = (total - low.sum()) / widths.sum() if self.freedom else 0.0
-        self.centre = low + filled * widths
-        self.diameter = min(
-            float(np.linalg.norm(widths)),
-            *(2**0.5 * _longest(widths, share * widths.sum()) for share in (filled, 1 - filled)),
-        )
-        self.inradius = np.inf
-        if self.freedom:
-            nearest_bound = min(filled, 1 - filled) * widths[widths > 0].min()
-            self.inradius = float(nearest_bound * (1 + 1 / self.freedom) ** 0.5)
-
-    @staticmethod
-    def projection(x: Floats, lower: Floats, upper: Floats, total: Floats) -> Floats:
-        # Far from the set the level is known only roughly, and a second pass mends the sum.
-        return _fill(_fill(x, lower, upper, total), lower, upper, total)
-
-    @staticmethod
-    def tangent(u: Floats, lower: Floats, upper: Floats, total: Floats) -> Floats:
-        free = upper > lower
-        count = np.maximum(free.sum(axis=-1, keepdims=True), 1)
-        return free * (u - (u * free).sum(axis=-1, keepdims=True) / count)
-
-
-def _fill(x: Floats, lower: Floats, upper: Floats, total: Floats) -> Floats:
+def _shift_to_total(x: Floats, lower: Floats, upper: Floats, total: Floats) -> Floats:
     """Return x + level, clipped to the bounds, at the level that gives the total.
 
     The sum is piecewise linear in the level: its slope rises by 1 where an entry leaves its lower
@@ -275,33 +301,7 @@ def _fill(x: Floats, lower: Floats, upper: Floats, total: Floats) -> Floats:
     return np.minimum(np.maximum(x + (end - (reached - wanted) / slope), lower), upper)
 
 
-def _longest(widths: Floats, total: float) -> float:
+def _largest_norm(widths: Floats, total: float) -> float:
     """Return the largest norm of 0 <= y <= widths with this total: fill the widest first."""
     widths = np.sort(widths)[::-1]
     return float(np.linalg.norm(np.clip(total - (np.cumsum(widths) - widths), 0, widths)))
-
-
-class L1Ball(Piece):
-    """`sum(|x - centre|) <= radius`."""
-
-    def __init__(self, centre: ArrayLike, radius: float) -> None:
-        if not 0 < radius < np.inf:
-            raise InputError(f"an L1Ball's radius must be above 0, not {radius}")
-        self.centre, self.radius = read_vector("an L1Ball's centre", centre), float(radius)
-        if not self.size:
-            raise InputError("an L1Ball's centre must have at least one number")
-        self.parameters = (self.centre, np.array([self.radius]))
-        self.lower, self.upper = self.centre - radius, self.centre + radius
-        self.diameter, self.freedom = 2 * self.radius, self.size
-        self.inradius = self.radius / self.size**0.5
-
-    @staticmethod
-    def projection(x: Floats, centre: Floats, radius: Floats) -> Floats:
-        offset = x - centre
-        sizes = np.abs(offset)
-        nearest = centre + np.sign(offset) * Simplex.projection(sizes, radius)
-        return np.where(sizes.sum(axis=-1, keepdims=True) <= radius, x, nearest)
-
-    @staticmethod
-    def tangent(u: Floats, centre: Floats, radius: Floats) -> Floats:
-        return u

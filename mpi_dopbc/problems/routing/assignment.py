@@ -1,14 +1,14 @@
-"""The best split of demands over given paths, by a projected Newton method.
+"""The best split of demands over given paths, which is routing's hindsight optimum.
 
-Each demand's busiest path is its *basic* one, and takes whatever the others leave. A step solves
-Newton's equations for the other paths' shares by conjugate gradients, cuts the result back to the
-simplices, and searches along that line. Damping grows whenever the search has to shorten a step.
+`Assignment` is a projected Newton method, and `best_split` enforces the limit on utilisation around
+it by the augmented Lagrangian method. Each demand's busiest path is its *basic* one, and takes
+whatever the others leave. A step solves Newton's equations for the other paths' shares by conjugate
+gradients, cuts the result back to the simplices, and searches along that line. Damping grows
+whenever the search has to shorten a step.
 
 `paths=auto` must find the same paths when a run is resumed, perhaps on another machine. So no
-choice here hangs on the last digits of a number, and inner products are summed by NumPy and not by
-BLAS, whose rounding depends on its number of threads.
-
-The hindsight optimum of a large routing problem, by the augmented Lagrangian method.
+choice here depends on the last digits of a number, and inner products are summed by NumPy and not
+by BLAS, whose rounding depends on its number of threads.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from mpi_dopbc.problems.routing.paths import Paths
 from mpi_dopbc.progress import Progress
 
 _CG_STEPS, _CG_TOLERANCE = 20, 1e-2
-_REFITS, _BISECTIONS = 6, 8
+_REFITS, _BISECTIONS = 6, 8  # the most solves for one Newton step, and the line search's halvings
 # Shares of a path's price: a saving that is only rounding, and the least curvature to damp by.
 _TIE, _FLAT = 1e-12, 1e-4
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e6
@@ -35,6 +35,32 @@ _SOLVER = "projected Newton"
 _SOUGHT_GAP, _OPTIMAL_GAP = 1e-10, 1e-7  # duality gaps, as shares of the cost
 _ALLOWED_OVERLOAD = 1e-9  # a share of the limit
 _STEPS_A_STAGE, _CHEAP_STAGES, _MOST_STAGES = 10, 5, 200
+
+
+def best_split(assignment: Assignment) -> Hindsight | None:
+    """Return the best shares on the assignment's paths, or None if the limit was never met.
+
+    Each stage takes some Newton steps and then updates the limit's multipliers. The first stages
+    seek a much smaller gap than is needed, since that often comes cheaply.
+    """
+    objective, remark = assignment.objective, ""
+    progress, steps = Progress("solving for the best fixed action: step"), itertools.count()
+
+    def tick() -> None:
+        progress.update(next(steps), remark)
+
+    for stage in range(_MOST_STAGES):
+        assignment.improve(_SOUGHT_GAP * objective.cost(assignment.u) / 2, _STEPS_A_STAGE, tick)
+        excess = assignment.gap(assignment.least_prices()) - objective.penalty(assignment.u)
+        gap = abs(excess) / (objective.cost(assignment.u) or 1.0)
+        remark = f"the duality gap is {gap:.1e} of the cost"
+        fits = objective.enforce_limit(assignment.utilisation) <= _ALLOWED_OVERLOAD
+        if fits and gap <= (_SOUGHT_GAP if stage < _CHEAP_STAGES else _OPTIMAL_GAP):
+            return Hindsight("optimal", _SOLVER, assignment.shares)
+        assignment.move_to(assignment.paths, assignment.shares)
+        if not fits and _is_infeasible(assignment):
+            return Hindsight("infeasible: no fixed action is feasible in every round", _SOLVER)
+    return Hindsight(f"inaccurate: {remark}", _SOLVER, assignment.shares) if fits else None
 
 
 class Assignment:
@@ -117,7 +143,7 @@ class Assignment:
         return direction
 
     def _newton_step(self, free: Ints, basics: Ints, excess: Floats) -> Floats:
-        """Return the share to move to each free path from its basic one, `excess` cheaper."""
+        """Return the share to move to each free path, which costs `excess` above its basic one."""
         detours = self._incidence[free] - self._incidence[basics]
         volumes = self.objective.volumes.T[self.paths.demands[free]]
         curvature = self.objective.curvature(self.u).T
@@ -125,7 +151,7 @@ class Assignment:
         coupled = by_row.any(axis=0)
         coupled[_COUPLED_ROWS : self.objective.costed] = False
         diagonal = by_row.sum(axis=1)
-        # Where the cost is straight, the damping alone keeps the step finite.
+        # Where the cost is linear, the damping alone keeps the step finite.
         floor = np.abs(excess) + _FLAT * np.abs(self.gradient[free])
         damping = self._damping * np.maximum(diagonal, floor)
         uncoupled = diagonal - by_row[:, coupled].sum(axis=1) + damping
@@ -176,38 +202,12 @@ def _conjugate_gradients(
         image = times(direction)
         length = size / (direction * image).sum()
         x, residual = x + length * direction, residual - length * image
-        # In exact arithmetic this does nothing. Without it, rounding grows until it picks paths.
+        # In exact arithmetic this does nothing. Without it, rounding errors decide the paths.
         for old, dual in earlier:
             residual = residual - (residual * dual).sum() * old
         last_size, size = size, (scales * residual**2).sum()
         direction = scales * residual + size / last_size * direction
     return x
-
-
-def best_split(assignment: Assignment) -> Hindsight | None:
-    """Return the best shares on the assignment's paths, or None if the limit was left unsettled.
-
-    Each stage takes some Newton steps and then updates the limit's multipliers. The first stages
-    seek a much smaller gap than is needed, since that often comes cheaply.
-    """
-    objective, remark = assignment.objective, ""
-    progress, steps = Progress("solving for the best fixed action: step"), itertools.count()
-
-    def tick() -> None:
-        progress.update(next(steps), remark)
-
-    for stage in range(_MOST_STAGES):
-        assignment.improve(_SOUGHT_GAP * objective.cost(assignment.u) / 2, _STEPS_A_STAGE, tick)
-        excess = assignment.gap(assignment.least_prices()) - objective.penalty(assignment.u)
-        gap = abs(excess) / (objective.cost(assignment.u) or 1.0)
-        remark = f"the duality gap is {gap:.1e} of the cost"
-        fits = objective.enforce_limit(assignment.utilisation) <= _ALLOWED_OVERLOAD
-        if fits and gap <= (_SOUGHT_GAP if stage < _CHEAP_STAGES else _OPTIMAL_GAP):
-            return Hindsight("optimal", _SOLVER, assignment.shares)
-        assignment.move_to(assignment.paths, assignment.shares)
-        if not fits and _is_infeasible(assignment):
-            return Hindsight("infeasible: no fixed action is feasible in every round", _SOLVER)
-    return Hindsight(f"inaccurate: {remark}", _SOLVER, assignment.shares) if fits else None
 
 
 def _is_infeasible(assignment: Assignment) -> bool:

@@ -44,15 +44,15 @@ from mpi_dopbc.wording import counted
 
 _GRAVITY_PAIRS = 2000  # beyond this many, the gravity model keeps a seeded sample of the pairs
 _DAY = 288  # rounds of five minutes
-_HEADROOM = 2.0
-_NOTABLE_GAP = 0.01
+_HEADROOM = 2.0  # the busiest link's capacity over its load, where either has to be assumed
+_NOTABLE_GAP = 0.01  # a larger path gap gets a warning
 _PATH_COUNT = number(
     "a whole number from 1 to 1000, or auto", lambda x: 1 <= x <= 1000 and x.is_integer()
 )
 
 
 def build(
-    request: ProblemInputs,
+    inputs: ProblemInputs,
     *,
     paths: int | str = 3,
     max_utilisation: float | None = None,
@@ -65,12 +65,12 @@ def build(
         "toll": bounded("toll_factor", toll_factor, 0),
         "distance": bounded("distance_factor", distance_factor, 0),
     }
-    topology = request.topology(None)
+    topology = inputs.topology(None)
     if topology.size < 2:
         raise InputError("routing needs a topology of at least 2 nodes")
     notes: list[str] = []
     warnings: list[str] = []
-    pairs, volumes, on_roads = _demands(request, topology, notes, warnings)
+    pairs, volumes, on_roads = _demands(inputs, topology, notes, warnings)
     if any(factors.values()) and not on_roads:
         raise InputError("tolls and distance enter the cost only with a TNTP network and its trips")
     check_memory(1, len(pairs) * (count or 1))
@@ -84,12 +84,12 @@ def build(
 
     capacity = link_values(links, "capacity")
     if volumes is None or (capacity <= 0).any():
-        # What is assumed here goes by the same shortest paths whatever `paths` is.
-        typical = _gravity_volumes(topology, pairs, request.seed) if volumes is None else volumes[0]
+        # Assumed volumes and capacities follow from the shortest paths, whatever `paths` is.
+        typical = _gravity_volumes(topology, pairs, inputs.seed) if volumes is None else volumes[0]
         loads = _loads(chosen or shortest_paths(graph, weights, 1), typical, len(links))
         capacity = _capacities(capacity, loads, notes)
     if volumes is None:
-        stream = _daily_cycle(typical / (_HEADROOM * (loads / capacity).max()), request.seed)
+        stream = _daily_cycle(typical / (_HEADROOM * (loads / capacity).max()), inputs.seed)
     else:
         stream = TableStream(volumes)
 
@@ -101,26 +101,26 @@ def build(
         chosen = equilibrium_paths(graph, weights, first_round)
         notes.append(f"paths: the {len(chosen):,} that round 1's equilibrium uses")
     model = Routing(topology.size, graph.sources, chosen, capacity, cost, limit)
-    check = functools.partial(_review, model, graph, count)
+    check = functools.partial(_check_path_gap, model, graph, count)
     return Instance(model, stream, topology, notes, warnings, check=check)
 
 
 def _demands(
-    request: ProblemInputs, topology: Topology, notes: list[str], warnings: list[str]
+    inputs: ProblemInputs, topology: Topology, notes: list[str], warnings: list[str]
 ) -> tuple[list[Pair], Floats | None, bool]:
     """Return the demands' ends, their volumes unless seeded, and whether they are road trips."""
-    if request.data is not None:
-        pairs, volumes, are_trips = read_demands(request.data, topology, request.columns, notes)
+    if inputs.data is not None:
+        pairs, volumes, are_trips = read_demands(inputs.data, topology, inputs.columns, notes)
         if are_trips and not topology.roads:
             warnings.append(
-                f"{request.data.name} holds TNTP trips, but {topology.name} has no travel times, "
+                f"{inputs.data.name} holds TNTP trips, but {topology.name} has no travel times, "
                 "so the cost is the sum of squared utilisations and not Beckmann's objective"
             )
         return pairs, volumes, are_trips and bool(topology.roads)
     if topology.demands:
         notes.append("demands: the topology's own, the same in every round")
         return *as_one_row(topology.demands), False
-    pairs = _gravity_pairs(topology, request.seed)
+    pairs = _gravity_pairs(topology, inputs.seed)
     notes.append(f"demands: a seeded gravity model on {len(pairs)} pairs, with a daily cycle")
     return pairs, None, False
 
@@ -130,7 +130,7 @@ def _road_cost(roads: Sequence[Link], capacity: Floats, charges: Floats) -> Beck
     return Beckmann((time + charges) * capacity, time * capacity * b, power)
 
 
-def _review(
+def _check_path_gap(
     model: Routing, graph: SearchGraph, count: int | None, best: Floats | None, history: History
 ) -> Findings:
     """Say by what share the hindsight cost could fall if demands might take any path."""

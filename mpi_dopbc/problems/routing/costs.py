@@ -1,6 +1,6 @@
-"""What a link costs, as a convex function of its utilisation u: its load over its capacity.
+"""The cost of each link, and the `Objective` that the routing solvers minimise.
 
-The mean cost of a fixed routing, with a penalty in place of the limit on utilisation.
+A link's cost is a convex function of its utilisation u, which is its load over its capacity.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ class LinkCost(ABC):
     def expression(self, x: Any, paths: Paths, incidence: Any, volumes: Floats, unit: float) -> Any:
         """Return for CVXPY the cost of the shares x under condensed volumes, divided by `unit`.
 
-        `incidence` is sparse, with a row a link and a column a path, and holds 1 / capacity.
+        `incidence` is a sparse matrix of links by paths, and holds 1 / capacity.
         """
 
 
@@ -116,9 +116,10 @@ class Beckmann(LinkCost):
 
 
 class Objective:
-    """A convex function of u, which has a row for each row of `volumes` and a column a link.
+    """The mean cost of a fixed routing, with a penalty in place of the limit on utilisation.
 
-    The first rows stand for all the rounds, and bear the links' cost. Each further row is a *peak*:
+    It is convex in u, which has a row for each row of `volumes` and a column for each link. The
+    first rows stand for all the rounds, and bear the links' cost. Each further row is a *peak*:
     a round in which some link was found over its limit. Peaks bear the penalty of the augmented
     Lagrangian method, which is never positive within the limit. So whatever the peaks and their
     multipliers are, the least value is a lower bound on the cost of any routing within the limit.
@@ -142,7 +143,7 @@ class Objective:
         self._overload, self._doublings = np.inf, 0
 
     def incidence(self, paths: Paths) -> Any:
-        """Return the utilisation that a unit of traffic adds, a row a path and a column a link."""
+        """Return the utilisation that a unit of traffic adds, as a matrix of paths by links."""
         import scipy.sparse
 
         entries = (

@@ -22,7 +22,7 @@ from mpi_dopbc.progress import Progress
 _MOST_SWEEPS, _STEPS_A_SWEEP = 60, 10
 _EQUILIBRIUM_GAP, _BOUND_GAP = 1e-6, 1e-4  # shares of the cost
 _BOUND_SLACK = 0.01  # a large gain needs to be known only to this share of itself
-_CHEAPER = 1 - 1e-9  # a path that saves less than this is no better than those at hand
+_CHEAPER = 1 - 1e-9  # a new path must cost less than this times the cheapest in use
 
 
 class _Sweep(NamedTuple):

@@ -63,7 +63,7 @@ class Routing(ConicModel):
         pattern: Floats = np.zeros((len(own), m))
         if m:
             pattern[entries, own.links] = gains
-        # Without constraints, an agent that has no demand needs nothing. In a city that is most.
+        # Without constraints, only agents with a demand need a gradient, and a city has few.
         needed: Any = slice(None)
         rows = selection.rows
         if not m:

@@ -1,11 +1,9 @@
-"""The one-way links that traffic may use, and the directed graph in which paths are sought.
+"""The one-way links that traffic may use, and the searches for paths over them.
 
-`paths=K`: the K shortest loop-free paths of every demand, by Yen's algorithm.
-
-Which of several equally short paths is taken follows from NetworkX's search and from the order of
-the edges. Stopped runs depend on that choice, so a quicker search cannot take this one's place.
-
-Every demand's cheapest path at given prices of the links, from SciPy's shortest-path trees.
+`shortest_paths` serves `paths=K`, by NetworkX's version of Yen's algorithm. Which of several
+equally short paths it takes follows from that search and from the order of the edges. Stopped runs
+depend on the choice, so a quicker search cannot take its place. `cheapest_paths` serves column
+generation, from SciPy's shortest-path trees.
 """
 
 from __future__ import annotations
@@ -58,7 +56,7 @@ def link_values(links: Sequence[Link], name: str) -> Floats:
 
 
 def link_weights(topology: Topology, links: Sequence[Link], notes: list[str]) -> Floats:
-    """Return the weights by which a path is called short."""
+    """Return the links' weights for shortest paths: their own, or else 1 for each."""
     if missing := sum("weight" not in values for *_, values in links):
         notes.append(f"paths: by hops, since {missing} one-way links have no weight")
         return np.ones(len(links))
@@ -140,13 +138,13 @@ class SearchGraph:
 
 
 def shortest_paths(graph: SearchGraph, weights: Floats, count: int) -> Paths:
-    """Return up to `count` paths for each demand, the shortest first."""
+    """Return up to `count` loop-free paths for each demand, the shortest first."""
     digraph = nx.empty_graph(graph.nodes, nx.DiGraph)
     edges = zip(graph.tails.tolist(), graph.heads.tolist(), strict=True)
     for number, (ends, weight) in enumerate(zip(edges, graph.on_edges(weights), strict=True)):
         digraph.add_edge(*ends, number=number, weight=float(weight))
 
-    search = _WatchedSearch(len(graph.sources), count)
+    search = _SearchProgress(len(graph.sources), count)
     for demand, ends in enumerate(zip(graph.sources.tolist(), graph.targets.tolist(), strict=True)):
         routes = nx.shortest_simple_paths(digraph, *ends, weight=search.weight)
         paths = []
@@ -160,7 +158,7 @@ def shortest_paths(graph: SearchGraph, weights: Floats, count: int) -> Paths:
     return Paths.from_lists(search.found)
 
 
-class _WatchedSearch:
+class _SearchProgress:
     """Shows progress from inside the search, where one path of a large graph can take seconds."""
 
     def __init__(self, demands: int, count: int) -> None:
@@ -194,11 +192,11 @@ def cheapest_paths(
     alike: bool,
     tick: Callable[[], None],
 ) -> Paths:
-    """Return one path for each demand.
+    """Return each demand's cheapest path at the given prices of the links.
 
     Args:
         graph: The links and the demands' ends.
-        prices: Gives the links' prices for the demands with these numbers, a row a demand.
+        prices: Gives the links' prices for the demands with these numbers, a row for each.
         alike: Whether all demands see the same prices, so that one tree serves a whole source.
         tick: Is called between batches of trees.
     """
@@ -217,7 +215,7 @@ def cheapest_paths(
 
 
 def _without_ties(prices: Floats, noise: Floats) -> Floats:
-    """Raise each price by a fixed trifle, so that neither rounding nor SciPy settles a tie."""
+    """Raise each price by a tiny fixed amount, so that neither rounding nor SciPy breaks a tie."""
     positive = prices[prices > 0]
     typical = np.median(positive) if len(positive) else 1.0
     return np.maximum(prices, 0) * (1 + _OF_PRICE * noise) + _OF_TYPICAL_PRICE * typical * noise

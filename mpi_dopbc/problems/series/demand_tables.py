@@ -1,8 +1,7 @@
-"""What all forms of demands come to: pairs of agents, and their volumes in each round.
+"""Read traffic demands from a table, which is wide, long or square.
 
-Demands in a table: a column a pair, a row a pair and time, or one square matrix.
-
-Demands in a long table: a row for each time, source and target.
+A wide table has a row for each round and a column for each pair of nodes. A long table has a row
+for each time, source and target. A square matrix holds the demands of one round.
 """
 
 from __future__ import annotations
@@ -34,33 +33,34 @@ _VALUE = re.compile(r"\b(value|demand|volume|traffic|trips|flow|rate|bw|bytes|[k
 
 
 class Demands(NamedTuple):
+    """Pairs of agents and their volumes in each round, whatever form the data had."""
+
     pairs: list[Pair]  # (source, target), in order
-    volumes: Floats  # a row a round
-    are_tntp: bool = False
-
-
-def check_size(source: object, rounds: int, pairs: int) -> None:
-    """Refuse a series that would be too large once its absent pairs are written out as zeros."""
-    check_limit(source, rounds * pairs, MAX_FILE_BYTES // 8, "numbers (rounds times pairs)")
+    volumes: Floats  # rounds x pairs
+    are_tntp: bool = False  # whether they are a TNTP file's road trips
 
 
 def read_demand_table(
     sheet: Sheet, topology: Topology, roles: Roles, notes: list[str]
 ) -> tuple[list[Pair], Floats]:
-    """Return the pairs in order, and their volumes with a row a round."""
+    """Return the pairs in order, and their volumes with a row for each round."""
     if "source" not in roles.chosen and _is_matrix(sheet, topology):
         return _read_square(sheet, topology)
     table = as_table(sheet)
     is_wide = "source" not in roles.chosen and any(map(_ARROW.search, table.header or []))
-    if not is_wide and (ends := given_ends(table, roles) or unnamed_ends(table)):
-        return read_long_table(table, ends, topology, roles, notes)
+    if not is_wide and (ends := given_ends(table, roles) or _unnamed_ends(table)):
+        return _read_long_table(table, ends, topology, roles, notes)
     columns = _value_columns(table, roles)
     is_bare = table.header is None or is_counting([table.header[column] for column in columns])
-    by_pair = (_bare_pairs if columns and is_bare else _named_pairs)(
-        table, columns, topology, roles
-    )
+    find_pairs = _bare_pairs if columns and is_bare else _named_pairs
+    by_pair = find_pairs(table, columns, topology, roles)
     pairs = sorted(pair for pair in by_pair if pair[0] != pair[1])
     return pairs, table.numbers([by_pair[pair] for pair in pairs], minimum=0)
+
+
+def check_size(source: object, rounds: int, pairs: int) -> None:
+    """Refuse a series that would be too large once its absent pairs are written out as zeros."""
+    check_limit(source, rounds * pairs, MAX_FILE_BYTES // 8, "numbers (rounds times pairs)")
 
 
 def _is_matrix(sheet: Sheet, topology: Topology) -> bool:
@@ -152,18 +152,14 @@ def _bare_pairs(
     return {divmod(place, n): column for place, column in enumerate(columns)}
 
 
-def unnamed_ends(table: Table) -> tuple[int, int] | None:
-    """Without a header, `[time] source target value` is plain where the nodes have names."""
+def _unnamed_ends(table: Table) -> tuple[int, int] | None:
+    """Return the ends' columns in `[time] source target value` with named nodes and no header."""
     ends = table.width - 3, table.width - 2
-    is_long = (
-        not table.header
-        and table.width in (3, 4)
-        and all(is_name(table.row(0)[end]) for end in ends)
-    )
-    return ends if is_long else None
+    may_be_long = not table.header and table.width in (3, 4)
+    return ends if may_be_long and all(is_name(table.row(0)[end]) for end in ends) else None
 
 
-def read_long_table(
+def _read_long_table(
     table: Table, ends: tuple[int, int], topology: Topology, roles: Roles, notes: list[str]
 ) -> tuple[list[Pair], Floats]:
     free = [column for column in roles.unclaimed(table) if column not in ends]

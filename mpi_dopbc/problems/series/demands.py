@@ -1,6 +1,6 @@
-"""A file that holds one step's traffic matrix, from SNDlib, TOTEM or REPETITA.
+"""Read a series of traffic demands from one file, or from a folder or an archive of files.
 
-Demands from files: one file, or a folder or an archive with a file a round.
+A file is a table, or else one round's traffic matrix in the format of SNDlib, TOTEM or REPETITA.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +23,10 @@ from mpi_dopbc.files.text import as_text, error_at, quoted
 from mpi_dopbc.files.timestamps import read_timestamps
 from mpi_dopbc.network.attributes import to_number
 from mpi_dopbc.network.formats import repetita, sndlib
-from mpi_dopbc.network.formats.sndlib import XML_OPENING, xml_ends
 from mpi_dopbc.network.formats.xml_graphs import TOTEM_DEMANDS_OPENING, TOTEM_OPENING, parse_xml
+from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.series.demand_tables import Demands, check_size, read_demand_table
 from mpi_dopbc.progress import Progress
-
-if TYPE_CHECKING:
-    from mpi_dopbc.network.topology import Topology
 
 _NO_DATA = re.compile(
     r"(readme|licen[cs]e|copying|thumbs\.db|desktop\.ini).*|.*\.(md|pdf|xsd|dtd)", re.I
@@ -37,8 +34,8 @@ _NO_DATA = re.compile(
 _WHAT_IS_READ = "Demands are read from tables, and from SNDlib, TOTEM, REPETITA and TNTP files"
 
 
-class Step(NamedTuple):
-    """A matrix as it is written. What the file does not state is empty."""
+class _Matrix(NamedTuple):
+    """One round's traffic matrix as it is written. What the file does not state is empty."""
 
     demands: list[tuple[str, str, str]]  # source, target, volume
     time: str = ""
@@ -46,71 +43,13 @@ class Step(NamedTuple):
     has_links: bool = False  # a network's own file may hold demands too
 
 
-def read_step(text: str, path: Path) -> Step | None:
-    """Return the matrix in a file of one of these formats, and None for any other."""
-    for opening, read in _READERS.items():
-        if re.match(opening, text[: 2**16], re.I):
-            return read(text, path)
-    return None
-
-
-def _sndlib_xml(text: str, path: Path) -> Step:
-    root = parse_xml(text, path, "network")
-    demands = [
-        (*xml_ends(demand), demand.findtext("demandValue", ""))
-        for demand in root.findall("demands/demand")
-    ]
-    time, unit = (root.findtext(f"meta/{key}", "").strip() for key in ("time", "unit"))
-    return Step(demands, time, unit, root.find("networkStructure/links/link") is not None)
-
-
-def _sndlib(text: str, path: Path) -> Step:
-    records = list(sndlib.records(text, path, "DEMANDS"))
-    meta = dict(re.findall(r"^[ \t]*(time|unit)[ \t]*=[ \t]*(\S+)", text, re.M))
-    demands = [(f[0], f[1], f[2]) for section, _, f in records if section == "DEMANDS"]
-    has_links = any(section == "LINKS" for section, *_ in records)
-    return Step(demands, meta.get("time", ""), meta.get("unit", ""), has_links)
-
-
-def _totem(text: str, path: Path) -> Step:
-    root = parse_xml(text, path, "TrafficMatrixFile")
-    if len(root.findall("IntraTM")) != 1:
-        raise error_at(path, "expected one <IntraTM>, the traffic within one network")
-    demands = [
-        (source.get("id", ""), target.get("id", ""), target.text or "")
-        for source in root.findall("IntraTM/src")
-        for target in source.findall("dst")
-    ]
-    units = [unit.get("value", "") for unit in root.findall("info/units/unit[@type='bandwidth']")]
-    return Step(demands, root.findtext("info/date", "").strip(), "".join(units))
-
-
-def _repetita(text: str, path: Path) -> Step:
-    rows = repetita.section(text, path, "DEMANDS")
-    return Step([(source, target, volume) for _, (_, source, target, volume) in rows])
-
-
-def _network(text: str, path: Path) -> Step:
-    return Step([], has_links=True)
-
-
-_READERS: dict[str, Callable[[str, Path], Step]] = {
-    XML_OPENING: _sndlib_xml,
-    sndlib.OPENING: _sndlib,
-    TOTEM_DEMANDS_OPENING: _totem,
-    repetita.DEMANDS_OPENING: _repetita,
-    TOTEM_OPENING: _network,
-    repetita.OPENING: _network,
-}
-
-
 class _Part(NamedTuple):
     """One file's share of the series."""
 
     path: Path
     keys: Ints  # of its pairs: N times the source, plus the target
-    volumes: Floats  # a row a round
-    facts: Step = Step([])
+    volumes: Floats  # rounds x pairs
+    facts: _Matrix = _Matrix([])
 
 
 def read_series(
@@ -129,11 +68,11 @@ def read_series(
         if name != path and _NO_DATA.fullmatch(name.name):
             skipped.append(name)
         elif name != path and not content.strip():
-            parts.append(_from_step(Step([]), name, agent, topology.size))
-        elif step := read_step(text := as_text(content, name), name):
+            parts.append(_from_matrix(_Matrix([]), name, agent, topology.size))
+        elif matrix := _read_matrix(text := as_text(content, name), name):
             if any(choice.column for choice in roles.chosen.values()):
                 raise error_at(name, f"this format has no columns for {roles.option} to name")
-            parts.append(_from_step(step, name, agent, topology.size))
+            parts.append(_from_matrix(matrix, name, agent, topology.size))
         elif text.lstrip().startswith(("<", "{", "?")):
             raise error_at(name, f"this file is of an unknown kind, or cut short. {_WHAT_IS_READ}")
         else:
@@ -166,9 +105,9 @@ def read_series(
     return _join(path, parts, topology.size)
 
 
-def _from_step(step: Step, path: Path, agent: Callable[[str], int], size: int) -> _Part:
+def _from_matrix(matrix: _Matrix, path: Path, agent: Callable[[str], int], size: int) -> _Part:
     volumes: dict[int, float] = {}
-    for source, target, written in step.demands:
+    for source, target, written in matrix.demands:
         if not 0 <= (volume := to_number(written)) < math.inf:
             wanted = f"must be a number, 0 or more, not {quoted(written.strip())}"
             raise error_at(path, f"demand {source} > {target} {wanted}")
@@ -178,16 +117,12 @@ def _from_step(step: Step, path: Path, agent: Callable[[str], int], size: int) -
             except InputError as error:
                 raise error_at(path, str(error)) from None
             volumes[key] = volumes.get(key, 0.0) + volume
-    return _Part(
-        path,
-        np.array(list(volumes), int),
-        np.array([list(volumes.values())]),
-        step._replace(demands=[]),
-    )
+    keys, row = np.array(list(volumes), int), np.array([list(volumes.values())])
+    return _Part(path, keys, row, matrix._replace(demands=[]))
 
 
 def _in_time_order(path: Path, parts: list[_Part], notes: list[str]) -> list[_Part]:
-    """Go by the times that the files state. If some state none, go by the files' names."""
+    """Sort the files by the times that they state or, if some state none, by their names."""
     midnights, times, offsets = read_timestamps([part.facts.time for part in parts])
     instants = midnights + np.nan_to_num(times) - offsets
     if not np.isnan(instants).any() and np.ptp(instants):
@@ -203,10 +138,8 @@ def _in_time_order(path: Path, parts: list[_Part], notes: list[str]) -> list[_Pa
             )
     else:
         families = Counter(re.sub(r"\d+", "#", part.path.name) for part in parts)
-        if (
-            len(series := [name for name, count in families.items() if count > 1 and "#" in name])
-            > 1
-        ):
+        series = [name for name, count in families.items() if count > 1 and "#" in name]
+        if len(series) > 1:
             cause = f"the files are of several series, as {series[0]} and {series[1]}"
             raise error_at(path, f"{cause}; put the one to run in a folder of its own")
         parts, how = sorted(parts, key=lambda part: _natural(part.path)), "names"
@@ -234,3 +167,61 @@ def _join(path: Path, parts: list[_Part], size: int) -> Demands:
 
 def _listed(paths: list[Path]) -> str:
     return ", ".join(sorted(path.name for path in paths)[:3]) + (", ..." if len(paths) > 3 else "")
+
+
+def _read_matrix(text: str, path: Path) -> _Matrix | None:
+    """Return the matrix in a file of one of these formats, and None for any other."""
+    for opening, read in _READERS.items():
+        if re.match(opening, text[: 2**16], re.I):
+            return read(text, path)
+    return None
+
+
+def _read_sndlib_xml(text: str, path: Path) -> _Matrix:
+    root = parse_xml(text, path, "network")
+    demands = [
+        (*sndlib.xml_ends(demand), demand.findtext("demandValue", ""))
+        for demand in root.findall("demands/demand")
+    ]
+    time, unit = (root.findtext(f"meta/{key}", "").strip() for key in ("time", "unit"))
+    return _Matrix(demands, time, unit, root.find("networkStructure/links/link") is not None)
+
+
+def _read_sndlib(text: str, path: Path) -> _Matrix:
+    records = list(sndlib.records(text, path, "DEMANDS"))
+    meta = dict(re.findall(r"^[ \t]*(time|unit)[ \t]*=[ \t]*(\S+)", text, re.M))
+    demands = [(f[0], f[1], f[2]) for section, _, f in records if section == "DEMANDS"]
+    has_links = any(section == "LINKS" for section, *_ in records)
+    return _Matrix(demands, meta.get("time", ""), meta.get("unit", ""), has_links)
+
+
+def _read_totem(text: str, path: Path) -> _Matrix:
+    root = parse_xml(text, path, "TrafficMatrixFile")
+    if len(root.findall("IntraTM")) != 1:
+        raise error_at(path, "expected one <IntraTM>, the traffic within one network")
+    demands = [
+        (source.get("id", ""), target.get("id", ""), target.text or "")
+        for source in root.findall("IntraTM/src")
+        for target in source.findall("dst")
+    ]
+    units = [unit.get("value", "") for unit in root.findall("info/units/unit[@type='bandwidth']")]
+    return _Matrix(demands, root.findtext("info/date", "").strip(), "".join(units))
+
+
+def _read_repetita(text: str, path: Path) -> _Matrix:
+    rows = repetita.section(text, path, "DEMANDS")
+    return _Matrix([(source, target, volume) for _, (_, source, target, volume) in rows])
+
+
+def _read_network(text: str, path: Path) -> _Matrix:
+    return _Matrix([], has_links=True)
+
+
+_READERS: dict[str, Callable[[str, Path], _Matrix]] = {
+    sndlib.XML_OPENING: _read_sndlib_xml,
+    sndlib.OPENING: _read_sndlib,
+    TOTEM_DEMANDS_OPENING: _read_totem,
+    repetita.DEMANDS_OPENING: _read_repetita,
+    TOTEM_OPENING: _read_network,
+    repetita.OPENING: _read_network,
+}

@@ -52,7 +52,8 @@ class LoadColumns(NamedTuple):
         return self.loads if self.price is None else [*self.loads, self.price]
 
 
-def find_layout(table: Table, roles: Roles) -> LoadColumns:
+def find_load_columns(table: Table, roles: Roles) -> LoadColumns:
+    """Return the columns that the user's option names, or else that their names and cells show."""
     top = table.header or table.row(0)
     # `hh` may mean a household as well as a half hour, so a column of meters must confirm it.
     periods, meters = (
@@ -124,9 +125,8 @@ def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
         has_loads = table.width > 3 or bool(named(table, range(table.width), _LOAD.search))
         return is_named and (name != "meter" or has_loads or not table.is_numeric(column))
     if clock.midnights is None or clock.readings is None:  # times repeat from day to day anyway
-        return (is_named or bool(_HOME.fullmatch(name) or _PLACE.fullmatch(name))) and 24 * len(
-            ids
-        ) <= len(cells)
+        may_be_id = is_named or bool(_HOME.fullmatch(name) or _PLACE.fullmatch(name))
+        return may_be_id and 24 * len(ids) <= len(cells)
     times = clock.instants().tolist()
     tells_apart = len(set(zip(cells, times, strict=True))) > 0.9 * len(cells) > len(set(times))
     if table.is_numeric(column):  # a load in whole numbers might tell rows apart by chance
@@ -135,7 +135,7 @@ def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
 
 
 def _refuse_other_quantities(table: Table, columns: list[int], roles: Roles) -> None:
-    """Homes may have any names, so the doubt is about what is plainly something else."""
+    """Refuse a column that looks like a total, a flag or the weather. Any other is a home."""
     doubtful, totals = [], named(table, columns, _TOTAL.match)
     has_fractions = any(is_fraction(cell) for c in columns for cell in table.cells(c, 24))
     for column in columns:

@@ -1,6 +1,6 @@
-"""The times of one home's readings in seconds, from a clock that may count or wrap around.
+"""Find the time of each meter reading, and arrange the readings in whole days of 24 hours.
 
-Readings at known times become whole days of 24 hours.
+The table's clock may give dates, count steps, or start again each day.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ _NIGHT_ENDS = 4 * HOUR  # clocks change before this
 
 
 def find_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | None:
-    """Return the table's clock. Rows without one count as hours, so none may go unnoticed."""
+    """Return the table's clock. Without one a row is an hour, so an unreadable one is refused."""
     if clock := read_clock(table, parts, roles):
         return clock
     suspects = roles.columns(table, "time") or [
@@ -56,7 +56,7 @@ def find_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | Non
 
 
 def seconds_of(clock: Clock | None, rows: Ints, table: Table, roles: Roles) -> Floats:
-    """Return local times, as the tariff follows those. Without a clock a row is an hour."""
+    """Return the rows' local times in seconds, since a tariff follows local time."""
     if clock is None:
         return HOUR * np.arange(len(rows), dtype=float)
     midnights = None if clock.midnights is None else clock.midnights[rows]
@@ -77,38 +77,6 @@ def seconds_of(clock: Clock | None, rows: Ints, table: Table, roles: Roles) -> F
     return np.asarray(seconds[0] + np.r_[0, np.cumsum(steps)])
 
 
-def usual_step(times: Floats) -> float:
-    """Return the median step between distinct times, or 0 if there is only one."""
-    steps = np.sort(np.diff(np.unique(times)))
-    return float(steps[(len(steps) - 1) // 2]) if len(steps) else 0.0
-
-
-def _steps_a_day(count: float) -> int | None:
-    """Return the usual number near `count`: a change of the clocks adds or drops an hour."""
-    nearest = int(_STEPS_A_DAY[np.abs(_STEPS_A_DAY - count).argmin()])
-    return nearest if abs(count - nearest) <= nearest / 23 else None
-
-
-def _unit(clock: Clock, readings: Floats, table: Table, roles: Roles) -> float:
-    """Return the seconds in one unit of a clock that does not say, if only one unit makes sense."""
-    step = usual_step(readings) or 1.0
-    count = np.ptp(readings) / step + 1
-    starts_again = clock.midnights is not None or len(set(readings)) < 0.9 * len(readings)
-    if starts_again and (per_day := _steps_a_day(count)):
-        return DAY / per_day / step
-    if step < 1 and _SPREADSHEET_DAYS[0] < readings.min() < _SPREADSHEET_DAYS[1]:
-        return DAY
-    if step == 1:  # hours, unless these are the periods of a single day
-        is_period = re.search("period|slot|interval", words(table.name(clock.column)))
-        units = [] if is_period and count in _STEPS_A_DAY[_STEPS_A_DAY > 24] else [HOUR]
-    else:
-        units = [u for u in (HOUR, 60, 1) if 59 < step * u <= HOUR and count * step * u > DAY - 60]
-    if len(units) != 1:
-        cause = f"the clock goes up by {step:g} a row, with no unit such as h, min, s or 30min"
-        raise roles.doubt(table, cause, f"time={clock.column + 1}:UNIT", column=clock.column)
-    return units[0]
-
-
 @dataclass
 class Readings:
     """The rows of a wide table, or those of one meter in a long table."""
@@ -124,7 +92,7 @@ class Readings:
     gap_time: float = 0.0
 
     def __post_init__(self) -> None:
-        step = usual_step(self.times) or HOUR
+        step = _usual_step(self.times) or HOUR
         self.per_hour = max(1, round(HOUR / step))
         self.step = HOUR / self.per_hour
         if step < 1 or abs(step - self.step) > 0.1 * self.step:
@@ -134,7 +102,7 @@ class Readings:
             )
             raise self.table.error(cause, int(self.rows[min(1, len(self.rows) - 1)]), self.column)
 
-    def straighten(self) -> None:
+    def ignore_clock_changes(self) -> None:
         """Take whole days of hourly rows as they come, if the clock is at most an hour off.
 
         A year in local time skips an hour in spring and repeats one in autumn, yet its rows are
@@ -148,7 +116,7 @@ class Readings:
         if (
             drift.max() <= 1
             and 100 * len(jumps) < len(self.rows)
-            and not self._is_off(self.times - steady).any()
+            and not self._is_between_steps(self.times - steady).any()
         ):
             for place in jumps[:1]:
                 log.warning("%s", self._at_step(place, "each row was taken for the next hour"))
@@ -158,7 +126,7 @@ class Readings:
         """Return the whole days since `origin`, and days x hours x steps x columns of values."""
         order = np.argsort(self.times, kind="stable")
         self.rows, self.times, self.values = self.rows[order], self.times[order], self.values[order]
-        for place in np.flatnonzero(self._is_off(self.times - origin))[:1]:
+        for place in np.flatnonzero(self._is_between_steps(self.times - origin))[:1]:
             raise self._at_step(place, f"other rows are {in_words(self.step)} apart")
         slots, values, rows = self._without_repeats(
             np.round((self.times - origin) / self.step).astype(int)
@@ -183,7 +151,7 @@ class Readings:
             self.gap_time = origin + slot * self.step
         return days[is_whole], grid.reshape(len(days), HOURS, self.per_hour, shape[2])[is_whole]
 
-    def _is_off(self, seconds: Floats) -> Flags:
+    def _is_between_steps(self, seconds: Floats) -> Flags:
         return np.abs((seconds / self.step + 0.5) % 1 - 0.5) > 0.2
 
     def _without_repeats(self, slots: Ints) -> tuple[Ints, Floats, Ints]:
@@ -222,10 +190,6 @@ class Readings:
         )
 
 
-def in_words(seconds: float) -> str:
-    return f"{seconds / 60:g} min" if 60 <= seconds < HOUR else duration(seconds)
-
-
 def first_midnight(series: list[Readings]) -> float:
     """Return when the first day begins: at the first reading if whole days follow, else at 0:00."""
     start = min(readings.times.min() for readings in series)
@@ -234,3 +198,39 @@ def first_midnight(series: list[Readings]) -> float:
     if steps_into_day <= 1 or round((end - start) / step + 1) % round(DAY / step) == 0:
         return float(start)  # a meter may stamp each step with its end
     return float(start - steps_into_day * step)
+
+
+def in_words(seconds: float) -> str:
+    return f"{seconds / 60:g} min" if 60 <= seconds < HOUR else duration(seconds)
+
+
+def _usual_step(times: Floats) -> float:
+    """Return the median step between distinct times, or 0 if there is only one."""
+    steps = np.sort(np.diff(np.unique(times)))
+    return float(steps[(len(steps) - 1) // 2]) if len(steps) else 0.0
+
+
+def _steps_a_day(count: float) -> int | None:
+    """Return the usual number of steps in a day near `count`, give or take summer time's hour."""
+    nearest = int(_STEPS_A_DAY[np.abs(_STEPS_A_DAY - count).argmin()])
+    return nearest if abs(count - nearest) <= nearest / 23 else None
+
+
+def _unit(clock: Clock, readings: Floats, table: Table, roles: Roles) -> float:
+    """Return the seconds in one unit of a clock that does not say, if only one unit makes sense."""
+    step = _usual_step(readings) or 1.0
+    count = np.ptp(readings) / step + 1
+    starts_again = clock.midnights is not None or len(set(readings)) < 0.9 * len(readings)
+    if starts_again and (per_day := _steps_a_day(count)):
+        return DAY / per_day / step
+    if step < 1 and _SPREADSHEET_DAYS[0] < readings.min() < _SPREADSHEET_DAYS[1]:
+        return DAY
+    if step == 1:  # hours, unless these are the periods of a single day
+        is_period = re.search("period|slot|interval", words(table.name(clock.column)))
+        units = [] if is_period and count in _STEPS_A_DAY[_STEPS_A_DAY > 24] else [HOUR]
+    else:
+        units = [u for u in (HOUR, 60, 1) if 59 < step * u <= HOUR and count * step * u > DAY - 60]
+    if len(units) != 1:
+        cause = f"the clock goes up by {step:g} a row, with no unit such as h, min, s or 30min"
+        raise roles.doubt(table, cause, f"time={clock.column + 1}:UNIT", column=clock.column)
+    return units[0]

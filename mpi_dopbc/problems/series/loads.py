@@ -15,7 +15,7 @@ from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import log
 from mpi_dopbc.files.timestamps import DAY, HOUR
-from mpi_dopbc.problems.series.load_columns import LoadColumns, find_layout, kinds_of
+from mpi_dopbc.problems.series.load_columns import LoadColumns, find_load_columns, kinds_of
 from mpi_dopbc.problems.series.load_days import (
     HOURS,
     Readings,
@@ -32,19 +32,19 @@ def read_load_table(
     table: Table, roles: Roles, notes: list[str]
 ) -> tuple[Floats, Floats, list[str]]:
     """Return the prices (days x hours), the loads (days x hours x homes) and the homes' names."""
-    layout = find_layout(table, roles)
+    columns = find_load_columns(table, roles)
     is_dated = (
-        layout.clock is not None
-        and layout.clock.midnights is not None
-        and layout.clock.midnights.min() > 400 * DAY
+        columns.clock is not None
+        and columns.clock.midnights is not None
+        and columns.clock.midnights.min() > 400 * DAY
     )
-    kinds = kinds_of(table, layout.loads, roles)
-    names, series = _split(table, layout, kinds, is_dated, roles)
+    kinds = kinds_of(table, columns.loads, roles)
+    names, series = _split(table, columns, kinds, is_dated, roles)
     origin = first_midnight(series) if is_dated else min(r.times.min() for r in series)
     grids = [readings.by_day(origin) for readings in series]
     days = functools.reduce(np.intersect1d, (days for days, _ in grids))
     if not len(days):
-        table.numbers(layout.values)  # names an empty cell, if that is the cause
+        table.numbers(columns.values)  # names an empty cell, if that is the cause
     _account_for_days(series, days, origin, is_dated)
 
     loads, prices = [], []
@@ -53,11 +53,11 @@ def read_load_table(
         hourly = grid[np.isin(own, days)].sum(axis=2)
         loads.append(hourly[..., : len(kinds)] / np.where(is_power, readings.per_hour, 1))
         prices.append(hourly[..., -1] / readings.per_hour)
-    where = "columns" if layout.meter is None else f"column {table.name(layout.meter)}:"
+    where = "columns" if columns.meter is None else f"column {table.name(columns.meter)}:"
     size = f"{counted(len(days), 'day')} of {counted(len(names), 'home')}"
     notes.append(f"loads: {size}, in the {where} {_in_runs(names)}")
-    notes.append(_describe_steps(table, layout, series, kinds, roles))
-    if layout.price is None:
+    notes.append(_describe_steps(table, columns, series, kinds, roles))
+    if columns.price is None:
         prices = [np.full((len(days), HOURS), FLAT_PRICE)]
         notes.append(
             f"price: a flat tariff of {FLAT_PRICE:g}, since no column is named price; "
@@ -70,11 +70,11 @@ def read_load_table(
 
 
 def _split(
-    table: Table, layout: LoadColumns, kinds: list[str], is_dated: bool, roles: Roles
+    table: Table, columns: LoadColumns, kinds: list[str], is_dated: bool, roles: Roles
 ) -> tuple[list[str], list[Readings]]:
     """Return the homes' names, and the readings of all homes together or of each meter."""
-    clock, _, meter, loads = layout
-    values = table.numbers(layout.values, gaps=is_dated)
+    clock, _, meter, loads = columns
+    values = table.numbers(columns.values, gaps=is_dated)
     groups: dict[str, list[int]] = defaultdict(list)
     for row, name in enumerate([""] * len(table) if meter is None else table.cells(meter)):
         if meter is not None and not name:
@@ -86,17 +86,15 @@ def _split(
         times = seconds_of(clock, rows, table, roles)
         has_value = ~np.isnan(values[rows, : len(loads)]).all(axis=1)
         for column in np.flatnonzero(np.isnan(values[rows]).all(axis=0))[:1]:
-            cause, place = (
-                "the cell is empty, like all of this home or price",
-                layout.values[column],
-            )
+            cause = "the cell is empty, like all of this home or price"
+            place = columns.values[column]
             raise roles.doubt(table, cause, f"ignore={place + 1}", row=members[0], column=place)
         rows, times = rows[has_value], times[has_value]
         readings = Readings(
             table, roles, clock.column if clock else None, rows, times, values[rows]
         )
         if meter is None:
-            readings.straighten()
+            readings.ignore_clock_changes()
         _difference_totals(readings, kinds)
         series.append(readings)
     return [table.name(column) for column in loads] if meter is None else list(groups), series
@@ -149,12 +147,12 @@ def _account_for_days(series: list[Readings], days: Ints, origin: float, is_date
 
 
 def _describe_steps(
-    table: Table, layout: LoadColumns, series: list[Readings], kinds: list[str], roles: Roles
+    table: Table, columns: LoadColumns, series: list[Readings], kinds: list[str], roles: Roles
 ) -> str:
-    if layout.clock is None:
+    if columns.clock is None:
         return "loads: no column tells the time, so each row was taken for an hour"
     step = min(readings.step for readings in series)
-    note = f"loads: a row every {in_words(step)}, by column {table.name(layout.clock.column)}"
+    note = f"loads: a row every {in_words(step)}, by column {table.name(columns.clock.column)}"
     ways = {
         "energy": "values taken as energy, and summed to hours",
         "power": "values taken as power, and averaged over hours",

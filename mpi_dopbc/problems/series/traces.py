@@ -1,10 +1,10 @@
-"""The way in to `--data` that has a value for each step of time: demands, and homes' loads."""
+"""The entry points for `--data` that changes with time: traffic demands, and the loads of homes."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,15 +17,11 @@ from mpi_dopbc.files.table import read_table
 from mpi_dopbc.files.text import read_bytes
 from mpi_dopbc.network.attributes import BIT_RATES, unit_scale
 from mpi_dopbc.network.formats.tntp import is_trips, read_trips
+from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.series.demand_tables import Demands, Pair
 from mpi_dopbc.problems.series.demands import read_series
 from mpi_dopbc.problems.series.load_columns import LOAD_ROLES
 from mpi_dopbc.problems.series.loads import read_load_table
-
-if TYPE_CHECKING:
-    from mpi_dopbc.network.topology import Topology
-
-__all__ = ["Demands", "Pair", "as_one_row", "read_demands", "read_loads"]
 
 _OPTION = "--data-columns"
 _DEMAND_ROLES = {
@@ -48,20 +44,13 @@ def read_demands(
         demands = read_series(path, [(path, read_bytes(path))], topology, chosen, notes)
     elif roles:
         raise InputError(f"{path}: TNTP trips have no columns for {_OPTION} to name")
-    elif trips := read_trips(path, topology):
-        demands = Demands(*as_one_row(trips), are_tntp=True)
     else:
-        raise InputError(f"{path}: there is no trip between two different zones")
+        demands = Demands(*as_one_row(read_trips(path, topology)), are_tntp=True)
     if unit := chosen.unit("value"):
         factor = (unit_scale("bandwidth", unit) or 1.0) / _capacity_unit(topology)
         notes.append(f"demands: multiplied by {factor:g}, from {unit} to the capacities' unit")
         return demands._replace(volumes=factor * demands.volumes)
     return demands
-
-
-def as_one_row(demands: Mapping[Pair, float]) -> tuple[list[Pair], Floats]:
-    pairs = sorted(demands)
-    return pairs, np.array([[demands[pair] for pair in pairs]], dtype=float)
 
 
 def read_loads(
@@ -70,6 +59,12 @@ def read_loads(
     """Return the prices (days x hours), the loads (days x hours x homes) and the homes' names."""
     chosen = Roles(_OPTION, roles or {}, LOAD_ROLES)
     return read_load_table(read_table(path), chosen, [] if notes is None else notes)
+
+
+def as_one_row(demands: Mapping[Pair, float]) -> tuple[list[Pair], Floats]:
+    """Return fixed demands as their pairs in order, and one round of volumes."""
+    pairs = sorted(demands)
+    return pairs, np.array([[demands[pair] for pair in pairs]], dtype=float)
 
 
 def _capacity_unit(topology: Topology) -> float:
