@@ -1,4 +1,4 @@
-"""Array types and the few array helpers that several layers need."""
+"""Array types and the few array helpers that several packages need."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ def ranges(starts: Ints, sizes: Ints) -> Ints:
 
 
 def batches(rows: int, width: int, entries: int = BATCH_ENTRIES) -> list[slice]:
-    """Return slices that part rows of this width into batches. There is always at least one."""
+    """Return slices that split rows of this width into batches. There is always at least one."""
     most = max(1, entries // max(width, 1))
     return [slice(first, min(first + most, rows)) for first in range(0, max(rows, 1), most)]
 

@@ -1,4 +1,4 @@
-"""The ways a command ends badly, and the wording that their messages share."""
+"""The errors with which a command fails, and the wording that their messages share."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ class Stopped(BaseException):
 
 @contextlib.contextmanager
 def stoppable(reason: ReasonToStop, after_seconds: float = 0.0) -> Iterator[None]:
-    """Let the work inside be stopped, at its next `Progress.update`, once there is a reason.
+    """Stop the work inside at its next `Progress.update`, once `reason()` returns one.
 
     Work that takes less than `after_seconds` is left to finish.
     """

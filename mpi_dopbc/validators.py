@@ -1,8 +1,6 @@
 """Check and convert the value of an option, a parameter or a saved document.
 
-Options written KEY=VALUE, which must survive the command line and `settings.json` unchanged.
-
-How the values of `--delay` and `--outage` are written.
+Parameters are written KEY=VALUE, and must survive the command line and `settings.json` unchanged.
 """
 
 from __future__ import annotations
@@ -33,6 +31,14 @@ _MOMENT = rf"\d{{1,15}}(?:(?:\.\d+)?(?:{'|'.join(_SECONDS)}))?"
 _OUTAGE = re.compile(rf"\s*([^@]+?)\s*@\s*({_MOMENT}):({_MOMENT})?\s*(?:\+(?=.)|\Z)")
 
 
+def read_value(name: str, value: Any, read: Reader) -> Any:
+    """Return `read(value)`, or raise the error that says what `name` must be."""
+    try:
+        return read(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be {error}, not {_short(value)}") from None
+
+
 def text(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value).strip():
         raise ValueError("a name or a path")
@@ -46,6 +52,8 @@ def switch(value: Any) -> bool:
 
 
 def number(wanted: str, accept: Callable[[float], bool]) -> Reader:
+    """Return a reader of the numbers that `accept` allows. `wanted` describes them."""
+
     def read(value: Any) -> float:
         try:
             result = math.nan if isinstance(value, bool) else float(value)
@@ -56,6 +64,9 @@ def number(wanted: str, accept: Callable[[float], bool]) -> Reader:
         return result
 
     return read
+
+
+positive = number("a number above 0", lambda x: 0 < x < math.inf)
 
 
 def whole(least: int) -> Reader:
@@ -90,14 +101,6 @@ def or_none(read: Reader) -> Reader:
     return lambda value: None if str(value) == "none" else read(value)
 
 
-def read_value(name: str, value: Any, read: Reader) -> Any:
-    """Return `read(value)`, or raise the error that says what `name` must be."""
-    try:
-        return read(value)
-    except ValueError as error:
-        raise InputError(f"{name} must be {error}, not {_short(value)}") from None
-
-
 def check_shape(value: Any, shape: Any, name: str = "") -> None:
     """Raise ValueError unless a JSON value has at least this shape.
 
@@ -119,17 +122,10 @@ def check_shape(value: Any, shape: Any, name: str = "") -> None:
             check_shape(value[key], inner, key)
 
 
-def _short(value: Any) -> str:
-    return repr(value) if isinstance(value, str) else " ".join(reprlib.repr(value).split())
-
-
-positive = number("a number above 0", lambda x: 0 < x < math.inf)
-
-
 def read_pairs(value: Any) -> dict[str, Any]:
     """Return the parameters of a mapping, or of words KEY=VALUE. A key's last value counts."""
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        return _map(_restore, dict(value))
+        return _map(_restore_not_finite, dict(value))
     lists = read_pair_lists(value, commas=False)
     for key, values in lists.items():
         if len(set(map(repr, values))) > 1:
@@ -142,7 +138,7 @@ def read_pair_lists(words: Any, commas: bool) -> dict[str, list[Any]]:
     """Return all the values that words KEY=VALUE give to each key.
 
     With `commas` a word may list several, as in k=1,2. A comma within JSON, such as [1,2] or
-    "a,b", parts nothing.
+    "a,b", separates nothing.
     """
     lists: dict[str, list[Any]] = {}
     for word in words if isinstance(words, list) else [words]:
@@ -153,19 +149,19 @@ def read_pair_lists(words: Any, commas: bool) -> dict[str, list[Any]]:
     return lists
 
 
-def to_save(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return options with their parameters, also `param.k`, in the form that JSON can hold."""
-    return {
-        name: _map(_mark, item) if type(item) is dict or "." in name else item
-        for name, item in options.items()
-    }
-
-
 def typed(value: Any) -> str:
-    """Return the VALUE that is read as this one."""
+    """Return a parameter's value as it must be typed in KEY=VALUE to be read back unchanged."""
     if isinstance(value, numbers.Real) or (isinstance(value, str) and _literals(value) == [value]):
         return str(value)
     return json.dumps(value, default=str)
+
+
+def to_save(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options with their parameters, also `param.k`, in the form that JSON can hold."""
+    return {
+        name: _map(_mark_not_finite, item) if type(item) is dict or "." in name else item
+        for name, item in options.items()
+    }
 
 
 def can_be_saved(value: Any) -> bool:
@@ -175,38 +171,6 @@ def can_be_saved(value: Any) -> bool:
     if type(value) is list:
         return all(map(can_be_saved, value))
     return value is None or isinstance(value, str | float | numbers.Integral)
-
-
-def _literals(text: str) -> list[Any]:
-    if "," not in text:
-        return [_literal(text)]
-    with contextlib.suppress(ValueError, RecursionError):
-        return json.loads(f"[{text}]")
-    return [_literal(part.strip()) for part in text.split(",")]
-
-
-def _literal(word: str) -> Any:
-    for convert in (int, float, json.loads):
-        with contextlib.suppress(ValueError, RecursionError):
-            return convert(word)
-    return {"true": True, "false": False}.get(word.lower(), word)
-
-
-def _mark(value: Any) -> Any:
-    return f"float:{value}" if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _restore(value: Any) -> Any:
-    is_marked = isinstance(value, str) and value in _NOT_FINITE
-    return float(value.removeprefix("float:")) if is_marked else value
-
-
-def _map(convert: Callable[[Any], Any], value: Any) -> Any:
-    if type(value) is dict:
-        return {key: _map(convert, item) for key, item in value.items()}
-    if type(value) is list:
-        return [_map(convert, item) for item in value]
-    return convert(value)
 
 
 def read_delay(value: Any) -> int | str:
@@ -233,7 +197,7 @@ class OutageSpec(NamedTuple):
         return f"{self.place}@{self.first}:{self.last}"
 
     def rounds(self, round_seconds: float | None) -> tuple[int, int]:
-        """Return the first and the last round. Between two times, those that overlap them."""
+        """Return the first and the last round. Given times, a round counts if it overlaps them."""
         first = _round(self.first, round_seconds, is_start=True)
         last = _round(self.last, round_seconds, is_start=False) if self.last else 2**53
         if not 1 <= first <= last:
@@ -255,6 +219,42 @@ def outage_specs(text: str) -> list[OutageSpec]:
     if place < len(text) or not specs:
         raise ValueError("AGENT@FIRST:LAST or A-B@FIRST:LAST, as in 3-4@100:200 or 3@2h:3h")
     return specs
+
+
+def _short(value: Any) -> str:
+    return repr(value) if isinstance(value, str) else " ".join(reprlib.repr(value).split())
+
+
+def _literals(text: str) -> list[Any]:
+    if "," not in text:
+        return [_literal(text)]
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.loads(f"[{text}]")
+    return [_literal(part.strip()) for part in text.split(",")]
+
+
+def _literal(word: str) -> Any:
+    for convert in (int, float, json.loads):
+        with contextlib.suppress(ValueError, RecursionError):
+            return convert(word)
+    return {"true": True, "false": False}.get(word.lower(), word)
+
+
+def _mark_not_finite(value: Any) -> Any:
+    return f"float:{value}" if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _restore_not_finite(value: Any) -> Any:
+    is_marked = isinstance(value, str) and value in _NOT_FINITE
+    return float(value.removeprefix("float:")) if is_marked else value
+
+
+def _map(convert: Callable[[Any], Any], value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _map(convert, item) for key, item in value.items()}
+    if type(value) is list:
+        return [_map(convert, item) for item in value]
+    return convert(value)
 
 
 def _round(moment: str, round_seconds: float | None, *, is_start: bool) -> int:

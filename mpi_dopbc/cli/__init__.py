@@ -1,4 +1,4 @@
-"""The command line: a thin file a command, and here what they all share."""
+"""The command line: each command has a thin module, and this one starts MPI and calls it."""
 
 from __future__ import annotations
 
@@ -35,9 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with forgiving_streams() as output:
         try:
             status = _run_command(list(sys.argv[1:] if argv is None else argv))
-        except SystemExit as request:  # from --help or --version
+        except SystemExit as early_exit:  # from --help or --version
             output.flush()
-            if request.code or not output.fault:
+            if early_exit.code or not output.fault:
                 raise
             status = 0
         launch.prepare_to_exit()
@@ -48,33 +48,33 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run_command(words: list[str]) -> int:
-    speaks = launch.speaks()
+    reports = launch.reports_errors()
     try:
-        # MPI starts even for a usage error. Its end holds the other ranks back, so the launcher
-        # cannot kill rank 0 for their status before it has printed.
+        # MPI starts even for a usage error. The other ranks then wait in MPI_Finalize, so the
+        # launcher cannot kill rank 0 for their exit status before it has printed the error.
         comm = launch.launched_comm()
-        speaks = comm.Get_rank() == 0 if comm else speaks
-        return _dispatch(words, comm, speaks)
+        reports = comm.Get_rank() == 0 if comm else reports
+        return _dispatch(words, comm, reports)
     except (InputError, RunError, MemoryError) as error:
         launch.prepare_to_exit()
-        if speaks:
+        if reports:
             sys.stderr.write(complaint(explain(error)))
         else:
-            launch.let_the_speaker_finish()
+            launch.wait_for_the_error_report()
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
         sys.stderr.write(complaint("interrupted"))
         return INTERRUPTED
 
 
-def _dispatch(words: list[str], comm: object, speaks: bool) -> int:
+def _dispatch(words: list[str], comm: object, reports: bool) -> int:
     from mpi_dopbc.cli.parser import Parser
 
     name = words.pop(0) if words and not words[0].startswith("-") else "run"
     if name not in COMMANDS:
         raise unknown("command", name, COMMANDS)
     command = importlib.import_module(f"{__name__}.{name}")
-    parser = Parser(name, COMMANDS, command.__doc__ or "", speaks)
+    parser = Parser(name, COMMANDS, command.__doc__ or "", reports)
     command.configure(parser)
     arguments = parser.parse(words)
     _log_to_standard_error(arguments.quiet)

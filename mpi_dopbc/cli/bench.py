@@ -58,7 +58,7 @@ def _read(arguments: argparse.Namespace) -> tuple[BenchOptions, float, int]:
         items = (item for word in getattr(arguments, name) for item in word.split(","))
         return [read_value(flag(name), item, whole(1)) for item in items]
 
-    request = BenchOptions(
+    options = BenchOptions(
         Settings(**given_options(arguments)),
         sizes=numbers("sizes") or SIZES,
         agents=numbers("predict_agents"),
@@ -67,7 +67,7 @@ def _read(arguments: argparse.Namespace) -> tuple[BenchOptions, float, int]:
         check=arguments.check,
     )
     seconds = read_value("--seconds", arguments.seconds, positive)
-    return request, seconds, read_value("--repeats", arguments.repeats, whole(1))
+    return options, seconds, read_value("--repeats", arguments.repeats, whole(1))
 
 
 def _lines(found: Document) -> Iterator[str]:

@@ -47,9 +47,9 @@ def configure(parser: Parser) -> None:
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
     names = [*OPTIONS, "jobs"]
-    request = world.on_root(lambda: given_options(arguments, from_flags, from_file, names))
-    with Stopper(request.get("max_seconds")) as stopper, users_output(arguments):
-        document, _ = run_comparison(world, request, {}, stopper, conclude=lambda grid: None)
+    options = world.on_root(lambda: given_options(arguments, from_flags, from_file, names))
+    with Stopper(options.get("max_seconds")) as stopper, users_output(arguments):
+        document, _ = run_comparison(world, options, {}, stopper, conclude=lambda grid: None)
     if document["status"] == "stopped":
         show(arguments, world, document, _stopped_lines)
         return STOPPED

@@ -19,6 +19,7 @@ def show(
     document: Any,
     lines: Callable[[Any], Iterable[str]],
 ) -> None:
+    """Print the document on rank 0: as JSON under --json, and else as its `lines`."""
     if world.rank == 0:
         text = to_json(document) if arguments.json else "\n".join(lines(document)) + "\n"
         encoding = sys.stdout.encoding or "utf-8"

@@ -29,7 +29,7 @@ _PLURALS = {
 class Parser(argparse.ArgumentParser):
     """A command's docstring is its help: the first paragraph goes on top, and the rest below."""
 
-    def __init__(self, name: str, commands: Mapping[str, str], text: str, speaks: bool) -> None:
+    def __init__(self, name: str, commands: Mapping[str, str], text: str, reports: bool) -> None:
         description, _, examples = text.partition("\n\n")
         if name == "run":
             listed = (f"  {command:10}{job}" for command, job in commands.items())
@@ -42,7 +42,7 @@ class Parser(argparse.ArgumentParser):
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # or a later option could break a script
         )
-        self._name, self._speaks = name, speaks
+        self._name, self._reports = name, reports
         self.add_argument("--version", action="version", version=f"mpi_dopbc {__version__}")
         self.add_argument("--json", action="store_true", help="print one JSON document")
         self.add_argument("--quiet", action="store_true", help="show no progress")
@@ -110,7 +110,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see --help")
 
     def _print_message(self, message: str, file: Any = None) -> None:
-        if self._speaks:
+        if self._reports:
             sys.stdout.write(message)
 
 
@@ -120,7 +120,7 @@ def given_options(
     read_file: OptionsReader = read_options,
     names: Iterable[str] = OPTIONS,
 ) -> dict[str, Any]:
-    """Return the options from the --config file and, over them, the flags. Reads a file."""
+    """Return the options in the --config file, which is read here, overridden by the flags."""
     flags = read_flags({name: getattr(arguments, name, None) for name in names})
     if getattr(arguments, "config", None) is None:
         return flags
@@ -138,7 +138,7 @@ def given_options(
 
 
 def _beside(config: Path, value: Any) -> Any:
-    """A file that lies beside the TOML file is the one that it means."""
+    """Resolve a file's name against the TOML file's folder, if there is such a file there."""
     if isinstance(value, list):
         return [_beside(config, item) for item in value]
     if value is None:

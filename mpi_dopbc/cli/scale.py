@@ -64,9 +64,9 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
-    request = world.on_root(lambda: _read(arguments))
-    with Stopper(request.settings.max_seconds) as stopper, users_output(arguments):
-        document = run_scaling(world, request, stopper)
+    options = world.on_root(lambda: _read(arguments))
+    with Stopper(options.settings.max_seconds) as stopper, users_output(arguments):
+        document = run_scaling(world, options, stopper)
     show(arguments, world, document, _lines)
     return STOPPED if document["status"] == "stopped" else 0
 

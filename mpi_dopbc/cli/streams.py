@@ -13,6 +13,27 @@ from collections.abc import Iterator
 from typing import Any, TextIO, cast
 
 
+@contextlib.contextmanager
+def forgiving_streams() -> Iterator[ForgivingStream]:
+    """Replace both streams by forgiving ones, and yield standard output."""
+    output = ForgivingStream(sys.stdout or _stand_in_for_closed(1))
+    errors = ForgivingStream(sys.stderr or _stand_in_for_closed(2))
+    with (
+        contextlib.redirect_stdout(cast(TextIO, output)),
+        contextlib.redirect_stderr(cast(TextIO, errors)),
+    ):
+        try:
+            yield output
+        finally:
+            output.finish()
+            errors.finish()
+
+
+def describe_fault(fault: OSError) -> str:
+    cause = "it is closed" if fault.errno == errno.EBADF else fault.strerror or fault
+    return f"cannot write to standard output: {cause}"
+
+
 class ForgivingStream:
     """A text stream that notes the first `fault` in writing, instead of raising it."""
 
@@ -45,27 +66,6 @@ class ForgivingStream:
             yield
         except OSError as error:
             self.fault = self.fault or error
-
-
-@contextlib.contextmanager
-def forgiving_streams() -> Iterator[ForgivingStream]:
-    """Replace both streams by forgiving ones, and yield standard output."""
-    output = ForgivingStream(sys.stdout or _stand_in_for_closed(1))
-    errors = ForgivingStream(sys.stderr or _stand_in_for_closed(2))
-    with (
-        contextlib.redirect_stdout(cast(TextIO, output)),
-        contextlib.redirect_stderr(cast(TextIO, errors)),
-    ):
-        try:
-            yield output
-        finally:
-            output.finish()
-            errors.finish()
-
-
-def describe_fault(fault: OSError) -> str:
-    cause = "it is closed" if fault.errno == errno.EBADF else fault.strerror or fault
-    return f"cannot write to standard output: {cause}"
 
 
 def _stand_in_for_closed(descriptor: int) -> TextIO:

@@ -126,11 +126,11 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
 
 
 def _changing_lines(facts: dict[str, Any]) -> Iterator[str]:
-    working, links, news = facts["working_links"], facts["links"], facts["news_rounds"]
+    working, links, flooding = facts["working_links"], facts["links"], facts["news_rounds"]
     yield labelled("period", counted(facts["period"], "round"))
     each_way = "" if facts["directed"] else ", counting each direction"
     yield labelled("working links", f"{round(working, 2):g} of {links} in a mean round{each_way}")
-    if news is None:
+    if flooding is None:
         yield labelled("news", "never reaches everyone")
     else:
-        yield labelled("news", f"from every agent reaches everyone in {counted(news, 'round')}")
+        yield labelled("news", f"from every agent reaches everyone in {counted(flooding, 'round')}")

@@ -1,4 +1,4 @@
-"""The results of a scaling study: its folder, its rows, and those rows as people read them."""
+"""The results of a scaling study: its folder, its rows of numbers, and their text for a table."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ def by_kind(rows: Sequence[Row]) -> dict[str, list[Row]]:
 
 
 def cells(row: Row) -> list[str]:
-    """Return what stands under the `HEADINGS`."""
+    """Return a row's text for each of the `HEADINGS`."""
     spread = (row["round_seconds_max"] - row["round_seconds_min"]) / row["round_seconds"]
     return [
         f"{'* ' * row['oversubscribed']}{row['ranks']:,}",

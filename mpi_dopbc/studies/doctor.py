@@ -39,7 +39,7 @@ def examine(world: World) -> Document:
 
 
 def diagnose(ranks: list[Document], ping: float | None, faults: list[str]) -> Document:
-    """Sum up the ranks' facts by host. In a divided world they hold only a host and versions."""
+    """Sum up the ranks' facts by host. If versions differ, only those and the host are known."""
     members: dict[str, list[int]] = {}
     for rank, facts in enumerate(ranks):
         members.setdefault(facts["host"], []).append(rank)

@@ -1,12 +1,8 @@
-"""Which runs a scaling study times.
+"""A scaling study: choose the runs, time each in turn several times over, and write the results.
 
 Strong scaling plays the same run on every number of ranks. Weak scaling is to keep a rank's work
-the same, and that work is its agents times the d numbers of a belief. Since d usually grows with
-N, it is not enough to give every rank as many agents: d must be held too.
-
-Time one point of a study on the first few ranks, while the others sleep.
-
-Conduct a scaling study: time every point in turn, several times over, and write the results.
+the same, and that work is its agents times the d numbers of a belief. Since d usually grows with N,
+it is not enough to give every rank as many agents: d must be held too.
 """
 
 from __future__ import annotations
@@ -81,11 +77,38 @@ class ScalingDesign:
         return sorted(distinct, key=lambda point: -point.ranks)
 
 
-def design(request: ScalingOptions, launched: int) -> ScalingDesign:
+def run_scaling(world: World, options: ScalingOptions, stopper: Stopper) -> dict[str, Any]:
+    """Return on every rank what `scaling.json` holds.
+
+    Each pass times all the points, so that a slow spell of the machine cannot fall on one alone,
+    and the files are written after every timing, so that a job that is killed loses only one.
+    """
+    world.stall_seconds = options.settings.stall_seconds
+    with contextlib.ExitStack() as stack:
+        results = _Results(world, options, world.on_root(lambda: design(options, world.size)))
+        world.on_root(lambda: results.open(stack))
+        stopped_by = None
+        for point in results.design.points * options.repeats:
+            if point in results.refused:
+                continue
+            try:
+                timing = _time_point(world, point, options.settings, stopper)
+            except InputError as error:  # such as a graph that has only one size
+                results.refused[point] = str(error)
+                continue
+            if timing is None:
+                stopped_by = world.on_root(stopper.reason)
+                break
+            results.timings[point].append(timing)
+            world.on_root(functools.partial(results.note, point))
+        return world.on_root(lambda: results.finish(stopped_by))
+
+
+def design(options: ScalingOptions, launched: int) -> ScalingDesign:
     """Set the largest run up once, which checks the options, and derive the others from it."""
     from mpi_dopbc.runner.setup import set_up
 
-    settings, most = request.settings, max(request.ranks, default=launched)
+    settings, most = options.settings, max(options.ranks, default=launched)
     if most > launched:
         raise InputError(
             f"--ranks asks for {most}, but the job has {launched}; launch it with mpirun -n {most}"
@@ -95,20 +118,20 @@ def design(request: ScalingOptions, launched: int) -> ScalingDesign:
     largest = set_up(settings, Job({}, default_agents=DEFAULT_AGENTS * most), most)
     topology, notes = largest.instance.topology, list(largest.notes)
     if (agents := topology.size) < most:
-        if request.ranks or agents == 1:
+        if options.ranks or agents == 1:
             raise InputError(f"there are {most} ranks to time but only {agents} agents")
         notes.append(f"There are only {agents} agents, so no more ranks than that were timed.")
         most = agents
-    counts = sorted(set(request.ranks) or {most, *(2**k for k in range(most.bit_length()))})
+    counts = sorted(set(options.ranks) or {most, *(2**k for k in range(most.bit_length()))})
 
     series = {"strong": [Point(ranks, agents) for ranks in counts]}
-    if "weak" in request.kinds:
+    if "weak" in options.kinds:
         dimension = largest.plan.model.dimension if settings.problem in _WITH_BLOCKS else None
         smaller = [_shrunk(ranks, agents * ranks / most, dimension) for ranks in counts[:-1]]
         series["weak"] = [*smaller, Point(most, agents)]
     facts = {"topology": topology.name, "rounds": largest.plan.horizon}
     return ScalingDesign(
-        {kind: series[kind] for kind in KINDS if kind in request.kinds}, facts, notes
+        {kind: series[kind] for kind in KINDS if kind in options.kinds}, facts, notes
     )
 
 
@@ -117,10 +140,10 @@ def _shrunk(ranks: int, share: float, dimension: int | None) -> Point:
     return Point(ranks, agents, dimension and round(dimension / agents))
 
 
-def time_point(world: World, point: Point, settings: Settings, stopper: Stopper) -> Timing | None:
-    """Return the timing on every rank, or None if the stopper cut the run short.
+def _time_point(world: World, point: Point, settings: Settings, stopper: Stopper) -> Timing | None:
+    """Time a point on the first few ranks, while the others sleep.
 
-    An InputError or a RunError is raised on every rank, including those that slept.
+    Every rank gets the timing, the InputError or RunError, or None if the run was cut short.
     """
     run, fault = DryRun(stopper), None
     with world.first(point.ranks) as part:
@@ -128,7 +151,7 @@ def time_point(world: World, point: Point, settings: Settings, stopper: Stopper)
             part.stall_seconds = settings.stall_seconds
             try:
                 run.play(part, lambda: point.set_up(settings))
-            except (InputError, RunError) as error:  # the sleepers must be woken before it leaves
+            except (InputError, RunError) as error:  # raised once the other ranks are awake
                 fault = error
 
     def conclude() -> Timing | None:
@@ -149,7 +172,7 @@ def time_point(world: World, point: Point, settings: Settings, stopper: Stopper)
 
 
 def split_round(figures: Sequence[RankFigures]) -> dict[str, float]:
-    """Return the slowest rank's seconds a round, and the shares of that which an average rank has.
+    """Return the slowest rank's seconds a round, and how an average rank spends that time.
 
     A rank that ends sooner has nothing left to wait for but rank 0's scoring, so the environment's
     share is whatever the other two leave.
@@ -169,44 +192,17 @@ def split_round(figures: Sequence[RankFigures]) -> dict[str, float]:
     }
 
 
-def run_scaling(world: World, request: ScalingOptions, stopper: Stopper) -> dict[str, Any]:
-    """Return on every rank what `scaling.json` holds.
-
-    Each pass times all the points, so that a slow spell of the machine cannot fall on one alone,
-    and the files are written after every timing, so that a job that is killed loses only one.
-    """
-    world.stall_seconds = request.settings.stall_seconds
-    with contextlib.ExitStack() as stack:
-        results = _Results(world, request, world.on_root(lambda: design(request, world.size)))
-        world.on_root(lambda: results.open(stack))
-        stopped_by = None
-        for point in results.design.points * request.repeats:
-            if point in results.refused:
-                continue
-            try:
-                timing = time_point(world, point, request.settings, stopper)
-            except InputError as error:  # such as a graph that has only one size
-                results.refused[point] = str(error)
-                continue
-            if timing is None:
-                stopped_by = world.on_root(stopper.reason)
-                break
-            results.timings[point].append(timing)
-            world.on_root(functools.partial(results.note, point))
-        return world.on_root(lambda: results.finish(stopped_by))
-
-
 class _Results:
     """Every rank keeps the timings and the refusals. Only rank 0 calls the methods."""
 
-    def __init__(self, world: World, request: ScalingOptions, design: ScalingDesign) -> None:
-        self._request, self._library, self.design = request, world.library, design
+    def __init__(self, world: World, options: ScalingOptions, design: ScalingDesign) -> None:
+        self._options, self._library, self.design = options, world.library, design
         self.timings: dict[Point, list[Timing]] = {point: [] for point in design.points}
         self.refused: dict[Point, str] = {}
 
     def open(self, stack: contextlib.ExitStack) -> None:
         self._folder = stack.enter_context(
-            ScalingFolder.create(self._request.settings.out, "scale")
+            ScalingFolder.create(self._options.settings.out, "scale")
         )
 
     def note(self, point: Point) -> None:
@@ -214,7 +210,7 @@ class _Results:
         log.info(
             "pass %d of %d: %s on %s, %s a round",
             len(timings),
-            self._request.repeats,
+            self._options.repeats,
             counted(point.agents, "agent"),
             counted(point.ranks, "rank"),
             duration(timings[-1].round_seconds),
@@ -223,12 +219,12 @@ class _Results:
 
     def finish(self, stopped_by: str | None) -> dict[str, Any]:
         document = self._write(stopped_by)
-        if self._request.settings.report:
+        if self._options.settings.report:
             try_report(self._folder.path)
         return document
 
     def _write(self, stopped_by: str | None) -> dict[str, Any]:
-        settings, folder = self._request.settings, self._folder
+        settings, folder = self._options.settings, self._folder
         rows, notes = [], list(self.design.notes)
         for kind, points in self.design.series.items():
             timed = [(one.ranks, one.agents, self.timings[one]) for one in points]
@@ -253,7 +249,7 @@ class _Results:
             "problem": Path(settings.problem).name,
             **self.design.facts,
             "options": settings.flags(),
-            "repeats": self._request.repeats,
+            "repeats": self._options.repeats,
             "library": self._library,
             "rows": rows,
             "notes": notes,

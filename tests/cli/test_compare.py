@@ -100,7 +100,7 @@ def test_a_signal_stops_every_job_and_leaves_its_run_saved(tmp_path):
 
 
 def asked(line):
-    parser = Parser("compare", {}, "", speaks=True)
+    parser = Parser("compare", {}, "", reports=True)
     compare.configure(parser)
     return given_options(parser.parse(shlex.split(line)), from_flags, from_file)
 

@@ -36,10 +36,10 @@ DAEMONS = STEP | {"SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_TASKS_PER_NODE": "1(x
         (STEP | HYDRA | {"SLURM_PTY_PORT": "1"}, "mpirun"),
     ],
 )
-def test_the_first_rank_of_a_host_speaks_and_knows_its_launcher(monkeypatch, variables, launcher):
+def test_the_first_rank_of_a_host_reports_and_knows_its_launcher(monkeypatch, variables, launcher):
     monkeypatch.setattr(os, "environ", variables)
     assert (find_launch().size, find_launch().local_size) == (3, 1)
-    assert launch.speaks()
+    assert launch.reports_errors()
     assert launcher_words(3) == f"{launcher} -n 3 python -m mpi_dopbc"
     assert launcher_words(1) == "python -m mpi_dopbc"
 
@@ -50,7 +50,7 @@ def test_the_first_rank_of_a_host_speaks_and_knows_its_launcher(monkeypatch, var
 )
 def test_the_other_ranks_keep_silent(monkeypatch, variables):
     monkeypatch.setattr(os, "environ", variables)
-    assert not launch.speaks()
+    assert not launch.reports_errors()
 
 
 @pytest.mark.parametrize(

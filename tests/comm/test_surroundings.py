@@ -58,6 +58,19 @@ def test_only_a_variable_that_the_loaded_library_reads_is_a_choice(monkeypatch, 
     assert threads.blas_threads_chosen() == chosen
 
 
+@pytest.mark.parametrize(("given", "inside"), [({}, 1), ({"OMP_NUM_THREADS": "2"}, 2)])
+def test_blas_has_one_thread_within_the_block_unless_the_user_chose(monkeypatch, given, inside):
+    def counts():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+    monkeypatch.setattr(os, "environ", given)
+    with threadpoolctl.threadpool_limits(2):
+        before = counts()
+        with threads.one_blas_thread():
+            assert max(counts()) == inside
+        assert counts() == before
+
+
 @pytest.mark.parametrize(
     ("redirection", "words", "status", "cause"),
     [

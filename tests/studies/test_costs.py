@@ -12,7 +12,7 @@ from mpi_dopbc.comm.exchange.base import ExchangeContext
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.studies.bench.cases import BenchOptions, PlacedGraph, checks, draw_up, targets
+from mpi_dopbc.studies.bench.cases import BenchOptions, PlacedGraph, checks, design_trials, targets
 from mpi_dopbc.studies.bench.costs import Costs, Load, Timing
 from mpi_dopbc.studies.bench.measure import conclude
 from mpi_dopbc.studies.timing import seconds_a_round
@@ -31,13 +31,13 @@ def ring_seconds(quantity, agents, ranks, dimension):
 
 def bench_of_a_ring(held_out_slower_by=1.0, **wanted):
     request = BenchOptions(Settings(), sizes=[16, 1024, 65536], **wanted)
-    agenda = draw_up(request, 4)
+    design = design_trials(request, 4)
     times = {
-        trial: ring_seconds(trial.quantity, trial.case.layout.agents, 4, trial.case.dimension)
-        * (held_out_slower_by if trial in agenda.held_out else 1)
-        for trial in (*agenda.fitted, *agenda.held_out)
+        trial: ring_seconds(trial.quantity, trial.case.graph.agents, 4, trial.case.dimension)
+        * (held_out_slower_by if trial in design.held_out else 1)
+        for trial in (*design.fitted, *design.held_out)
     }
-    return conclude(agenda, times, list(targets(request, agenda)))
+    return conclude(design, times, list(targets(request, design)))
 
 
 def test_known_costs_are_recovered_and_predict_exactly():
@@ -76,14 +76,14 @@ def test_an_interval_covers_the_worst_error_and_widens_with_the_distance():
 @pytest.mark.parametrize(("slower", "within"), [(1.2, True), (3, False), (0.3, False)])
 def test_a_check_can_find_a_prediction_wrong(slower, within):
     request = BenchOptions(Settings(), sizes=[16, 1024], agents=[32], ranks=[4])
-    agenda = draw_up(request, 4)
-    agenda = dataclasses.replace(agenda, checked=checks(list(targets(request, agenda)), 4))
+    design = design_trials(request, 4)
+    design = dataclasses.replace(design, checked=checks(list(targets(request, design)), 4))
     times = {
-        trial: ring_seconds(trial.quantity, trial.case.layout.agents, 4, trial.case.dimension)
-        * (slower if trial in agenda.checked else 1)
-        for trial in (*agenda.fitted, *agenda.held_out, *agenda.checked)
+        trial: ring_seconds(trial.quantity, trial.case.graph.agents, 4, trial.case.dimension)
+        * (slower if trial in design.checked else 1)
+        for trial in (*design.fitted, *design.held_out, *design.checked)
     }
-    assert [row["within"] for row in conclude(agenda, times, [])["checked"]] == [within] * 2
+    assert [row["within"] for row in conclude(design, times, [])["checked"]] == [within] * 2
 
 
 def test_noise_in_the_large_sizes_does_not_drown_the_latency():

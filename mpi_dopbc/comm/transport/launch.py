@@ -27,27 +27,39 @@ if TYPE_CHECKING:  # it imports NumPy, which must wait until the threads are cho
 _GRACE_SECONDS = 2.0
 
 
-def speaks() -> bool:
-    """Return whether this process prints a fault that keeps MPI from starting.
-
-    The first rank of each host does, since the fault may be that host's alone.
-    """
+def launched_comm() -> Any:
+    """Start MPI and return its world if a launcher started several processes, and else None."""
     launch = find_launch()
-    return launch is None or launch.local_rank == 0
+    if launch is None or launch.size == 1:
+        return None
+    try:
+        mpi = _start_mpi(launch)
+    except InputError:
+        atexit.register(_abort_the_job, launch)
+        raise
+    if launch.size and mpi.COMM_WORLD.Get_size() == 1:
+        raise _foreign_launcher(mpi, launch)
+    return mpi.COMM_WORLD
 
 
-def prepare_to_exit() -> None:
-    """Call this when the command has its exit status, so that the launcher reports that status."""
-    launch = find_launch()
-    if launch and launch.by_srun and launch.size != 1:
-        slurm.keep_the_exit_status()
+@contextlib.contextmanager
+def open_world(comm: Any) -> Iterator[World]:
+    """Yield the world of an mpi4py communicator, or of this process alone, inside its `guard`."""
+    from mpi_dopbc.comm.transport import versions
+    from mpi_dopbc.comm.transport.world import World
 
+    if comm is None or comm.Get_size() == 1:
+        world = World()
+    else:
+        from mpi_dopbc.comm.transport.mpi import MpiWorld, library
 
-def let_the_speaker_finish() -> None:
-    """Hold this process back where no MPI world does, or the launcher kills the one that prints."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.Get_size() == 1:
-        time.sleep(_GRACE_SECONDS)
+        by_rank = versions.gather_versions(comm, versions.own_versions(library()))
+        if versions.differences(by_rank):
+            world = versions.MismatchedWorld(comm.Get_rank(), by_rank)
+        else:
+            world = MpiWorld(comm)
+    with contextlib.closing(world), world.guard():
+        yield world
 
 
 def load_mpi() -> Any:
@@ -64,39 +76,27 @@ def load_mpi() -> Any:
     return MPI
 
 
-def launched_comm() -> Any:
-    """Start MPI and return its world if a launcher started several processes, and else None."""
+def reports_errors() -> bool:
+    """Return whether this process prints a fault that keeps MPI from starting.
+
+    The first rank of each host does, since the fault may be that host's alone.
+    """
     launch = find_launch()
-    if launch is None or launch.size == 1:
-        return None
-    try:
-        mpi = _start_mpi(launch)
-    except InputError:
-        atexit.register(_call_off_the_job, launch)
-        raise
-    if launch.size and mpi.COMM_WORLD.Get_size() == 1:
-        raise _foreign_launcher(mpi, launch)
-    return mpi.COMM_WORLD
+    return launch is None or launch.local_rank == 0
 
 
-@contextlib.contextmanager
-def open_world(comm: Any) -> Iterator[World]:
-    """Yield the world of an mpi4py communicator, or of this process alone, with its guard up."""
-    from mpi_dopbc.comm.transport import versions
-    from mpi_dopbc.comm.transport.world import World
+def prepare_to_exit() -> None:
+    """Call this when the command has its exit status, so that the launcher reports that status."""
+    launch = find_launch()
+    if launch and launch.by_srun and launch.size != 1:
+        slurm.keep_the_exit_status()
 
-    if comm is None or comm.Get_size() == 1:
-        world = World()
-    else:
-        from mpi_dopbc.comm.transport.mpi import MpiWorld, library
 
-        by_rank = versions.gather_versions(comm, versions.own_versions(library()))
-        if versions.differences(by_rank):
-            world = versions.MismatchedWorld(comm.Get_rank(), by_rank)
-        else:
-            world = MpiWorld(comm)
-    with contextlib.closing(world), world.guard():
-        yield world
+def wait_for_the_error_report() -> None:
+    """Delay this exit if MPI will not, so that the launcher does not kill the rank that prints."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.Get_size() == 1:
+        time.sleep(_GRACE_SECONDS)
 
 
 def _start_mpi(launch: Launch) -> Any:
@@ -120,7 +120,7 @@ def _without_mpi4pys_warning() -> Iterator[None]:
         yield
 
 
-def _call_off_the_job(launch: Launch) -> None:
+def _abort_the_job(launch: Launch) -> None:
     """End the ranks on other hosts, which srun and Hydra would leave in MPI_Init for ever."""
     time.sleep(_GRACE_SECONDS)
     if launch.by_srun and (launch.local_rank or slurm.terminate_the_step()):

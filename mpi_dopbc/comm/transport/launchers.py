@@ -12,14 +12,14 @@ from mpi_dopbc.comm.transport import slurm
 class Launch:
     """This process's place in a job, as far as that is known before MPI starts."""
 
-    evidence: str  # the variable that gave the launcher away, as NAME=VALUE
+    evidence: str  # the variable that identified the launcher, as NAME=VALUE
     size: int | None  # the number of processes, which not every launcher tells
     local_rank: int  # this process's number on its host, or else in the whole job
     local_size: int  # the number of processes on this host, or 1 if that is not told
     by_srun: bool = False
 
 
-# A row a launcher: its variables for the rank, the size, the rank on the host and the size on the
+# Each launcher's variables for the rank, the size, the rank on the host and the size on the
 # host. "" stands for one that it does not have. The first row whose rank or size is set counts.
 _VARIABLES = (
     # Open MPI

@@ -29,59 +29,10 @@ from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
 _FIXED = 0  # the tag of the messages between fixed buffers
 _PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in 32 bits
 _BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
-_MOST_COUNT = 2**31
-_BUSY = -1
+_BUSY = -1  # the heartbeat: rank 0 sends it in place of a size while it is still at work
 _ROOT = (0,)
 _NOTHING = np.empty(0, np.uint8)
 _start_all = MPI.Prequest.Startall
-
-
-class MpiChannel(Channel):
-    def __init__(self, comm: MPI.Intracomm, watch: Watch, send: Buffers, receive: Buffers) -> None:
-        super().__init__()
-        self._comm, self._until, self._send = comm, watch.until, send
-        self._requests = [comm.Recv_init(receive[peer], peer, _FIXED) for peer in receive]
-        self._requests += [comm.Send_init(send[peer], peer, _FIXED) for peer in send]
-        self._peers, self._status = [*receive, *send], MPI.Status()
-        self._are_done = partial(MPI.Request.Testall, self._requests)
-        self._swaps = 0
-        self._other_bytes: Counter[int] = Counter()
-
-    def swap(self) -> None:
-        self.began = began = perf_counter()
-        _start_all(self._requests)
-        posted = perf_counter()
-        self._until(self._are_done, self._peers, self._requests)
-        self.waiting += perf_counter() - posted
-        self.posting += posted - began
-        self._swaps += 1
-
-    def swap_any(self, send: Mapping[int, Tagged], sources: Iterable[int]) -> dict[int, Tagged]:
-        self.began = began = perf_counter()
-        requests, status = [], self._status
-        received: dict[int, Tagged] = {}
-        for peer, (tag, data) in send.items():
-            if len(data) >= _MOST_COUNT:
-                _check_count(len(data), "a message to a neighbour")
-            requests.append(self._comm.Isend(data, peer, tag))
-            self._other_bytes[peer] += len(data)
-        posted = perf_counter()
-        for peer in sources:
-            message = self._until(partial(self._comm.Improbe, peer, MPI.ANY_TAG, status), (peer,))
-            requests.append(message.Irecv(buffer := bytearray(status.count)))
-            received[peer] = status.tag, buffer
-        self._until(partial(MPI.Request.Testall, requests), [*send, *received], requests)
-        self.waiting += perf_counter() - posted
-        self.posting += posted - began
-        return received
-
-    def bytes_sent(self) -> Counter[int]:
-        fixed = Counter({peer: self._swaps * self._send[peer].nbytes for peer in self._send})
-        return fixed + self._other_bytes
-
-    def close(self) -> None:
-        for request in self._requests:
-            request.Free()
 
 
 class MpiWorld(World):
@@ -89,14 +40,14 @@ class MpiWorld(World):
         super().__init__()
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.library = library()
-        self._comm = comm.Dup()  # so that no message meets one of the caller's
+        self._comm = comm.Dup()  # so that our messages never match a caller's receive
         self._between_neighbours = comm.Dup()  # on which any tag is free to use
         self._watch = Watch(self._comm, self)
         self._agreed: BaseException | None = None  # an error that every rank raises
         self._mergers: dict[Any, tuple[Any, Any]] = {}  # a datatype and an operation
 
         places = list(self.collect([(socket.gethostname(), usable_cores())]))
-        self.hosts, crowding = self._share(_survey(places))
+        self.hosts, crowding = self._share(_hosts_and_crowding(places))
         self.crowding = max(crowding.values())
         self._watch.yielding = crowding[self.hosts[self.rank]] > 1
 
@@ -130,7 +81,7 @@ class MpiWorld(World):
             def operation(one: Any, total: Any, _: Any) -> None:
                 add_to(np.frombuffer(one, key[0]), np.frombuffer(total, key[0]))
 
-            # The order is fixed, since merging rounds, and a run must repeat to the last bit.
+            # The order is fixed, since a merge has rounding errors and a run must repeat exactly.
             record = MPI.BYTE.Create_contiguous(part.itemsize).Commit()
             self._mergers[key] = record, MPI.Op.Create(operation, commute=False)
         (record, operator), total = self._mergers[key], np.empty_like(part)
@@ -190,7 +141,7 @@ class MpiWorld(World):
 
     @contextlib.contextmanager
     def first(self, ranks: int) -> Iterator[World | None]:
-        self.barrier()  # splitting blocks, so all must have come
+        self.barrier()  # `Split` blocks outside the watch, so all ranks must be here first
         part, world = self._comm.Split(int(self.rank >= ranks)), None
         if self.rank < ranks:
             world = MpiWorld(cast(MPI.Intracomm, part)) if ranks > 1 else World()
@@ -250,8 +201,60 @@ class MpiWorld(World):
             thread.join()
 
 
+class MpiChannel(Channel):
+    def __init__(self, comm: MPI.Intracomm, watch: Watch, send: Buffers, receive: Buffers) -> None:
+        super().__init__()
+        self._comm, self._until, self._send = comm, watch.until, send
+        self._requests = [comm.Recv_init(receive[peer], peer, _FIXED) for peer in receive]
+        self._requests += [comm.Send_init(send[peer], peer, _FIXED) for peer in send]
+        self._peers, self._status = [*receive, *send], MPI.Status()
+        self._are_done = partial(MPI.Request.Testall, self._requests)
+        self._swaps = 0
+        self._other_bytes: Counter[int] = Counter()
+
+    def swap(self) -> None:
+        self.began = began = perf_counter()
+        _start_all(self._requests)
+        posted = perf_counter()
+        self._until(self._are_done, self._peers, self._requests)
+        self.waiting += perf_counter() - posted
+        self.posting += posted - began
+        self._swaps += 1
+
+    def swap_any(self, send: Mapping[int, Tagged], sources: Iterable[int]) -> dict[int, Tagged]:
+        self.began = began = perf_counter()
+        requests, status = [], self._status
+        received: dict[int, Tagged] = {}
+        for peer, (tag, data) in send.items():
+            _check_count(len(data), "a message to a neighbour")
+            requests.append(self._comm.Isend(data, peer, tag))
+            self._other_bytes[peer] += len(data)
+        posted = perf_counter()
+        for peer in sources:
+            message = self._until(partial(self._comm.Improbe, peer, MPI.ANY_TAG, status), (peer,))
+            requests.append(message.Irecv(buffer := bytearray(status.count)))
+            received[peer] = status.tag, buffer
+        self._until(partial(MPI.Request.Testall, requests), [*send, *received], requests)
+        self.waiting += perf_counter() - posted
+        self.posting += posted - began
+        return received
+
+    def bytes_sent(self) -> Counter[int]:
+        fixed = Counter({peer: self._swaps * self._send[peer].nbytes for peer in self._send})
+        return fixed + self._other_bytes
+
+    def close(self) -> None:
+        for request in self._requests:
+            request.Free()
+
+
+def library() -> str:
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
 def _check_count(count: int, what: str) -> None:
-    if count >= _MOST_COUNT and MPI.Get_version() < (4, 0):
+    if count >= 2**31 and MPI.Get_version() < (4, 0):
         raise RunError(f"{what} has {count} items, and this MPI library counts to 2^31 - 1")
 
 
@@ -261,17 +264,12 @@ def _pieces(sizes: Ints) -> Iterator[tuple[int, list[int]]]:
         yield first, np.clip(sizes - first, 0, _PIECE).tolist()
 
 
-def library() -> str:
-    name, version = MPI.get_vendor()
-    return f"{name} {'.'.join(map(str, version))}"
-
-
 def _pack(item: object) -> Any:
     return np.frombuffer(bytearray(pickle.dumps(item, pickle.HIGHEST_PROTOCOL)), np.uint8)
 
 
-def _survey(places: list[tuple[str, set[int]]]) -> tuple[list[str], dict[str, float]]:
-    """Return each rank's host, and each host's ranks to a core."""
+def _hosts_and_crowding(places: list[tuple[str, set[int]]]) -> tuple[list[str], dict[str, float]]:
+    """Return each rank's host, and each host's number of ranks per core."""
     hosts = [host for host, _ in places]
     cores: dict[str, set[int]] = {}
     for host, usable in places:

@@ -29,7 +29,7 @@ def free_bytes() -> int | None:
 
 
 def ample_bytes(ranks: int) -> int:
-    """Return the room in which neither library has to make do."""
+    """Return the room in which both MPICH and Open MPI can use their fastest transport."""
     return max(_SEGMENT_BYTES, ranks * _ROOMY_BYTES)
 
 

@@ -6,7 +6,9 @@ for the cores. This module must not import NumPy, which reads these variables wh
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
 
 # Most libraries fall back on the first. Each of the others is read by one library alone.
 THREAD_VARIABLES = (
@@ -33,6 +35,18 @@ def use_one_thread() -> None:
     chosen = {name: _threads(name) for name in THREAD_VARIABLES}
     count = next(filter(None, chosen.values()), 1)
     os.environ.update({name: str(count) for name in chosen if not chosen[name]})
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Give BLAS one thread within the block, unless the user chose a number.
+
+    This is for a caller's program, which loaded NumPy before `use_one_thread` could be called.
+    """
+    import threadpoolctl
+
+    with contextlib.nullcontext() if blas_threads_chosen() else threadpoolctl.threadpool_limits(1):
+        yield
 
 
 def blas_threads_chosen() -> bool:

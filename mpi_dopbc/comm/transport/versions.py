@@ -24,7 +24,7 @@ _MESSAGE_BYTES = 512
 
 
 class MismatchedWorld(World):
-    """Ranks whose versions differ. They know each other's cards, and refuse to do anything."""
+    """Ranks whose versions differ. Every operation raises an error that lists the differences."""
 
     def __init__(self, rank: int, by_rank: list[RankVersions]) -> None:
         super().__init__()
@@ -56,13 +56,13 @@ def own_versions(library: str) -> RankVersions:
 
 
 def gather_versions(comm: Any, versions: RankVersions) -> list[RankVersions]:
-    """Return every rank's card on every rank."""
+    """Return every rank's host and versions on every rank."""
     texts = np.zeros(comm.Get_size(), f"S{_MESSAGE_BYTES}")
     mine = np.array([json.dumps(versions)], texts.dtype)
     request = comm.Iallgather(mine.view(np.uint8), texts.view(np.uint8))
     while not request.Test():
         time.sleep(1e-4)  # spinning would starve the ranks that are still importing
-    read = functools.cache(json.loads)  # the ranks of a host usually have the same card
+    read = functools.cache(json.loads)  # the ranks of a host usually send the same text
     return list(map(read, texts.tolist()))
 
 

@@ -2,7 +2,7 @@
 
 A rank in trouble sends an alarm to all the others. Each answers from whatever wait it is in, so
 the ranks that stay silent are the ones that hold the job up. Where several raise the alarm, the
-one with the earliest round speaks. These are the only point-to-point messages that do not follow
+one with the earliest round reports. These are the only point-to-point messages that do not follow
 the graph, and a run that goes well sends none.
 """
 
@@ -25,16 +25,18 @@ from mpi_dopbc.comm.transport.world import T, World
 from mpi_dopbc.errors import complaint, listing
 
 _ALARM, _ANSWER = 2, 3  # tags
-_BURST = range(32)  # tests between looks at the clock
+_BURST = range(32)  # tests between readings of the clock
 _SPIN_SECONDS = 0.05  # a longer wait sleeps between bursts
 _LONGEST_SLEEP = 0.02
-_LONGEST_GAP = 0.5  # between looks; in a longer one this rank was suspended, as a scheduler may do
+_LONGEST_GAP = 0.5  # between readings; a longer gap means that this rank was suspended
 _ROLL_CALL_SECONDS = 2.0
 # The least stall limit outside the rounds, where a long call into C can hold up the heartbeat.
 _PATIENT_SECONDS = 60.0
 
 
 class Watch:
+    """One rank's waits, each of which also listens for alarms and enforces the stall limit."""
+
     def __init__(self, comm: MPI.Intracomm, world: World) -> None:
         self._comm, self._world = comm, world
         self.yielding = True  # whether ranks outnumber cores, so that spinning starves a peer
@@ -74,14 +76,14 @@ class Watch:
             time.sleep(min(waited / 50, _LONGEST_SLEEP))
 
     def end(self, message: str, status: int = 1) -> NoReturn:
-        """End the job, and print the message unless another rank has a better claim."""
+        """End the job, and print the message unless another rank has priority."""
         self._roll_call(urgency=0)
         self._abort(message, status)
 
     def _stall(self, waited: float, peers: set[int]) -> NoReturn:
         rounds = self._roll_call(urgency=1)
         silent = set(range(self._world.size)) - rounds.keys()
-        # The others wait only in turn for the rank that is furthest behind.
+        # Name the rank that is furthest behind, since the others are only waiting for it.
         rank = min(rounds, key=rounds.__getitem__) if silent else self._world.rank
         awaited = silent or peers - {rank}
         whom = listing("rank", awaited) if awaited else "the other ranks"
@@ -93,27 +95,27 @@ class Watch:
         )
 
     def _roll_call(self, urgency: int) -> dict[int, int]:
-        """Raise the alarm. If this rank is to speak, return the round of each that answers."""
-        world, claim = self._world, self._claim(urgency)
+        """Raise the alarm. If this rank is to report, return the round of each that answers."""
+        world, priority = self._world, self._priority(urgency)
         rounds = {world.rank: world.round or 0}
         others = set(range(world.size)) - {world.rank}
-        self._unfinished += [self._comm.Isend(claim, rank, _ALARM) for rank in others]
+        self._unfinished += [self._comm.Isend(priority, rank, _ALARM) for rank in others]
         deadline = perf_counter() + _ROLL_CALL_SECONDS
         while len(rounds) < world.size and perf_counter() < deadline:
             while heard := self._hear(_ALARM) or self._hear(_ANSWER):
-                if heard < claim.tolist():
+                if heard < priority.tolist():
                     self._stand_by()
                 _, rounds[heard[-1]], _ = heard
             time.sleep(0.005)
         return rounds
 
-    def _claim(self, urgency: int) -> NDArray[np.int64]:
-        """Return this rank's claim to speak. The least wins: 0 is a fault, 1 a stall, 2 neither."""
+    def _priority(self, urgency: int) -> NDArray[np.int64]:
+        """Return what orders the ranks' reports. Urgency 0 is a fault, 1 a stall, 2 neither."""
         return np.array([urgency, self._world.round or 0, self._world.rank], np.int64)
 
     def _stand_by(self) -> NoReturn:
-        """Answer alarms until the rank that speaks ends the job."""
-        answer = self._claim(urgency=2)
+        """Answer alarms until the rank that reports ends the job."""
+        answer = self._priority(urgency=2)
         deadline = perf_counter() + 3 * _ROLL_CALL_SECONDS
         while perf_counter() < deadline:
             while heard := self._hear(_ALARM):
@@ -125,9 +127,9 @@ class Watch:
         message = self._comm.Improbe(tag=tag)
         if message is None:
             return []
-        claim = np.empty(3, np.int64)
-        message.Recv(claim)
-        return claim.tolist()
+        priority = np.empty(3, np.int64)
+        message.Recv(priority)
+        return priority.tolist()
 
     def _abort(self, message: str, status: int = 1) -> NoReturn:
         with contextlib.suppress(OSError):  # the launcher may be gone

@@ -1,4 +1,4 @@
-"""What the rest of the package may ask of the ranks, and the answer when there is only one."""
+"""The operations on ranks that the other packages use, and what each does in a single process."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mpi_dopbc.settings import STALL_SECONDS
 
 T = TypeVar("T")
 Buffers = Mapping[int, NDArray[Any]]  # by peer rank
-Tagged = tuple[int, Any]  # a number from 0 to 255 for the envelope, and bytes or an array of them
+Tagged = tuple[int, Any]  # an MPI tag from 0 to 255, and bytes or an array of them
 Records = NDArray[Any]
 
 
@@ -56,7 +56,7 @@ class World:
         self.stall_seconds = STALL_SECONDS
         self.round: int | None = None  # None outside the rounds
         self.hosts = [socket.gethostname()]  # by rank
-        self.crowding = 1.0  # the most ranks to a core on any host
+        self.crowding = 1.0  # the most ranks per core on any host
 
     def channel(self, send: Buffers, receive: Buffers) -> Channel:
         """Open a channel whose `swap` sends and receives these buffers, by peer rank."""

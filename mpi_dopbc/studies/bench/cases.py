@@ -65,18 +65,20 @@ class PlacedGraph:
 
 @dataclass(frozen=True)
 class Case:
-    layout: PlacedGraph
+    """A placed graph and a size of message, for which a time is measured or predicted."""
+
+    graph: PlacedGraph
     width: int  # numbers in an agent's message: d + m
 
     @classmethod
-    def of(cls, layout: PlacedGraph, dimension: int | None = None) -> Case:
+    def of(cls, graph: PlacedGraph, dimension: int | None = None) -> Case:
         """Return the default problem's case, at its own dimension or another."""
-        return cls(layout, (dimension or BLOCK * layout.agents) + CONSTRAINTS)
+        return cls(graph, (dimension or BLOCK * graph.agents) + CONSTRAINTS)
 
     @classmethod
-    def near(cls, layout: PlacedGraph, dimension: int) -> Case:
+    def near(cls, graph: PlacedGraph, dimension: int) -> Case:
         """Return the nearest case that can be run, which has blocks of one size."""
-        return cls.of(layout, layout.agents * max(1, round(dimension / layout.agents)))
+        return cls.of(graph, graph.agents * max(1, round(dimension / graph.agents)))
 
     @property
     def dimension(self) -> int:
@@ -90,27 +92,29 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Agenda:
+class BenchDesign:
+    """The trials to time: those that the model is fitted to, and those that test it."""
+
     chosen: PlacedGraph
     fitted: list[Trial]
     held_out: list[Trial]
     checked: Sequence[Trial] = ()  # predicted cases, which inform neither the fit nor its intervals
 
 
-def draw_up(request: BenchOptions, ranks: int) -> Agenda:
+def design_trials(options: BenchOptions, ranks: int) -> BenchDesign:
     """Fit rounds at N and at more agents, and hold out twice those, if the graph can grow."""
-    chosen = PlacedGraph.of(request.settings, request.settings.agents, ranks)
+    chosen = PlacedGraph.of(options.settings, options.settings.agents, ranks)
     # It takes two sizes with several agents a rank to tell the cost of an agent from that of d.
     factors = (4, 16, 32) if chosen.one_a_rank else (2, 4)
     grown: list[PlacedGraph] = []
     with contextlib.suppress(InputError):
-        grown = [PlacedGraph.of(request.settings, chosen.agents * k, ranks) for k in factors]
+        grown = [PlacedGraph.of(options.settings, chosen.agents * k, ranks) for k in factors]
     seen, unseen = grown[:-1], grown[-1:]
 
     fitted: list[Trial] = []
     held_out: list[Trial] = []
     if ranks > 1:
-        widths = sorted({-(-size // 8) for size in request.sizes})
+        widths = sorted({-(-size // 8) for size in options.sizes})
         if len(widths) < 2:
             raise InputError("--sizes needs two sizes or more, to tell latency from bandwidth")
         check_memory(chosen.load.rows_mixed, _HELD_OUT * widths[-1])
@@ -118,51 +122,51 @@ def draw_up(request: BenchOptions, ranks: int) -> Agenda:
         fitted += [Trial("exchange", Case(chosen, width)) for width in widths]
         held_out += [Trial("exchange", case) for case in larger]
 
-    rounds = [case for layout in (chosen, *seen) for case in _ladder(layout)]
+    rounds = [case for graph in (chosen, *seen) for case in _fitted_rounds(graph)]
     widest = max(case.dimension for case in rounds)
     larger = [Case.near(chosen, _HELD_OUT * widest), *(Case.near(one, widest) for one in unseen)]
     fitted += [Trial("round", case) for case in rounds]
     held_out += [Trial("round", case) for case in larger]
-    return Agenda(chosen, fitted, held_out)
+    return BenchDesign(chosen, fitted, held_out)
 
 
-def targets(request: BenchOptions, agenda: Agenda) -> Iterator[Case]:
+def targets(options: BenchOptions, design: BenchDesign) -> Iterator[Case]:
     """Yield the cases to predict: those asked for, or else a larger d and a larger N."""
-    chosen = agenda.chosen
-    if request.agents or request.ranks or request.dimensions:
-        for agents in request.agents or [chosen.agents]:
-            yield from _at_size(request, chosen, agents)
+    chosen = design.chosen
+    if options.agents or options.ranks or options.dimensions:
+        for agents in options.agents or [chosen.agents]:
+            yield from _at_size(options, chosen, agents)
         return
-    widest = max(trial.case.dimension for trial in agenda.fitted if trial.quantity == "round")
+    widest = max(trial.case.dimension for trial in design.fitted if trial.quantity == "round")
     yield Case.near(chosen, _PREDICTED * widest)
     with contextlib.suppress(InputError):  # a graph of one size, or too large
-        yield from _at_size(request, chosen, _PREDICTED * chosen.agents)
+        yield from _at_size(options, chosen, _PREDICTED * chosen.agents)
 
 
 def checks(wanted: Sequence[Case], ranks: int) -> list[Trial]:
     """Return trials of the predicted cases that these ranks can run, at the nearest d."""
-    cases = [Case.near(one.layout, one.dimension) for one in wanted if one.layout.ranks == ranks]
+    cases = [Case.near(one.graph, one.dimension) for one in wanted if one.graph.ranks == ranks]
     if not cases:
         raise InputError(f"--check can time only predictions for this job's own ranks, {ranks}")
     for case in cases:
-        check_memory(case.layout.load.rows_mixed, case.width)
+        check_memory(case.graph.load.rows_mixed, case.width)
     exchanges = [Trial("exchange", case) for case in cases if ranks > 1]
     return exchanges + [Trial("round", case) for case in cases]
 
 
-def _at_size(request: BenchOptions, chosen: PlacedGraph, agents: int) -> Iterator[Case]:
-    """Unless ranks were asked for, yield it on these ranks, and with as many agents a rank."""
+def _at_size(options: BenchOptions, chosen: PlacedGraph, agents: int) -> Iterator[Case]:
+    """Yield cases of this N: on the ranks asked for, or else on these, and more in proportion."""
     in_proportion = max(1, chosen.ranks * agents // chosen.agents) if chosen.ranks > 1 else 1
-    for ranks in request.ranks or sorted({min(chosen.ranks, agents), in_proportion}):
+    for ranks in options.ranks or sorted({min(chosen.ranks, agents), in_proportion}):
         if ranks > agents:
             raise InputError(f"--predict-ranks is {ranks}, but there are only {agents} agents")
         if ranks > chosen.ranks == 1:
             raise InputError("--predict-ranks needs a measured exchange; start bench with mpirun")
-        layout = PlacedGraph.of(request.settings, agents, ranks)
-        yield from [Case.of(layout, d) for d in request.dimensions] or [Case.of(layout)]
+        graph = PlacedGraph.of(options.settings, agents, ranks)
+        yield from [Case.of(graph, d) for d in options.dimensions] or [Case.of(graph)]
 
 
-def _ladder(layout: PlacedGraph) -> list[Case]:
-    dimensions = (*_DIMENSIONS[:-1], max(_DIMENSIONS[-1], 2 * layout.agents))  # two rungs at least
-    widths = {Case.near(layout, dimension).width for dimension in dimensions}
-    return [Case(layout, width) for width in sorted(widths)]
+def _fitted_rounds(graph: PlacedGraph) -> list[Case]:
+    dimensions = (*_DIMENSIONS[:-1], max(_DIMENSIONS[-1], 2 * graph.agents))  # two sizes at least
+    widths = {Case.near(graph, dimension).width for dimension in dimensions}
+    return [Case(graph, width) for width in sorted(widths)]

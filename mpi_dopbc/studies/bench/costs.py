@@ -13,7 +13,7 @@ from mpi_dopbc.comm.links import Links
 
 @dataclass(frozen=True)
 class Load:
-    """The most that any rank has of each in one round."""
+    """The communication and mixing of one round. Each figure is the largest of any rank."""
 
     messages: int  # one for each peer rank
     rows_moved: int  # sent, or received if that is more
@@ -38,7 +38,7 @@ class Timing:
 
 @dataclass(frozen=True)
 class Costs:
-    """In seconds:
+    """The coefficients of the two models, which give seconds.
 
     exchange = latency * messages + per_byte * bytes moved
     round    = exchange + per_round + per_column * width + per_term * rows mixed * width

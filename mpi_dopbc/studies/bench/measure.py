@@ -1,7 +1,4 @@
-"""Time exchanges and rounds, fit their costs, try the fit on larger cases, and predict others.
-
-Predictions from the fitted costs, each with an interval that the fit's own errors set.
-"""
+"""Time exchanges and rounds, fit their costs, try the fit on larger cases, and predict others."""
 
 from __future__ import annotations
 
@@ -15,13 +12,13 @@ import numpy as np
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.bench.cases import (
-    Agenda,
+    BenchDesign,
     BenchOptions,
     Case,
     PlacedGraph,
     Trial,
     checks,
-    draw_up,
+    design_trials,
     targets,
 )
 from mpi_dopbc.studies.bench.costs import Costs, Timing
@@ -33,7 +30,7 @@ _LEAST_FACTOR = 1.25  # by which an interval reaches either way, however well th
 _FACTOR_A_DOUBLING = 1.1  # of N or d beyond what was timed, for the caches that the model ignores
 
 
-def bench(world: World, request: BenchOptions, seconds: float, repeats: int) -> Document:
+def bench(world: World, options: BenchOptions, seconds: float, repeats: int) -> Document:
     """Return on every rank what `bench --json` prints.
 
     The trials are timed in turn, each for about `seconds`, and all of that `repeats` times over.
@@ -41,16 +38,16 @@ def bench(world: World, request: BenchOptions, seconds: float, repeats: int) -> 
     """
     wanted: list[Case] = []  # their graphs may be large, so they stay on the root
 
-    def prepare() -> Agenda:
-        agenda = draw_up(request, world.size)
-        wanted.extend(targets(request, agenda))
-        checked = checks(wanted, world.size) if request.check else []
-        return dataclasses.replace(agenda, checked=checked)
+    def prepare() -> BenchDesign:
+        design = design_trials(options, world.size)
+        wanted.extend(targets(options, design))
+        checked = checks(wanted, world.size) if options.check else []
+        return dataclasses.replace(design, checked=checked)
 
-    agenda = world.on_root(prepare)
-    chosen, trials = agenda.chosen, [*agenda.fitted, *agenda.held_out, *agenda.checked]
+    design = world.on_root(prepare)
+    chosen, trials = design.chosen, [*design.fitted, *design.held_out, *design.checked]
     passes = [
-        [_time(world, trial, request.settings, seconds) for trial in trials] for _ in range(repeats)
+        [_time(world, trial, options.settings, seconds) for trial in trials] for _ in range(repeats)
     ]
     times = dict(zip(trials, np.min(passes, axis=0).tolist(), strict=True))
     facts = {
@@ -64,12 +61,12 @@ def bench(world: World, request: BenchOptions, seconds: float, repeats: int) -> 
         "ranks_per_core": world.crowding,
         "busiest_rank": dataclasses.asdict(chosen.load),
     }
-    return world.on_root(lambda: facts | conclude(agenda, times, wanted))
+    return world.on_root(lambda: facts | conclude(design, times, wanted))
 
 
-def conclude(agenda: Agenda, times: Mapping[Trial, float], wanted: Sequence[Case]) -> Document:
+def conclude(design: BenchDesign, times: Mapping[Trial, float], wanted: Sequence[Case]) -> Document:
     """Fit the costs, give their error on every trial, and predict the wanted cases."""
-    forecast = Forecast(agenda, times)
+    forecast = _Forecast(design, times)
 
     def predict(case: Case) -> Document:
         found = _describe(case)
@@ -92,21 +89,21 @@ def conclude(agenda: Agenda, times: Mapping[Trial, float], wanted: Sequence[Case
         interval = forecast.interval(trial)
         return compare(trial) | {"within": interval and interval[0] <= times[trial] <= interval[1]}
 
-    wire = forecast.costs(agenda.chosen)
+    wire = forecast.costs(design.chosen)
     return {
-        "latency": wire.latency if agenda.chosen.ranks > 1 else None,
+        "latency": wire.latency if design.chosen.ranks > 1 else None,
         "bandwidth": 1 / wire.per_byte if wire.per_byte else None,
-        "fitted": [compare(trial) for trial in agenda.fitted],
-        "held_out": [compare(trial) for trial in agenda.held_out],
+        "fitted": [compare(trial) for trial in design.fitted],
+        "held_out": [compare(trial) for trial in design.held_out],
         "predictions": [predict(case) for case in wanted],
-        "checked": [check(trial) for trial in agenda.checked],
+        "checked": [check(trial) for trial in design.checked],
     }
 
 
 def _time(world: World, trial: Trial, settings: Settings, seconds: float) -> float:
-    case, agents = trial.case, trial.case.layout.agents
+    case, agents = trial.case, trial.case.graph.agents
     if trial.quantity == "exchange":
-        return time_exchange(world, case.layout.links, case.width, seconds)
+        return time_exchange(world, case.graph.links, case.width, seconds)
     run = dataclasses.replace(
         settings,
         agents=agents,
@@ -118,48 +115,51 @@ def _time(world: World, trial: Trial, settings: Settings, seconds: float) -> flo
 
 def _describe(case: Case) -> Document:
     return {
-        "agents": case.layout.agents,
-        "ranks": case.layout.ranks,
+        "agents": case.graph.agents,
+        "ranks": case.graph.ranks,
         "dimension": case.dimension,
         "message_bytes": 8 * case.width,
     }
 
 
-class Forecast:
-    """Rounds with one agent a rank are fitted apart from the others. All share one exchange."""
+class _Forecast:
+    """Predictions from the fitted costs, each with an interval that the fit's own errors set.
 
-    def __init__(self, agenda: Agenda, times: Mapping[Trial, float]) -> None:
-        self._agenda, self._times = agenda, times
+    Rounds with one agent a rank are fitted apart from the others. All share one exchange.
+    """
+
+    def __init__(self, design: BenchDesign, times: Mapping[Trial, float]) -> None:
+        self._design, self._times = design, times
         exchanges: list[Timing] = []
         rounds: dict[bool, list[Timing]] = {}
-        for trial in agenda.fitted:
-            layout = trial.case.layout
+        for trial in design.fitted:
+            graph = trial.case.graph
             is_round = trial.quantity == "round"
-            timings = rounds.setdefault(layout.one_a_rank, []) if is_round else exchanges
-            timings.append(Timing(layout.load, trial.case.width, times[trial]))
+            timings = rounds.setdefault(graph.one_a_rank, []) if is_round else exchanges
+            timings.append(Timing(graph.load, trial.case.width, times[trial]))
         self._costs = {kind: Costs.fit(exchanges, timings) for kind, timings in rounds.items()}
 
-    def costs(self, layout: PlacedGraph) -> Costs:
-        return self._costs.get(layout.one_a_rank) or self._costs[not layout.one_a_rank]
+    def costs(self, graph: PlacedGraph) -> Costs:
+        return self._costs.get(graph.one_a_rank) or self._costs[not graph.one_a_rank]
 
     def seconds(self, trial: Trial) -> float:
-        costs, case = self.costs(trial.case.layout), trial.case
+        costs, case = self.costs(trial.case.graph), trial.case
         model = costs.round if trial.quantity == "round" else costs.exchange
-        return model(case.layout.load, case.width)
+        return model(case.graph.load, case.width)
 
     def interval(self, trial: Trial) -> tuple[float, float] | None:
         """Return the least and the most seconds to expect, or None if nothing alike was timed."""
-        agenda, case, layout = self._agenda, trial.case, trial.case.layout
-        timed = [one for one in agenda.fitted + agenda.held_out if one.quantity == trial.quantity]
-        alike = [one.case for one in timed if one.case.layout.one_a_rank == layout.one_a_rank]
-        sizes = {one.layout.agents for one in alike}
-        if layout.ranks != agenda.chosen.ranks or not alike:
+        design, case, graph = self._design, trial.case, trial.case.graph
+        timed = [one for one in design.fitted + design.held_out if one.quantity == trial.quantity]
+        alike = [one.case for one in timed if one.case.graph.one_a_rank == graph.one_a_rank]
+        sizes = {one.graph.agents for one in alike}
+        if graph.ranks != design.chosen.ranks or not alike:
             return None
-        if trial.quantity == "round" and len(sizes) == 1 and layout.agents not in sizes:
+        if trial.quantity == "round" and len(sizes) == 1 and graph.agents not in sizes:
             return None
         ratios = [self.seconds(one) / self._times[one] for one in timed]
         widest = max(one.case.width for one in timed)
-        beyond = max(1, layout.agents / max(sizes)) * max(1, case.width / widest)
+        beyond = max(1, graph.agents / max(sizes)) * max(1, case.width / widest)
         factor = max(_LEAST_FACTOR, *ratios, 1 / min(ratios))
         factor *= _FACTOR_A_DOUBLING ** math.log2(beyond)
         return self.seconds(trial) / factor, self.seconds(trial) * factor

@@ -1,4 +1,4 @@
-"""`grid.json`: check what a comparison is asked for, and note what it must be when resumed."""
+"""Check a comparison's options and describe it in `grid.json`, which a resumed one must match."""
 
 from __future__ import annotations
 
@@ -27,20 +27,20 @@ from mpi_dopbc.validators import to_save, typed
 _DEFAULT_AXES = {"algorithm": ["dopbc", "dopbc-rectified", "relay"], "topology": ["ring"]}
 
 
-def describe(request: GridOptions, objects: Objects, ranks: int) -> dict[str, Any]:
+def describe(options: GridOptions, objects: Objects, ranks: int) -> dict[str, Any]:
     """Return `grid.json`, after setting up some of the runs so that bad input shows now."""
-    fixed, given = _split(request)
+    fixed, given = _split(options)
     axes = _DEFAULT_AXES | given
     command = None if objects else _command(fixed, axes, ranks)
-    axes = {name: axes[name] for name in sorted(axes, key=_pace)}
+    axes = {name: axes[name] for name in sorted(axes, key=_axis_order)}
     takers = _takers({name: [value] for name, value in fixed.items()} | axes, objects)
 
     files: dict[str, str] = {}
     places: dict[str, dict[str, str]] = {}  # by option, each file's name from any folder
     progress = Progress("checking the options: set-up")
-    for done, cell in enumerate(_trials(cells_of(fixed, axes, takers))):
+    for done, cell in enumerate(_representatives(cells_of(fixed, axes, takers))):
         progress.update(done)
-        setup = _try(cell | {"rounds": max(axes.get("rounds", [None]))}, objects, ranks)
+        setup = _check_cell(cell | {"rounds": max(axes.get("rounds", [None]))}, objects, ranks)
         for name, path in setup.inputs.items():
             for file in [path, *(helpers_of(path) if name in CODE_OPTIONS else ())]:
                 files[str(file)] = files.get(str(file)) or provenance.digest(file)
@@ -53,7 +53,7 @@ def describe(request: GridOptions, objects: Objects, ranks: int) -> dict[str, An
     return {
         "format": FORMAT,
         "command": command,
-        "asked": _asked(request),
+        "asked": _asked(options),
         "axes": to_save({name: placed(name, values) for name, values in axes.items()}),
         "fixed": to_save(nested({name: placed(name, [one])[0] for name, one in fixed.items()})),
         "takers": {key: placed(owner_of(key), owners) for key, owners in takers.items()},
@@ -64,18 +64,18 @@ def describe(request: GridOptions, objects: Objects, ranks: int) -> dict[str, An
 
 
 def check_same(
-    saved: Mapping[str, Any], request: GridOptions | None, objects: Objects, at: str
+    saved: Mapping[str, Any], options: GridOptions | None, objects: Objects, at: str
 ) -> None:
     """Refuse to go on with another comparison, or with changed files. No user's file is run.
 
-    `request` is None if only `--resume` was given.
+    `options` is None if only `--resume` was given.
     """
     if saved.get("objects") and not objects:
         raise InputError(
             f"this comparison was given its {' and '.join(saved['objects'])} from Python; "
             "resume it with mpi_dopbc.compare(..., resume=DIR) and the same arguments"
         )
-    if request is not None and _asked(request) != saved["asked"]:
+    if options is not None and _asked(options) != saved["asked"]:
         how = "the same arguments" if saved.get("objects") else "--resume alone"
         raise InputError(
             f"{at} holds a different comparison. Go on with it by {how}, or choose another --out"
@@ -97,10 +97,10 @@ def check_same(
                 )
 
 
-def _split(request: GridOptions) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+def _split(options: GridOptions) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     """Return the options with one value, and the axes. Those of `AXES` are axes in any case."""
     fixed, axes = {}, {}
-    for name, value in request.items():
+    for name, value in options.items():
         if name.partition(".")[0] not in SWEEPABLE:
             fixed[name] = value
         elif name in AXES or len(value) > 1:
@@ -110,8 +110,8 @@ def _split(request: GridOptions) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     return fixed, axes
 
 
-def _asked(request: GridOptions) -> dict[str, Any]:
-    fixed, axes = _split(request)
+def _asked(options: GridOptions) -> dict[str, Any]:
+    fixed, axes = _split(options)
     return plain(to_save(nested(fixed) | axes))
 
 
@@ -122,7 +122,7 @@ def _digests(objects: Objects) -> dict[str, dict[str, str]]:
     }
 
 
-def _pace(name: str) -> tuple[int, int]:
+def _axis_order(name: str) -> tuple[int, int]:
     """Order the axes from the slowest to the fastest. An algorithm's keys come before T."""
     option = name.partition(".")[0]
     if option == "set":
@@ -141,7 +141,7 @@ def _command(fixed: Mapping[str, Any], axes: Mapping[str, list[Any]], ranks: int
 
 
 def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list[str]]:
-    """Return who takes each key that not all take, and refuse a key that none takes."""
+    """Return the problems or algorithms that take each key, unless all do. At least one must."""
     takers = {}
     for option, owner in OWNERS.items():
         names = values.get(owner, [OPTIONS[owner].default])
@@ -150,7 +150,7 @@ def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list
             continue
         find = problem_keys if owner == "problem" else lambda given: find_method(given).keys
         taken = {name: find(objects.get(owner, {}).get(name, name)) for name in names}
-        for key in keys if len(names) > 1 else ():  # one owner refuses a key in its own words
+        for key in keys if len(names) > 1 else ():  # a single one refuses a key itself
             willing = [name for name, own in taken.items() if own is None or key in own]
             if not willing:
                 known = dict.fromkeys(one for own in taken.values() for one in own or ())
@@ -161,7 +161,7 @@ def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list
     return takers
 
 
-def _trials(cells: list[Cell]) -> Iterator[Cell]:
+def _representatives(cells: list[Cell]) -> Iterator[Cell]:
     """Yield a few cells that have between them every network, problem, file and parameter."""
     seen: set[str] = set()
     for cell in cells:
@@ -173,7 +173,7 @@ def _trials(cells: list[Cell]) -> Iterator[Cell]:
             yield cell
 
 
-def _try(cell: Cell, objects: Objects, ranks: int) -> Setup:
+def _check_cell(cell: Cell, objects: Objects, ranks: int) -> Setup:
     """Set the run up. If it will be skipped, set up its network and problem all the same."""
 
     def set_up_cell(chosen: Cell) -> Setup:

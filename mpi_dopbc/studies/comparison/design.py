@@ -19,7 +19,7 @@ from mpi_dopbc.validators import read_pairs
 
 Cell = dict[str, Any]  # every option that was given, with one value each
 
-OWNERS = {"param": "problem", "set": "algorithm"}  # whose parameters the keys are
+OWNERS = {"param": "problem", "set": "algorithm"}  # the option to which their keys belong
 
 
 def cells_of(
@@ -57,6 +57,7 @@ def nested(cell: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def cell_job(cell: Cell, objects: Objects, default_agents: int) -> Job:
+    """Return the job of a cell's run, with the objects from Python in place of their names."""
     found = {
         name: objects.get(name, {}).get(value, value) if isinstance(value, str) else value
         for name, value in cell.items()

@@ -29,19 +29,19 @@ _SHAPE = {"command": (str, None), "default_agents": int} | dict.fromkeys(
 
 
 @contextlib.contextmanager
-def open_grid(request: GridOptions, objects: Objects, ranks: int) -> Iterator[Grid]:
+def open_grid(options: GridOptions, objects: Objects, ranks: int) -> Iterator[Grid]:
     """Begin a comparison, or go on with the one in `--resume` or, if it is the same, in `--out`."""
-    launch = {name: request[name] for name in LAUNCH_OPTIONS if name in request}
-    asked = {name: value for name, value in request.items() if name not in (*launch, "jobs")}
+    launch = {name: options[name] for name in LAUNCH_OPTIONS if name in options}
+    asked = {name: value for name, value in options.items() if name not in (*launch, "jobs")}
     place = launch.pop("resume", None) or launch.get("out")
     with contextlib.ExitStack() as stack:
-        if place and ("resume" in request or ComparisonFolder(Path(place)).grid.exists()):
+        if place and ("resume" in options or ComparisonFolder(Path(place)).grid.exists()):
             folder = ComparisonFolder(Path(place))
             if RunFolder(folder.path).settings.exists():
                 raise InputError(f"{place} holds a single run; go on with run --resume")
             folder.refuse_other(launch.get("out"))
             saved = folder.read(folder.grid, _SHAPE)
-            check_same(saved, asked if asked or "resume" not in request else None, objects, place)
+            check_same(saved, asked if asked or "resume" not in options else None, objects, place)
             stack.enter_context(folder)
         else:
             ComparisonFolder.refuse_used(place)
@@ -52,7 +52,7 @@ def open_grid(request: GridOptions, objects: Objects, ranks: int) -> Iterator[Gr
                 write_json(folder.grid, saved)
         design = Design(saved, objects, read_options(saved["launch"]) | launch, folder.runs)
         words = [launcher_words(ranks), "compare --resume", shlex.quote(str(folder.path))]
-        words += [f"--jobs {request['jobs']}"] if "jobs" in request else []
+        words += [f"--jobs {options['jobs']}"] if "jobs" in options else []
         yield Grid(folder, design, " ".join(words))
 
 
@@ -123,6 +123,7 @@ class Grid:
         return document
 
     def stopped(self, reason: str) -> dict[str, Any]:
+        """Write the rows so far, and return the document that says how to resume."""
         with self._writing():
             write_csv(self.folder.table, self._columns, self.rows)
         progress = {"reason": reason, "done": len(self._rows), "runs": len(self.design.cells)}

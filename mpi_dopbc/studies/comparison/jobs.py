@@ -1,9 +1,7 @@
-"""`--jobs`: several runs of a comparison at a time, over this machine's cores or over the ranks.
+"""`--jobs`: several runs of a comparison at a time, each in one process on a core or a rank.
 
-Do whole runs of a comparison in one process, beside other processes that do the same.
-
-No process hands out the runs. Each takes the next that is free by making a folder with its number,
-which only one of them can do. What a run gave stays in its own folder, where rank 0 reads it.
+No process hands out the runs. Each claims the next free one by making a folder with its number,
+which only one of them can do. A run's results stay in its own folder, where rank 0 reads them.
 """
 
 from __future__ import annotations
@@ -25,8 +23,7 @@ from signal import Signals
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from mpi_dopbc.comm.transport import threads
-from mpi_dopbc.comm.transport.threads import blas_threads_chosen, usable_cores
+from mpi_dopbc.comm.transport.threads import THREAD_VARIABLES, one_blas_thread, usable_cores
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RoundsError, RunError, explain, listing
 from mpi_dopbc.results.folder import leave_side_by_side_note
@@ -39,7 +36,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 0.2  # between looks for another process's request to stop
+_LOOK_SECONDS = 0.2  # between checks for another process's request to stop
 _EARLY_STARTS = 3  # of workers, before the number of runs is known
 
 
@@ -54,30 +51,30 @@ def count_jobs(jobs: int | str, world: World) -> int:
     return jobs
 
 
-def share_out(
+def run_side_by_side(
     world: World, grid: Callable[[], Grid], jobs: int, workers: Workers, stopper: Stopper
 ) -> str | None:
     """Do the pending runs side by side, and return the reason if they were stopped.
 
     `grid` is called on rank 0 alone. Runs that are skipped are still pending afterwards.
     """
-    if not (opened := world.on_root(lambda: _open(grid()))):
+    if not (opened := world.on_root(lambda: _open_queue(grid()))):
         return None
     claims, pickled, runs = opened
-    shared = SharedStopper(stopper, claims)
+    shared = _SharedStopper(stopper, claims)
     try:
         blind = [rank for rank, sees in world.collect([(world.rank, claims.is_dir())]) if not sees]
-        world.on_root(lambda: _refuse(blind, claims.parent))
+        world.on_root(lambda: _refuse_unshared_folder(blind, claims.parent))
         stall_seconds, world.stall_seconds = world.stall_seconds, math.inf  # a run may be long
-        with _one_thread():
+        with one_blas_thread():
             if world.rank == 0:
-                workers.set_to_work(min(jobs, runs) - 1 if world.size == 1 else 0, pickled)
+                workers.send(min(jobs, runs) - 1 if world.size == 1 else 0, pickled)
                 if grid().design.launch.get("report", True):  # while the others are at work
                     with contextlib.suppress(ImportError):
                         importlib.import_module("mpi_dopbc.results.report.write")
-                Share(grid().design, grid().pending(), claims).work(shared)
+                _RunQueue(grid().design, grid().pending(), claims).work(shared)
             elif world.rank < jobs:
-                work_on(pickled, stopper)
+                _work_on(pickled, stopper)
         workers.wait(shared)
         reasons = list(world.collect([shared.reason()]))
         world.stall_seconds = stall_seconds
@@ -86,43 +83,36 @@ def share_out(
             workers.close()
             shutil.rmtree(claims, ignore_errors=True)
 
-    def take_stock() -> str | None:
+    def read_results() -> str | None:
         grid().read_folders()
         return next(filter(None, reasons), None)
 
-    return world.on_root(take_stock)
+    return world.on_root(read_results)
 
 
-def _open(grid: Grid) -> tuple[Path, bytes, int] | None:
-    """Return the folder of the claims, the pickled share and its size, if there is any to share."""
+def _open_queue(grid: Grid) -> tuple[Path, bytes, int] | None:
+    """Return the folder of claims, the pickled queue and its length; None for under two runs."""
     import cloudpickle
 
-    share = Share(grid.design, grid.pending(), grid.folder.path / ".claims")
-    if len(share.indices) < 2:
+    queue = _RunQueue(grid.design, grid.pending(), grid.folder.path / ".claims")
+    if len(queue.indices) < 2:
         return None
     try:
-        pickled = cloudpickle.dumps(share)
+        pickled = cloudpickle.dumps(queue)
     except Exception as error:
         raise InputError(f"--jobs cannot send the arguments to other processes: {error}") from error
     with grid.folder.before_the_first_round():
-        shutil.rmtree(share.claims, ignore_errors=True)  # those of a launch that was killed
-        share.claims.mkdir()
-    return share.claims, pickled, len(share.indices)
+        shutil.rmtree(queue.claims, ignore_errors=True)  # those of a launch that was killed
+        queue.claims.mkdir()
+    return queue.claims, pickled, len(queue.indices)
 
 
-def _refuse(blind: list[int], folder: Path) -> None:
+def _refuse_unshared_folder(blind: list[int], folder: Path) -> None:
     if blind:
         raise InputError(
             f"with --jobs every rank writes in {folder}, which {listing('rank', blind)} cannot "
             "see; choose an --out on a shared file system"
         )
-
-
-def _one_thread() -> contextlib.AbstractContextManager[object]:
-    """Limit BLAS in a caller's program, as it is limited in the workers."""
-    import threadpoolctl
-
-    return contextlib.nullcontext() if blas_threads_chosen() else threadpoolctl.threadpool_limits(1)
 
 
 @contextlib.contextmanager
@@ -137,8 +127,8 @@ def warnings_in_rows() -> Iterator[None]:
         runner.setLevel(level)
 
 
-class SharedStopper(Stopper):
-    """Stops when its own process is asked to or any other is, which they tell through a file."""
+class _SharedStopper(Stopper):
+    """Stops when any of the processes is asked to. They pass the request on through a file."""
 
     def __init__(self, own: Stopper, claims: Path, parent: int | None = None) -> None:
         super().__init__()
@@ -152,7 +142,7 @@ class SharedStopper(Stopper):
 
     @signal.setter
     def signal(self, number: int) -> None:
-        """There is nothing to note: a run in one process hears of no signal but its own."""
+        """Ignore it: a run in one process has no other ranks whose signal it could be told."""
 
     def reason(self) -> str | None:
         if self._reason:
@@ -171,15 +161,15 @@ class SharedStopper(Stopper):
 
 
 @dataclass(frozen=True)
-class Share:
-    """The runs from which the processes help themselves."""
+class _RunQueue:
+    """The pending runs, of which each process claims one at a time."""
 
     design: Design
     indices: Sequence[int]
     claims: Path  # an empty folder that all of them see
 
     def work(self, stopper: Stopper) -> None:
-        """Do runs until none is free. One that leaves no outcome is rank 0's to do or explain."""
+        """Do runs until all are claimed. Rank 0 later repeats any that left no outcome."""
         from mpi_dopbc.studies.comparison.grid import note_failure
 
         for index in self.indices:
@@ -201,14 +191,14 @@ class Share:
                 return
 
 
-def work_on(pickled: bytes, stopper: Stopper, parent: int | None = None) -> None:
-    """Do a share that came from rank 0, unless the user's objects cannot be rebuilt here."""
+def _work_on(pickled: bytes, stopper: Stopper, parent: int | None = None) -> None:
+    """Work on the queue that rank 0 sent, unless the user's objects cannot be rebuilt here."""
     try:
-        share = pickle.loads(pickled)
+        queue = pickle.loads(pickled)
     except Exception as error:
         log.warning("a process of --jobs cannot take part: %s", explain(error))
         return
-    share.work(SharedStopper(stopper, share.claims, parent))
+    queue.work(_SharedStopper(stopper, queue.claims, parent))
 
 
 class Workers:
@@ -222,7 +212,7 @@ class Workers:
         self._processes: list[subprocess.Popen[bytes]] = []
         self._start(min(jobs - 1, _EARLY_STARTS))
 
-    def set_to_work(self, count: int, pickled: bytes) -> None:
+    def send(self, count: int, pickled: bytes) -> None:
         self._start(count)
         level = logging.getLogger("mpi_dopbc").getEffectiveLevel()
         for place, process in enumerate(self._processes):
@@ -249,7 +239,7 @@ class Workers:
                 process.kill()
 
     def _start(self, count: int) -> None:
-        environment = dict.fromkeys(threads.THREAD_VARIABLES, "1") | dict(os.environ)
+        environment = dict.fromkeys(THREAD_VARIABLES, "1") | dict(os.environ)
         environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
         words = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({os.getpid()})"]
         while len(self._processes) < count:
@@ -264,11 +254,11 @@ class Workers:
 
 
 def serve(parent: int) -> None:
-    """Be one of the `Workers`."""
+    """Run as one of the `Workers`: read the queue from standard input, and work on it."""
     with Stopper() as stopper, warnings_in_rows():
         gc.freeze()  # or rank 0 would wait while the exit collects all those modules
         if message := sys.stdin.buffer.read():
             level, pickled = pickle.loads(message)
             logging.basicConfig(format="mpi_dopbc: %(message)s")
             logging.getLogger("mpi_dopbc").setLevel(level)
-            work_on(pickled, stopper, parent)
+            _work_on(pickled, stopper, parent)

@@ -15,7 +15,12 @@ from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import execute
 from mpi_dopbc.runner.stopping import Stopper
-from mpi_dopbc.studies.comparison.jobs import Workers, count_jobs, share_out, warnings_in_rows
+from mpi_dopbc.studies.comparison.jobs import (
+    Workers,
+    count_jobs,
+    run_side_by_side,
+    warnings_in_rows,
+)
 from mpi_dopbc.studies.comparison.request import GridOptions, Objects
 
 if TYPE_CHECKING:
@@ -32,14 +37,14 @@ _QUICK_SET_UP_SECONDS = 5.0  # a set-up that ends within these is finished rathe
 
 def run_comparison(
     world: World,
-    request: GridOptions,
+    options: GridOptions,
     objects: Objects,
     stopper: Stopper,
     conclude: Callable[[Grid], T],
 ) -> tuple[Document, T | None]:
     """Do the runs that are left, and return `compare.json` or the document of a stop.
 
-    Only rank 0's request and objects are read. A finished grid is given to `conclude` on rank 0,
+    Only rank 0's options and objects are read. A finished grid is given to `conclude` on rank 0,
     while its folder is still locked, and every rank gets what that returns.
     """
     grid: Grid  # on rank 0
@@ -50,20 +55,20 @@ def run_comparison(
 
         try:
             with stoppable(stopper.reason, after_seconds=_QUICK_SET_UP_SECONDS):
-                grid = stack.enter_context(open_grid(request, objects, world.size))
+                grid = stack.enter_context(open_grid(options, objects, world.size))
         except Stopped as stop:
             nothing = dict.fromkeys(("folder", "runs", "resume")) | {"done": 0}
             return {"format": FORMAT, "status": "stopped", "reason": str(stop)} | nothing
         return None
 
     with contextlib.ExitStack() as stack, warnings_in_rows():
-        jobs = world.on_root(lambda: count_jobs(request.get("jobs", 1), world))
+        jobs = world.on_root(lambda: count_jobs(options.get("jobs", 1), world))
         workers = stack.enter_context(contextlib.closing(Workers(jobs if world.size == 1 else 1)))
         if stopped := world.on_root(begin):
             return stopped, None
         reason = None
         if jobs > 1:
-            reason = share_out(world, lambda: grid, jobs, workers, stopper)
+            reason = run_side_by_side(world, lambda: grid, jobs, workers, stopper)
         for index in world.on_root(lambda: grid.pending()):
             if reason:
                 return world.on_root(partial(lambda why: grid.stopped(why), reason)), None

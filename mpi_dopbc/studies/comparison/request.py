@@ -34,13 +34,13 @@ def from_flags(options: Mapping[str, Any]) -> GridOptions:
     given = {name: value for name, value in options.items() if value is not None}
     for name, uses in given.items():
         if name == "outage":  # as in a single run, the outages of repeated flags add up
-            choices = itertools.product(*(_parted(name, words) for words in uses))
+            choices = itertools.product(*(_split_at_commas(name, words) for words in uses))
             given[name] = [[one for one in choice if one != "none"] or None for choice in choices]
         elif name in SWEEPABLE and isinstance(OPTIONS[name].default, bool):
-            words = (word for use in uses for word in _parted(name, use or ["on"]))
+            words = (word for use in uses for word in _split_at_commas(name, use or ["on"]))
             given[name] = [_SWITCH_WORDS.get(word.lower(), word) for word in words]
         elif name in SWEEPABLE and name not in MAPPINGS:
-            given[name] = _parted(name, uses)
+            given[name] = _split_at_commas(name, uses)
     return _read(given)
 
 
@@ -48,7 +48,7 @@ def from_file(options: Mapping[str, Any]) -> GridOptions:
     """Read a TOML file. In a table such as `[param]` a list is one value, as for a single run."""
     given = {key.replace("-", "_"): value for key, value in options.items()}
     for name in given.keys() & AXES:
-        given[name] = _parted(name, _listed(given[name]))
+        given[name] = _split_at_commas(name, _listed(given[name]))
     return _read(given)
 
 
@@ -70,24 +70,24 @@ def from_python(options: Mapping[str, Any]) -> tuple[GridOptions, Objects]:
 
 
 def _read(options: Mapping[str, Any]) -> GridOptions:
-    request: GridOptions = {}
+    checked: GridOptions = {}
     for name, value in options.items():
         if name == "jobs":
-            request[name] = read_value("--jobs", value, either("auto", whole(1)))
+            checked[name] = read_value("--jobs", value, either("auto", whole(1)))
         elif name in MAPPINGS:
             for key, values in _by_key(name, value).items():
-                request[f"{name}.{key}"] = _checked(f"{name}.{key}", values)
+                checked[f"{name}.{key}"] = _checked(f"{name}.{key}", values)
         elif name in SWEEPABLE:
-            request[name] = _checked(name, _listed(value))
+            checked[name] = _checked(name, _listed(value))
         else:
-            request |= read_options({name: value})
-    return request
+            checked |= read_options({name: value})
+    return checked
 
 
 def _by_key(name: str, value: Any) -> dict[str, list[Any]]:
     if isinstance(value, Mapping):
         return {key: [item] for key, item in read_options({name: value})[name].items()}
-    commas = name in PARAMETERS  # in a column's role, commas part the columns of one value
+    commas = name in PARAMETERS  # in a column's role, commas separate the columns of one value
     return read_value(flag(name), value, lambda words: read_pair_lists(words, commas))
 
 
@@ -108,8 +108,8 @@ def _checked(name: str, values: list[Any]) -> list[Any]:
     return list({repr(value): value for value in values}.values())
 
 
-def _parted(name: str, items: Iterable[Any]) -> list[Any]:
-    """Part values at commas, but not a file's name or the numbers in small-world:4,0.3."""
+def _split_at_commas(name: str, items: Iterable[Any]) -> list[Any]:
+    """Split values at commas, but not a file's name or the numbers in small-world:4,0.3."""
     separator, parts = r",(?![\d.])" if name == "topology" else ",", []
     for item in items:
         whole_item = not isinstance(item, str) or os.path.lexists(re.sub(r":\w+$", "", item))

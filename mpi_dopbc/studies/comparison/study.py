@@ -1,4 +1,4 @@
-"""What `compare` returns."""
+"""`Study`, which `mpi_dopbc.compare` returns."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
-"""What all charts share: their style, their sizes, and how they become files.
+"""What all charts share: their style, their sizes, their axes' scales, and how they become files.
 
-Scales that fit their values, with ticks in plain text, which is much quicker than mathtext.
+Ticks are plain text, which is much quicker to draw than mathtext.
 """
 
 from __future__ import annotations
@@ -64,7 +64,7 @@ _SAVING: dict[str, dict[str, Any]] = {
     "png": {"dpi": 300},
 }
 
-Say = Callable[[float], str]
+Formatter = Callable[[float], str]
 Which = Literal["x", "y"]
 
 _MINUS = str.maketrans("-", "\N{MINUS SIGN}")
@@ -77,9 +77,8 @@ class PaperFigure(Figure):
     """A figure that a user may save or show outside `house_style`, and without pyplot."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
-        with matplotlib.rc_context(
-            {"pdf.fonttype": 42, "ps.fonttype": 42}
-        ):  # publishers refuse Type 3
+        # Type 42 is TrueType. Publishers refuse Matplotlib's default, Type 3.
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
@@ -97,6 +96,7 @@ def house_style() -> Iterator[None]:
 
 
 def panel(width: float, height: float, **properties: Any) -> tuple[Figure, Axes]:
+    """Return a figure of this size in inches, and its one set of axes."""
     figure = PaperFigure((width, height))
     return figure, figure.add_subplot(**properties)
 
@@ -119,6 +119,7 @@ def export(figure: Figure, file_format: str) -> bytes:
 
 
 def number(value: float) -> str:
+    """Return a tick's text, with a power of ten if the value is very large or small."""
     if value == 0 or 1e-3 <= abs(value) <= 1e6:
         return f"{value:,.8g}".translate(_MINUS)
     mantissa, exponent = f"{value:e}".split("e")
@@ -126,12 +127,12 @@ def number(value: float) -> str:
     return text.removeprefix("1\N{MULTIPLICATION SIGN}").translate(_MINUS)
 
 
-def linear(axis: Axis, say: Say = number, *, whole: bool = False, ticks: int = 6) -> None:
+def linear(axis: Axis, text_of: Formatter = number, *, whole: bool = False, ticks: int = 6) -> None:
     locator = ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
-    _mark(axis, locator, say)
+    _set_ticks(axis, locator, text_of)
 
 
-def fitting(axes: Axes, which: Which, values: ArrayLike, say: Say = number) -> None:
+def fitting(axes: Axes, which: Which, values: ArrayLike, text_of: Formatter = number) -> None:
     """Use a linear scale unless the values differ widely in size.
 
     Then use a log scale, which is linear around zero if a value is not positive.
@@ -139,31 +140,31 @@ def fitting(axes: Axes, which: Which, values: ArrayLike, say: Say = number) -> N
     axis, points = getattr(axes, f"{which}axis"), np.asarray(values, dtype=float)
     sizes = np.abs(points[np.isfinite(points) & (points != 0)])
     if not len(sizes) or sizes.max() < _WIDE * sizes.min():
-        linear(axis, say, whole=not len(sizes))
+        linear(axis, text_of, whole=not len(sizes))
     elif np.nanmin(points) > 0:
-        logarithmic(axes, which, sizes, say)
+        logarithmic(axes, which, sizes, text_of)
     else:
         threshold = 10.0 ** math.floor(math.log10(max(sizes.min(), sizes.max() / _WIDEST)))
         getattr(axes, f"set_{which}scale")("symlog", linthresh=threshold)
-        axis.set_label_text(f"{axis.get_label_text()}\nlog scale beyond ±{say(threshold)}")
-        _mark(axis, ticker.SymmetricalLogLocator(linthresh=threshold, base=10), say)
+        axis.set_label_text(f"{axis.get_label_text()}\nlog scale beyond ±{text_of(threshold)}")
+        _set_ticks(axis, ticker.SymmetricalLogLocator(linthresh=threshold, base=10), text_of)
 
 
-def logarithmic(axes: Axes, which: Which, values: Floats, say: Say = number) -> None:
+def logarithmic(axes: Axes, which: Which, values: Floats, text_of: Formatter = number) -> None:
     axes.set(**{f"{which}scale": "log"})
     ratio = values.max() / values.min() if which == "y" else math.inf
     locator: ticker.Locator = ticker.LogLocator(subs=(1, 2, 5) if ratio < 100 else (1,), numticks=7)
     if ratio < 5:  # which may hold only one of those ticks
         locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
-    _mark(getattr(axes, f"{which}axis"), locator, say)
+    _set_ticks(getattr(axes, f"{which}axis"), locator, text_of)
 
 
-def _mark(axis: Axis, locator: ticker.Locator, say: Say) -> None:
+def _set_ticks(axis: Axis, locator: ticker.Locator, text_of: Formatter) -> None:
     axis.set_major_locator(locator)
-    axis.set_major_formatter(partial(_tick_text, say))  # unlike a lambda, this can be pickled
+    axis.set_major_formatter(partial(_tick_text, text_of))  # unlike a lambda, this can be pickled
     axis.set_minor_locator(ticker.NullLocator())
     axis.axes.autoscale_view()
 
 
-def _tick_text(say: Say, value: float, _: int) -> str:
-    return say(value)
+def _tick_text(text_of: Formatter, value: float, _: int) -> str:
+    return text_of(value)

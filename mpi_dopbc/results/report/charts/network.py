@@ -1,9 +1,4 @@
-"""The network, with its links coloured by latency or traffic.
-
-A place in the plane for every node: its own where it has one, else one from the links.
-
-Name as many nodes as there is room for, the best connected first.
-"""
+"""Draw the network, with its links coloured by latency or traffic and as many names as fit."""
 
 from __future__ import annotations
 
@@ -36,15 +31,15 @@ from mpi_dopbc.wording import duration, size
 _MOST_LINKS = 5000
 _MOST_VECTORS = 2500  # nodes and links; more are drawn as pixels, which bounds the file's size
 _ROOM = np.array([PAGE - 1.8, 3.7])  # inches for the nodes, within the ticks and the colour bar
-_FRAME = PAGE - 1.1
+_FRAME = PAGE - 1.1  # inches: the width within which names must stay
 _ARROW_AT = 0.6  # of the way along a link
 
 _PIVOTS = 30
 _PAIRS = 4_000_000  # of nodes, that all the steps of stress majorisation may visit
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
-_MOST = 64
-_CROWD = 150  # nodes; among more, a few names would only hide links
+_MOST_LABELS = 64
+_MOST_NODES_TO_LABEL = 150  # among more, a few names would only hide links
 _FONT, _GAP = 6.5, 4.5  # points
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
 _BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6}
@@ -79,11 +74,11 @@ def draw(graph: Graph) -> Drawing:
 
     shown = np.random.default_rng(0).permutation(len(graph.ends))[:_MOST_LINKS]
     segments, traffic = places[graph.ends[shown]], graph.traffic[shown]
-    paths = _long_ones_bowed(segments) if own.any() and not on_map else list(segments)
+    paths = _bend_long_links(segments) if own.any() and not on_map else list(segments)
     if graph.directed:
-        paths = _pairs_parted(paths, graph.ends[shown])
+        paths = _bend_opposite_links(paths, graph.ends[shown])
     lines = LineCollection(paths, color=BLUE, linewidths=_widths(traffic))
-    lines.set_alpha(min(1, 0.15 + 2 * len(places) / (1 + len(shown))))  # a dense graph is no blot
+    lines.set_alpha(min(1, 0.15 + 2 * len(places) / (1 + len(shown))))  # fainter if dense
     axes.add_collection(lines)
     coloured_by = _colour(figure, lines, graph.latency[shown], traffic)
     if graph.directed:
@@ -92,7 +87,7 @@ def draw(graph: Graph) -> Drawing:
     if len(places) + len(shown) > _MOST_VECTORS:
         for collection in axes.collections:
             collection.set_rasterized(True)
-    label_nodes(axes, graph, places, 72 * inches * np.array([1, stretch]), 72 * _FRAME)
+    _label_nodes(axes, graph, places, 72 * inches * np.array([1, stretch]), 72 * _FRAME)
     return Drawing(figure, int(own.sum()), len(shown), coloured_by, _varies(traffic))
 
 
@@ -101,7 +96,7 @@ def _widths(traffic: Floats) -> Floats:
     return usual * (0.4 + 1.4 * traffic / traffic.max()) if _varies(traffic) else usual
 
 
-def _long_ones_bowed(segments: Floats) -> list[Floats]:
+def _bend_long_links(segments: Floats) -> list[Floats]:
     """Return each link's line. With all of them straight, a torus would pass for a grid."""
     lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
     usual, along = np.median(lengths), np.linspace(0, 1, 17)[:, None]
@@ -113,8 +108,8 @@ def _long_ones_bowed(segments: Floats) -> list[Floats]:
     return paths
 
 
-def _pairs_parted(paths: list[Floats], ends: Ints) -> list[Floats]:
-    """Bow each of two opposite links to its own right, so that neither hides the other."""
+def _bend_opposite_links(paths: list[Floats], ends: Ints) -> list[Floats]:
+    """Bend each of two opposite links to its own right, so that neither hides the other."""
     present, along = set(map(tuple, ends.tolist())), np.linspace(0, 1, 9)[:, None]
     parted = list(paths)
     for link, (sender, receiver) in enumerate(ends.tolist()):
@@ -149,7 +144,7 @@ def _arrowheads(axes: Axes, paths: list[Floats]) -> None:
 
 def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Floats) -> str | None:
     """Colour the links by the first measure in which they differ, and return its name."""
-    for name, values, say in (("latency", latency, duration), ("traffic", traffic, size)):
+    for name, values, text_of in (("latency", latency, duration), ("traffic", traffic, size)):
         if _varies(values):
             shades = ListedColormap(colormaps["viridis"](np.linspace(0.88, 0, 32)))
             lines.set(color=None, array=values, cmap=shades.with_extremes(bad=GREY))
@@ -157,7 +152,7 @@ def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Flo
                 lines, label=f"{name} of a link", fraction=0.03, aspect=25, pad=0.02
             )
             bar.outline.set_visible(False)
-            linear(bar.ax.yaxis, say)
+            linear(bar.ax.yaxis, text_of)
             return name
     return None
 
@@ -174,7 +169,7 @@ def _varies(values: Floats) -> bool:
 
 
 def lay_out(graph: Graph) -> tuple[Floats, Flags]:
-    """Return the places, and which of them are the nodes' own."""
+    """Return each node's place, and whether that is its own or was derived from the links."""
     count = len(graph.labels)
     own = np.isfinite(graph.coordinates.sum(axis=1))
     links = sparse.csr_array(
@@ -189,9 +184,9 @@ def lay_out(graph: Graph) -> tuple[Floats, Flags]:
             places[~own] = _among_neighbours(links, places, own)
         return places, own
     if 2 * links.nnz > count * (count - 1) or count == 1:  # too dense to have a shape
-        places = _around(count, 2 * np.pi / count)
+        places = _on_circle(count, 2 * np.pi / count)
     else:
-        places = _relaxed(links, _pivot_scaling(links))
+        places = _majorise_stress(links, _pivot_scaling(links))
     return places, np.zeros(count, bool)
 
 
@@ -206,7 +201,7 @@ def _among_neighbours(links: sparse.csr_array, places: Floats, own: Flags) -> Fl
     laplacian = sparse.csr_array(csgraph.laplacian(links))[~own]
     means = linalg.splu(laplacian[:, ~own].tocsc()).solve(-laplacian[:, own] @ places[own])
     aside = 0.15 * np.ptp(places[own], axis=0).max() / len(places) ** 0.5
-    return means + aside * _around(len(means), _GOLDEN_ANGLE)
+    return means + aside * _on_circle(len(means), _GOLDEN_ANGLE)
 
 
 def _pivot_scaling(links: sparse.csr_array) -> Floats:
@@ -219,10 +214,10 @@ def _pivot_scaling(links: sparse.csr_array) -> Floats:
     vectors, values, _ = np.linalg.svd(squares, full_matrices=False)
     places = vectors[:, :2] * np.sqrt(values[:2])
     # Nodes that are equally far from every pivot would stay on one spot.
-    return places + 1e-4 * np.ptp(places) * _around(count, _GOLDEN_ANGLE)
+    return places + 1e-4 * np.ptp(places) * _on_circle(count, _GOLDEN_ANGLE)
 
 
-def _relaxed(links: sparse.csr_array, places: Floats) -> Floats:
+def _majorise_stress(links: sparse.csr_array, places: Floats) -> Floats:
     """Bring distances nearer to hops by stress majorisation, for as many steps as are quick."""
     steps = min(200, _PAIRS // len(places) ** 2)
     if steps < 5:
@@ -237,26 +232,26 @@ def _relaxed(links: sparse.csr_array, places: Floats) -> Floats:
     return np.c_[points.real, points.imag]
 
 
-def _around(count: int, step: float) -> Floats:
+def _on_circle(count: int, step: float) -> Floats:
     """Return points on the unit circle, this angle apart."""
     angles = step * np.arange(count)
     return np.c_[np.cos(angles), np.sin(angles)]
 
 
-def label_nodes(
+def _label_nodes(
     axes: Axes, graph: Graph, places: Floats, points_a_unit: Floats, width: float
 ) -> None:
-    """Put each name on the side farthest from its node's links that has no other node or name.
+    """Name as many nodes as there is room for, the best connected first.
 
-    `width` is that of the frame, in points.
+    A name goes on the free side farthest from its node's links. `width` is the frame's, in points.
     """
-    if len(places) > _CROWD:
+    if len(places) > _MOST_NODES_TO_LABEL:
         return
     spots = places * points_a_unit
     centres, halves = spots, np.full_like(spots, 2.0)  # the boxes that are taken
     middle, room = (spots.min(axis=0) + spots.max(axis=0)) / 2, width / 2
     degrees = np.bincount(graph.ends.ravel(), minlength=len(places))
-    for node in np.argsort(-degrees, kind="stable")[:_MOST]:
+    for node in np.argsort(-degrees, kind="stable")[:_MOST_LABELS]:
         text = printable(graph.labels[node], 22)
         half = np.array([0.31 * len(text), 0.55]) * _FONT
         neighbours = graph.ends[:, ::-1][graph.ends == node]

@@ -1,4 +1,4 @@
-"""Time a round, efficiency and the shares of a round, each against the number of ranks."""
+"""A scaling study's charts: a round's time, efficiency and shares, against the number of ranks."""
 
 from __future__ import annotations
 
@@ -10,14 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mpi_dopbc.results.report.charts import canvas
-from mpi_dopbc.results.report.charts.canvas import (
-    COLUMN,
-    GUIDE,
-    legend_above,
-    linear,
-    logarithmic,
-    panel,
-)
+from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, legend_above, linear, panel
 from mpi_dopbc.results.scaling import SHARES, Row
 from mpi_dopbc.wording import duration
 
@@ -49,7 +42,7 @@ def _times(series: Series) -> Figure:
         axes.plot(ranks, median * efficiency, **GUIDE)
         shown += [least, most, median * efficiency]
     axes.plot([], [], label="ideal", **GUIDE)
-    logarithmic(axes, "y", np.concatenate(shown), duration)
+    canvas.logarithmic(axes, "y", np.concatenate(shown), duration)
     _over_ranks(axes, series)
     return figure
 
