@@ -25,7 +25,7 @@ from mpi_dopbc.runner.job import Job, as_options, job_of
 from mpi_dopbc.runner.launch import execute
 from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.studies.comparison.launch import run_comparison
-from mpi_dopbc.studies.comparison.request import GridOptions, Objects, from_python
+from mpi_dopbc.studies.comparison.options import GridOptions, Objects, from_python
 from mpi_dopbc.studies.comparison.study import Study
 from mpi_dopbc.wording import counted
 

@@ -13,6 +13,7 @@ from typing import Any
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.validators import (
     Reader,
+    as_typed,
     bounds,
     either,
     number,
@@ -24,7 +25,6 @@ from mpi_dopbc.validators import (
     read_value,
     switch,
     text,
-    typed,
     whole,
 )
 
@@ -208,7 +208,7 @@ class Settings:
                 continue
             if isinstance(value, dict):
                 for key, item in value.items():
-                    words += [flag(name), f"{key}={typed(item)}"]
+                    words += [flag(name), f"{key}={as_typed(item)}"]
             else:
                 words += [flag(name)] if value is True else [flag(name), str(value)]
         return shlex.join(words)

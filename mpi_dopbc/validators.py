@@ -129,7 +129,7 @@ def read_pairs(value: Any) -> dict[str, Any]:
     lists = read_pair_lists(value, commas=False)
     for key, values in lists.items():
         if len(set(map(repr, values))) > 1:
-            shown = " and ".join(map(typed, values))
+            shown = " and ".join(map(as_typed, values))
             log.warning("%s is given as %s, and the last counts; `compare` runs each", key, shown)
     return {key: values[-1] for key, values in lists.items()}
 
@@ -149,7 +149,7 @@ def read_pair_lists(words: Any, commas: bool) -> dict[str, list[Any]]:
     return lists
 
 
-def typed(value: Any) -> str:
+def as_typed(value: Any) -> str:
     """Return a parameter's value as it must be typed in KEY=VALUE to be read back unchanged."""
     if isinstance(value, numbers.Real) or (isinstance(value, str) and _literals(value) == [value]):
         return str(value)

@@ -18,9 +18,11 @@ _LEAST_SHARE = 1 / 4  # of the cost's own length, to which a nearby constraint m
 
 @dataclass(frozen=True)
 class Scales:
+    """The sizes that the steps are made from, as round 1 shows them."""
+
     agents: int
     constraints: int
-    staleness: float  # the mean rounds that news needs from one agent to another, at least 1
+    staleness: float  # the mean age in rounds of another agent's block on arrival, at least 1
     diameter: float  # D
     cost_gradient: float  # G_f
     constraint_gradient: float  # G_g, of the steepest constraint

@@ -28,7 +28,7 @@ from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.studies.comparison import SWEEPABLE
 from mpi_dopbc.studies.comparison.launch import run_comparison
-from mpi_dopbc.studies.comparison.request import from_file, from_flags
+from mpi_dopbc.studies.comparison.options import from_file, from_flags
 from mpi_dopbc.wording import counted
 
 

@@ -83,9 +83,8 @@ def _network(s: Summary) -> Iterator[str]:
     yield labelled("network", f"{graph['name']}, {links}, {weights}")
     if graph.get("period"):
         rounds = graph["news_rounds"]
-        spread = f"floods it in {counted(rounds, 'round')}" if rounds else "needs no rounds"
-        period = counted(graph["period"], "round")
-        yield labelled("", f"it repeats after {period}, and a message {spread}")
+        period, flooding = counted(graph["period"], "round"), counted(rounds or 0, "round")
+        yield labelled("", f"it repeats after {period}, and its flooding time is {flooding}")
     for outage in s.get("conditions", {}).get("outages", []):
         rounds = f"rounds {outage['first']:,} to {outage['last']:,}"
         yield labelled("outage", f"{outage['place']}, in {rounds}")

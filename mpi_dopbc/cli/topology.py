@@ -65,22 +65,13 @@ def _name_lines(names: dict[str, list[str]]) -> Iterator[str]:
 
 def _describe(arguments: argparse.Namespace) -> dict[str, Any]:
     from mpi_dopbc.network.describe import describe
-    from mpi_dopbc.network.load import load_topology
+    from mpi_dopbc.network.load import load_for
     from mpi_dopbc.network.weights import make_weights
     from mpi_dopbc.problems.least_squares import BLOCK, CONSTRAINTS
 
     settings = Settings(**given_options(arguments))
-    topology = load_topology(
-        settings.topology,
-        agents=settings.agents,
-        default_agents=DEFAULT_AGENTS,
-        seed=settings.seed,
-        file_format=settings.topology_format,
-        columns=settings.topology_columns,
-        directed=settings.directed,
-        round_seconds=settings.round_seconds,
-        largest_component=settings.largest_component,
-        allow_disconnected=True,
+    topology = load_for(
+        settings, settings.topology, settings.agents, DEFAULT_AGENTS, allow_disconnected=True
     )
     facts = describe(topology, make_weights(topology, settings.weights))
     width = BLOCK * facts["nodes"] + CONSTRAINTS
@@ -131,6 +122,8 @@ def _changing_lines(facts: dict[str, Any]) -> Iterator[str]:
     each_way = "" if facts["directed"] else ", counting each direction"
     yield labelled("working links", f"{round(working, 2):g} of {links} in a mean round{each_way}")
     if flooding is None:
-        yield labelled("news", "never reaches everyone")
+        yield labelled("flooding time", "infinite: some agent never hears from another")
     else:
-        yield labelled("news", f"from every agent reaches everyone in {counted(flooding, 'round')}")
+        yield labelled(
+            "flooding time", f"{counted(flooding, 'round')}, until all have heard from all"
+        )

@@ -1,4 +1,4 @@
-"""The one count of what a rank's agents sent, and of what became of the messages sent to them."""
+"""The count of what a rank's agents sent, and of what became of the messages sent to them."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Traffic(NamedTuple):
 
 
 class Ledger:
-    """Counts for this launch. A message's fate is counted in the round in which it is sent."""
+    """This launch's counts. A message's outcome is counted in the round in which it is sent."""
 
     def __init__(self, neighbourhood: Neighbourhood, horizon: int) -> None:
         out_ports, in_ports = len(neighbourhood.leaving), len(neighbourhood.entering)

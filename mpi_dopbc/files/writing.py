@@ -24,7 +24,9 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
         writer.writerow(columns)
         for row in rows:
             cells = (row.get(column) for column in columns)
-            writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
+            writer.writerow(
+                escape_formula(cell) if isinstance(cell, str) else cell for cell in cells
+            )
 
 
 @contextlib.contextmanager
@@ -61,7 +63,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int) else str(value)
 
 
-def as_text(label: str) -> str:
+def escape_formula(label: str) -> str:
     """Return `label`, after an apostrophe if a spreadsheet would take it for a formula."""
     risky = label.startswith(("\t", "\r", "\n")) or label.lstrip().startswith(("=", "+", "-", "@"))
     return "'" + label if risky else label

@@ -159,9 +159,9 @@ def unreached(topology: Topology, rounds: int) -> list[str]:
         for agent in sorted(missed)[:_NAMED]
     )
     if len(missed) > _NAMED:
-        examples += f", and {counted(len(missed) - _NAMED, 'more agent')} will miss someone's news"
+        examples += f", and {counted(len(missed) - _NAMED, 'more agent')} will not hear from all"
     return [
-        f"news does not reach every agent within {counted(rounds, 'round')}: {examples}. "
+        f"not all agents hear from all within {counted(rounds, 'round')}: {examples}. "
         f"That takes {flooding_rounds(topology):,} rounds"
     ]
 

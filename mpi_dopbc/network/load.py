@@ -30,10 +30,29 @@ from mpi_dopbc.network.formats import node_link
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
 from mpi_dopbc.network.topology import Topology
+from mpi_dopbc.settings import Settings
 
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}  # our prefix -> topohub's folder
 
 Spec: TypeAlias = str | Path | nx.Graph | Sequence[nx.Graph]
+
+
+def load_for(
+    settings: Settings, spec: Any, agents: int | None, default_agents: int, **more: bool
+) -> Topology:
+    """Call `load_topology` with the options of a run or of the `topology` command."""
+    return load_topology(
+        spec,
+        agents=agents,
+        default_agents=default_agents,
+        seed=settings.seed,
+        file_format=settings.topology_format,
+        columns=settings.topology_columns,
+        directed=settings.directed,
+        round_seconds=settings.round_seconds,
+        largest_component=settings.largest_component,
+        **more,
+    )
 
 
 def load_topology(

@@ -1,7 +1,4 @@
-"""The folder of a run or a comparison: its file names, its format, and its lock.
-
-The note in a run's folder which says that its timings were taken beside other runs.
-"""
+"""The folder of a run or a comparison: its file names, its format, and its lock."""
 
 from __future__ import annotations
 

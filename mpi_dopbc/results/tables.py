@@ -11,7 +11,7 @@ from mpi_dopbc.comm.links import Links
 from mpi_dopbc.files.writing import write_csv, write_json
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.results.folder import FORMAT
-from mpi_dopbc.results.measurements import Measurements
+from mpi_dopbc.results.overhead import Overhead
 
 _LINK_COLUMNS = (
     "source", "target", "source_label", "target_label", "source_rank", "target_rank", "scope",
@@ -19,20 +19,20 @@ _LINK_COLUMNS = (
 )  # fmt: skip
 
 
-def write_ranks(path: Path, measured: Measurements) -> None:
-    rows = [row | {"oversubscribed": int(measured.crowding > 1)} for row in measured.ranks]
+def write_ranks(path: Path, overhead: Overhead) -> None:
+    rows = [row | {"oversubscribed": int(overhead.crowding > 1)} for row in overhead.ranks]
     write_csv(path, list(rows[0]), rows)
 
 
 def write_links(
-    path: Path, measured: Measurements, links: Links, topology: Topology, latencies: Floats
+    path: Path, overhead: Overhead, links: Links, topology: Topology, latencies: Floats
 ) -> None:
     """Write a row for each directed link. A latency that is NaN is left empty."""
-    rows, counts = [], {name: values.tolist() for name, values in measured.links.items()}
+    rows, counts = [], {name: values.tolist() for name, values in overhead.links.items()}
     for link, ends in enumerate(links.ends.tolist()):
         labels = [topology.graph.nodes[agent]["label"] for agent in ends]
-        ranks = [measured.rank_of[agent] for agent in ends]
-        hosts = {measured.ranks[rank]["host"] for rank in ranks}
+        ranks = [overhead.rank_of[agent] for agent in ends]
+        hosts = {overhead.ranks[rank]["host"] for rank in ranks}
         scope = (
             "same-rank"
             if ranks[0] == ranks[1]
@@ -57,13 +57,13 @@ def write_links(
 
 
 def write_traffic(
-    path: Path, measured: Measurements, horizon: int, emulated_seconds: Floats | None
+    path: Path, overhead: Overhead, horizon: int, emulated_seconds: Floats | None
 ) -> None:
     """Write the bytes sent and the emulated time up to each milestone."""
     rounds = milestones(horizon).tolist()
     columns = {
         "round": rounds,
-        "bytes": itertools.accumulate(measured.bytes_by_milestone),
+        "bytes": itertools.accumulate(overhead.bytes_by_milestone),
         "emulated_seconds": [None] * len(rounds)
         if emulated_seconds is None
         else emulated_seconds.tolist(),
@@ -72,10 +72,10 @@ def write_traffic(
     write_csv(path, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
 
 
-def write_network(path: Path, topology: Topology, measured: Measurements) -> None:
+def write_network(path: Path, topology: Topology, overhead: Overhead) -> None:
     nodes = [
         {key: node.get(key) for key in ("id", "label", "x", "y")} | {"rank": rank}
-        for node, rank in zip(topology.graph.nodes.values(), measured.rank_of, strict=True)
+        for node, rank in zip(topology.graph.nodes.values(), overhead.rank_of, strict=True)
     ]
     facts = {"format": FORMAT, "name": topology.name, "geographic": topology.geographic}
     write_json(path, facts | {"nodes": nodes})

@@ -27,7 +27,7 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
 from mpi_dopbc.results.folder import FORMAT, RunFolder, check_format
-from mpi_dopbc.results.measurements import Measurements, RankFigures
+from mpi_dopbc.results.overhead import Overhead, RankFigures
 from mpi_dopbc.results.timeline import write_timeline
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.journal import PENDING_BYTES
@@ -56,7 +56,7 @@ class Checkpointer:
         self._timeline: Path | None = None
         self._rounds_in_timeline = 0
         self.restored: Checkpoint | None = None
-        self._earlier = self.measurements = Measurements()
+        self._earlier = self.overhead = Overhead()
         self._saved_at = monotonic()
         self._last: Path | None = None
         self.saved_round = 0
@@ -85,7 +85,7 @@ class Checkpointer:
             for name, total in self._environment.totals.items():
                 total[:] = saved.totals.get(name, total)  # an earlier release kept fewer
             self._last, self.saved_round = path, saved.header["round"]
-            self._earlier = self.measurements = Measurements.from_saved(
+            self._earlier = self.overhead = Overhead.from_saved(
                 saved.header["measurements"], self.saved_round, self._plan
             )
             return
@@ -120,9 +120,9 @@ class Checkpointer:
     def save(self, figures: list[RankFigures], parts: Iterable[State], *, last: bool) -> None:
         """Write a checkpoint, and keep the one before it. Bring any timeline up to date too."""
         environment = self._environment
-        self.measurements = self._earlier.plus(figures, self._plan.links, self._world)
+        self.overhead = self._earlier.plus(figures, self._plan.links, self._world)
         crcs = {name: journal.crc for name, journal in environment.journals.items()}
-        facts = {"journals": crcs, "measurements": self.measurements.to_save()}
+        facts = {"journals": crcs, "measurements": self.overhead.to_save()}
         self.close()
         if last:
             self._reserve.unlink(missing_ok=True)
@@ -137,7 +137,7 @@ class Checkpointer:
         self._saved_at = monotonic()
         if len(figures[0].timeline) > self._rounds_in_timeline:
             self._rounds_in_timeline = len(figures[0].timeline)
-            self._timeline = self._timeline or self._run_folder.timeline(self.measurements.launches)
+            self._timeline = self._timeline or self._run_folder.timeline(self.overhead.launches)
             with self._noting_errors():
                 write_timeline(self._timeline, [one.timeline for one in figures], self._world.hosts)
 

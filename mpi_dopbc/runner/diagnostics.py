@@ -1,4 +1,4 @@
-"""The consensus error and the dual, as summaries that reach rank 0's environment and no agent."""
+"""Sample the consensus error and the dual. They go to rank 0 for the results, and to no agent."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class Sampler:
         self._taken.append(sample if beliefs is None else sample + _spread_and_mean(beliefs))
 
     def fill(self, count: int) -> None:
-        """After a fault, put so many empty samples in place of those that were due."""
+        """After a failure, put so many empty samples in place of those that were due."""
         self._taken = list(np.zeros(count, self._record))
 
     def hand_over(self) -> Samples | None:

@@ -23,7 +23,7 @@ from mpi_dopbc.problems.model import Hindsight, History, Model
 from mpi_dopbc.progress import Stopped, stoppable
 from mpi_dopbc.results import advice, tables
 from mpi_dopbc.results.folder import FORMAT, RunFolder
-from mpi_dopbc.results.measurements import Measurements
+from mpi_dopbc.results.overhead import Overhead
 from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.rounds import Totals, write_actions, write_rounds
 from mpi_dopbc.runner.environment import Environment
@@ -46,10 +46,10 @@ def finish(run: OpenRun, stopper: Stopper, ranks: int) -> dict[str, Any]:
         return stopper.reason() if coordinator.has_played or stopper.signal else None
 
     if not stopped_by:
-        environment, measured = coordinator.environment, checkpointer.measurements
+        environment, overhead = coordinator.environment, checkpointer.overhead
         try:
             with stoppable(reason_to_stop, after_seconds=_QUICK_SOLVE_SECONDS):
-                return write_results(folder, run.setup, environment, measured, run.setup_seconds)
+                return write_results(folder, run.setup, environment, overhead, run.setup_seconds)
         except Stopped as stop:
             stopped_by, write_error = str(stop), None
         except OSError as error:
@@ -68,7 +68,7 @@ def write_results(
     folder: RunFolder,
     setup: Setup,
     environment: Environment,
-    measured: Measurements,
+    overhead: Overhead,
     setup_seconds: float,
 ) -> dict[str, Any]:
     """Write everything. The checkpoint is dropped last, so a failure here can be resumed."""
@@ -76,10 +76,10 @@ def write_results(
     model, topology = plan.model, setup.instance.topology
     emulated = plan.settings.latency is not None or plan.settings.delay == "links"
     latencies = setup.link_times.latency if emulated else topology.link_values("latency")
-    tables.write_ranks(folder.ranks, measured)
-    tables.write_links(folder.links, measured, plan.links, topology, latencies)
-    tables.write_traffic(folder.traffic, measured, plan.horizon, environment.emulated_seconds())
-    tables.write_network(folder.network, topology, measured)
+    tables.write_ranks(folder.ranks, overhead)
+    tables.write_links(folder.links, overhead, plan.links, topology, latencies)
+    tables.write_traffic(folder.traffic, overhead, plan.horizon, environment.emulated_seconds())
+    tables.write_network(folder.network, topology, overhead)
     if plan.settings.record_actions:
         write_actions(folder.actions, journals["actions"].batches(), plan.horizon, model.dimension)
 
@@ -88,13 +88,13 @@ def write_results(
     seconds = {"setup_seconds": setup_seconds, "hindsight_seconds": monotonic() - began}
     totals = write_rounds(folder.rounds, {**environment.logged(), **comparators}, plan.horizon)
     summary = (
-        _summary(setup, environment, measured, totals) | of_solves | _score_start(model, history)
+        _summary(setup, environment, overhead, totals) | of_solves | _score_start(model, history)
     )
     summary["timing"] |= seconds
 
     samples, at_bound = environment.totals["samples"]
     warnings = advice.after_the_run(summary, plan.method, at_bound / samples)
-    figures = environment.monitored | measured.counters
+    figures = environment.monitored | overhead.counters
     for findings in (
         setup.instance.check(best.action, history),
         plan.method.check(plan, plan.tuning, summary, figures),
@@ -154,7 +154,7 @@ def _log_cost(journal: Journal, cost: float) -> None:
 
 
 def _summary(
-    setup: Setup, environment: Environment, measured: Measurements, totals: Totals
+    setup: Setup, environment: Environment, overhead: Overhead, totals: Totals
 ) -> dict[str, Any]:
     plan, model, settings = setup.plan, setup.plan.model, setup.plan.settings
     seconds = environment.emulated_seconds()
@@ -165,7 +165,7 @@ def _summary(
         "problem": Path(settings.problem).name,
         "seed": settings.seed,
         "agents": len(model.sets),
-        "ranks": len(measured.ranks),
+        "ranks": len(overhead.ranks),
         "rounds": plan.horizon,
         "dimension": model.dimension,
         "constraints": model.constraints,
@@ -177,8 +177,8 @@ def _summary(
         "averages": totals.averages(),
         "topology": describe(setup.instance.topology, setup.weights),
         "conditions": _conditions(plan),
-        "communication": _communication(plan, environment, measured),
-        "timing": measured.timing() | {"virtual_seconds": None if seconds is None else seconds[-1]},
+        "communication": _communication(plan, environment, overhead),
+        "timing": overhead.timing() | {"virtual_seconds": None if seconds is None else seconds[-1]},
         "notes": setup.notes,
     }
 
@@ -203,8 +203,8 @@ def _conditions(plan: Plan) -> dict[str, Any]:
     return {name: getattr(plan.settings, name) for name in options} | {"outages": outages}
 
 
-def _communication(plan: Plan, environment: Environment, measured: Measurements) -> dict[str, Any]:
-    total = {name: int(counts.sum()) for name, counts in measured.links.items()}
+def _communication(plan: Plan, environment: Environment, overhead: Overhead) -> dict[str, Any]:
+    total = {name: int(counts.sum()) for name, counts in overhead.links.items()}
     decisions = plan.model.sizes[plan.links.senders] + plan.model.constraints
     return {
         "messages": total["messages"],
@@ -213,10 +213,10 @@ def _communication(plan: Plan, environment: Environment, measured: Measurements)
         "lost": total["lost"],
         "in_flight": total["messages"] - total["delivered"] - total["lost"],
         "mean_age": total["total_age"] / total["delivered"] if total["delivered"] else None,
-        "max_age": int(measured.links["max_age"].max()) if total["delivered"] else None,
-        "mpi_bytes": measured.mpi_bytes,
-        "host_bytes": measured.host_bytes,
+        "max_age": int(overhead.links["max_age"].max()) if total["delivered"] else None,
+        "mpi_bytes": overhead.mpi_bytes,
+        "host_bytes": overhead.host_bytes,
         "environment_bytes": int(environment.totals["bytes"][0]),
         "environment_host_bytes": int(environment.totals["bytes"][1]),
-        "decision_sharing_bytes": 8 * int(decisions @ measured.links["rounds_up"]),
+        "decision_sharing_bytes": 8 * int(decisions @ overhead.links["rounds_up"]),
     }

@@ -1,7 +1,4 @@
-"""What a caller asks for.
-
-Make a job from Python's arguments, among which are objects that no settings file can hold.
-"""
+"""What a caller asks for: the options, and any Python objects that no settings file can hold."""
 
 from __future__ import annotations
 

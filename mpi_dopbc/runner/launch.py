@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Saved, State, batches
-from mpi_dopbc.comm.transport.threads import blas_threads_chosen
+from mpi_dopbc.comm.transport.threads import one_blas_thread
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import RoundsError
-from mpi_dopbc.results.measurements import RankFigures
+from mpi_dopbc.results.overhead import RankFigures
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.coordinator import Coordinator, Order
 from mpi_dopbc.runner.job import Job
@@ -55,7 +55,10 @@ def execute(world: World, job: Job, stopper: Stopper) -> Summary:
         assert run
         return finish(run, stopper, world.size)
 
-    with contextlib.ExitStack() as stack, world.guard(), _one_thread(world):
+    with contextlib.ExitStack() as stack, world.guard():
+        if world.size > 1:
+            stack.enter_context(one_blas_thread())
+
         # 1. Rank 0 reads every file, and sends the plan to all ranks.
         world.stall_seconds = world.on_root(lambda: job.options.get("stall_seconds", STALL_SECONDS))
         plan = world.on_root(begin)
@@ -234,15 +237,3 @@ def _parts(state: State) -> Iterator[State]:
     )
     for part in itertools.zip_longest(*pieces):
         yield dict(filter(None, part))
-
-
-@contextlib.contextmanager
-def _one_thread(world: World) -> Iterator[None]:
-    """Limit BLAS in a caller's program, where NumPy was loaded before we had a say."""
-    if world.size == 1 or blas_threads_chosen():
-        yield
-        return
-    import threadpoolctl
-
-    with threadpoolctl.threadpool_limits(1):
-        yield

@@ -23,7 +23,7 @@ from mpi_dopbc.errors import InputError, RowError
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.files.text import held_warnings
 from mpi_dopbc.network.connectivity import mean_hop_count
-from mpi_dopbc.network.load import is_generator, load_topology
+from mpi_dopbc.network.load import is_generator, load_for
 from mpi_dopbc.network.placement import place
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights, make_weights
@@ -66,17 +66,7 @@ def _load_network(settings: Settings, spec: Any, default: int, agents: int | Non
     if agents is not None and settings.agents not in (None, agents):
         raise InputError(f"--agents is {settings.agents}, but the problem has {agents} agents")
     generated = isinstance(spec, str) and is_generator(spec)
-    topology = load_topology(
-        spec,
-        agents=settings.agents or (agents if generated else None),
-        default_agents=default,
-        seed=settings.seed,
-        file_format=settings.topology_format,
-        columns=settings.topology_columns,
-        directed=settings.directed,
-        round_seconds=settings.round_seconds,
-        largest_component=settings.largest_component,
-    )
+    topology = load_for(settings, spec, settings.agents or (agents if generated else None), default)
     if agents not in (None, topology.size):
         raise InputError(
             f"the problem has {agents} agents, but {topology.name} has {topology.size} nodes"

@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.results.measurements import PHASES, QUANTILES
+from mpi_dopbc.results.overhead import PHASES, QUANTILES
 
 _EDGES = np.geomspace(1e-8, 1e5, 3000)  # seconds; each bin is 1% wide
 _WARM_UP = 100  # rounds, or a tenth of a shorter launch
@@ -20,7 +20,7 @@ _PENDING = 1024 * _LAP
 class Stopwatch:
     """Keeps a histogram of seconds a round for each phase.
 
-    For each round the player adds five numbers to `laps`: the clock when the round began, when it
+    The loop adds five numbers to `laps` for each round: the clock when the round began, when it
     ended and when its exchange began, and the channel's running totals of posting and waiting. The
     rest of a window's time is the environment's, and is spread evenly over the window.
 

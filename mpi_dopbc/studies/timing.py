@@ -19,7 +19,7 @@ from mpi_dopbc.comm.exchange.base import ExchangeContext
 from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.comm.transport.world import World
-from mpi_dopbc.results.measurements import RankFigures
+from mpi_dopbc.results.overhead import RankFigures
 from mpi_dopbc.runner.coordinator import Coordinator
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.job import Job

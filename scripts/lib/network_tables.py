@@ -131,7 +131,7 @@ def contacts():
     gallery |= {"rounds": 4000, "param": {"block": 1}}
     lengths = {"all contacts at once": None, "rounds of 5 min": 300, "rounds of 20 s": 20}
     heads = (f"`{name}`: {what}" for name in METHODS for what in ("regret", "violation"))
-    yield "graph", "working links a round", "rounds for news to reach all", *heads
+    yield "graph", "working links a round", "flooding time, rounds", *heads
     with figure("contacts", 2, len(lengths), sharex=True, sharey="row") as axes:
         for column, (title, seconds) in zip(axes.T, lengths.items(), strict=True):
             rows = runs([gallery | {"algorithm": m, "round_seconds": seconds} for m in METHODS])

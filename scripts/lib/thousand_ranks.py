@@ -26,7 +26,7 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.files.writing import write_json
 from mpi_dopbc.network.placement import place
 from mpi_dopbc.results.folder import RunFolder
-from mpi_dopbc.results.measurements import Measurements, RankFigures
+from mpi_dopbc.results.overhead import Overhead, RankFigures
 from mpi_dopbc.results.report.write import write_report
 from mpi_dopbc.runner import diagnostics, provenance
 from mpi_dopbc.runner.checkpoint import Checkpointer
@@ -182,7 +182,7 @@ def checkpoint(costs, world, setup, environment, stopwatch, folder):
         for item in (figures[0], state):
             sum(1 for _ in world.collect([item]))
     with costs.of("a checkpoint: adding up the measurements"):
-        Measurements().plus(figures, plan.links, world)
+        Overhead().plus(figures, plan.links, world)
     parts = ({name: Saved(ids[name], state[name].values) for name in ids} for ids in wanted)
     with contextlib.closing(Checkpointer(folder, setup, environment, world)) as saver:
         with costs.of("a checkpoint: writing"):
@@ -192,7 +192,7 @@ def checkpoint(costs, world, setup, environment, stopwatch, folder):
             saver.restore()
         with costs.of("resuming: reading and scattering, rank by rank"):
             world.scatter(map(saver.restored.rows, wanted))
-        return saver.measurements
+        return saver.overhead
 
 
 def measure(ranks, topology):
@@ -205,9 +205,9 @@ def measure(ranks, topology):
             write_json(folder.settings, provenance.describe_run(setup, world, {}))
             environment = Environment(setup, world.hosts, folder.checkpoints)
         stopwatch = play(costs, world, setup.plan, environment)
-        measured = checkpoint(costs, world, setup, environment, stopwatch, folder)
+        overhead = checkpoint(costs, world, setup, environment, stopwatch, folder)
         with costs.of("end: the tables and the summary"):
-            write_results(folder, setup, environment, measured, 0.0)
+            write_results(folder, setup, environment, overhead, 0.0)
         with costs.of("end: the report"):
             write_report(folder.path)
     return costs

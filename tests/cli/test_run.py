@@ -12,7 +12,7 @@ from mpi_dopbc.cli import COMMANDS
 from mpi_dopbc.files.writing import to_json
 from mpi_dopbc.problems.catalogue import PROBLEMS
 from mpi_dopbc.settings import OPTIONS, flag
-from mpi_dopbc.validators import read_pairs, to_save, typed
+from mpi_dopbc.validators import as_typed, read_pairs, to_save
 
 from support import TESTS, command, complaint, document, read_csv
 
@@ -135,7 +135,7 @@ def test_topology_describes_a_ring_and_a_disconnected_graph(tmp_path):
 )
 def test_a_parameter_survives_the_command_line_and_json(value):
     saved = json.loads(to_json(to_save({"param": {"key": value}})))
-    for written in (f"key={typed(value)}", saved["param"]):
+    for written in (f"key={as_typed(value)}", saved["param"]):
         assert repr(read_pairs(written)) == repr({"key": value})
 
 

@@ -50,7 +50,6 @@ def warnings_of(**options):
         {"outage": "0>1@3:5+1>0@3:5"},
         {"outage": "0-1@3:5+1>0@4:6"},
     ],
-    ids=str,
 )
 def test_the_stated_effects_are_those_that_the_rounds_show(options):
     plan = plan_of(agents=4, rounds=60, **options)
@@ -175,7 +174,6 @@ def test_a_split_that_lasts_is_warned_of(topology, outage, split):
         ({"param": {"constraints": 0}, "dual_max": 0.1}, {"dual_max": 0.01}),
         ({"hindsight_seconds": 1e-9, "hindsight": True}, {"hindsight_seconds": 9}),
     ],
-    ids=str,
 )
 def test_an_option_without_effect_is_warned_of(options, unused):
     options = {"agents": 4, "rounds": 9} | QUICK | options

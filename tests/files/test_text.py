@@ -5,7 +5,7 @@ import pytest
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files import text
 from mpi_dopbc.files.text import read_text, read_toml
-from mpi_dopbc.files.writing import as_text
+from mpi_dopbc.files.writing import escape_formula
 
 TEXT = "Köln,€5\nZürich,7\n"
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -92,11 +92,11 @@ def test_bad_toml_is_refused(path, document, cause):
 
 @pytest.mark.parametrize("label", ["=1+1", "+1", "-A1", "@SUM(A1)", " =1", "\tx"])
 def test_a_formula_becomes_text(label):
-    assert as_text(label) == "'" + label
+    assert escape_formula(label) == "'" + label
 
 
 def test_other_labels_are_kept():
-    assert as_text("Saint-Denis = 93") == "Saint-Denis = 93"
+    assert escape_formula("Saint-Denis = 93") == "Saint-Denis = 93"
 
 
 def test_an_assumed_code_page_is_said(path, caplog):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.results.measurements import PHASES
+from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.scaling import judge, scaling_page
 from mpi_dopbc.results.report.write import write_report
 from mpi_dopbc.results.scaling import ScalingFolder, Timing, by_kind, caveats, cells, make_rows

@@ -1,1 +1,1 @@
-"""A user's own algorithm: the public `Agent`, and its adaptation to the engine."""
+"""A user's own algorithm: the public `Agent`, and its adaptation to a `Method`."""

@@ -1,9 +1,4 @@
-"""The messages that reach a user's agent in one round.
-
-A round's cost and constraints, as a user's agent may ask for them.
-
-The base class of a user's own algorithm, and what an agent knows of itself.
-"""
+"""The public `Agent`, the base class of a user's own algorithm, and all that it is handed."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""One of a user's agents as the engine calls it. Every fault names the user's own line.
-
-The usual mistakes in what a user's agent returns. Each message completes "send ..." or so.
-"""
+"""Call one of a user's agents, and check what it returns. Every error names the user's own line."""
 
 from __future__ import annotations
 
@@ -36,7 +33,7 @@ class Recipe:
 
 
 class AgentProxy:
-    """Makes an agent, calls it, and checks what it returns. A fault is a RowError of its row.
+    """Makes an agent, calls it, and checks what it returns. A failure is a RowError of its row.
 
     Args:
         row: The agent's place among those of its rank.
@@ -70,7 +67,7 @@ class AgentProxy:
         try:
             self.agent = recipe.kind(me, **given)
         except (Exception, SystemExit) as error:
-            raise self._fault("__init__", error) from error
+            raise self._failure("__init__", error) from error
         self.inbox = Inbox(self._weights, None)
 
     def send(self, t: int, outbox: list[NDArray[Any] | None]) -> None:
@@ -81,36 +78,36 @@ class AgentProxy:
             if isinstance(returned, dict):
                 for neighbour, message in returned.items():
                     if neighbour not in self._ports:
-                        raise not_a_neighbour(neighbour, self.me)
+                        raise _not_a_neighbour(neighbour, self.me)
                     if message is not None:
-                        outbox[self._ports[neighbour]] = as_message(message)
+                        outbox[self._ports[neighbour]] = _as_message(message)
             elif returned is not None:
-                own = as_message(returned)
+                own = _as_message(returned)
                 for port in self._ports.values():
                     outbox[port] = own
         except (Exception, SystemExit) as error:
-            raise self._fault("send", error) from error
+            raise self._failure("send", error) from error
         self.inbox = Inbox(self._weights, own)
 
     def act(self, t: int) -> Floats:
         self.inbox.sort()  # no two messages have the same sender and round
         try:
-            return as_action(self.agent.act(t, self.inbox), self.me)
+            return _as_action(self.agent.act(t, self.inbox), self.me)
         except (Exception, SystemExit) as error:
-            raise self._fault("act", error) from error
+            raise self._failure("act", error) from error
 
     def update(self, t: int, feedback: Feedback) -> None:
         try:
             self.agent.update(t, feedback)
         except (Exception, SystemExit) as error:
-            raise self._fault("update", error) from error
+            raise self._failure("update", error) from error
 
     def exposed(self, name: str, size: int) -> Floats:
         """Return the attribute `belief` or `dual`, which must be so many numbers."""
         try:
             return np.asarray(getattr(self.agent, name), dtype=float).reshape(size)
         except Exception as error:
-            raise self._attribute_fault(name, f"is not {size} numbers ({error})") from error
+            raise self._attribute_failure(name, f"is not {size} numbers ({error})") from error
 
     def saved(self) -> bytes:
         """Return the agent's attributes, for a checkpoint."""
@@ -124,20 +121,20 @@ class AgentProxy:
                 "arrays, and lists or dictionaries of those, and make anything fixed a class "
                 "attribute"
             )
-            raise self._attribute_fault(error.key, cause) from error
+            raise self._attribute_failure(error.key, cause) from error
 
     def restore(self, saved: bytes) -> None:
         vars(self.agent).clear()
         for name, value in packing.unpack(saved, self._known, self._composites).items():
             object.__setattr__(self.agent, name, value)
 
-    def _fault(self, method: str, error: BaseException) -> RowError:
+    def _failure(self, method: str, error: BaseException) -> RowError:
         kind, source = self._recipe.kind, self._recipe.source
         if isinstance(error, ReturnError):
             return RowError(self._row, f"{method} {error} ({source.of_return(kind, method)})")
         return RowError(self._row, f"{method} {source.of_exception(kind, method, error)}")
 
-    def _attribute_fault(self, name: str, cause: str) -> RowError:
+    def _attribute_failure(self, name: str, cause: str) -> RowError:
         place = self._recipe.source.of_attribute(self._recipe.kind, name)
         return RowError(self._row, f"the attribute `{name}` {cause} ({place})")
 
@@ -181,10 +178,10 @@ def _introduce(
 
 
 class ReturnError(Exception):
-    """A method of an agent returned something that it must not."""
+    """An agent's method returned something wrong. The message follows that method's name."""
 
 
-def as_message(returned: Any) -> NDArray[Any]:
+def _as_message(returned: Any) -> NDArray[Any]:
     """Return a copy of a message."""
     message = _as_numbers(returned, "biufc")
     if message.ndim != 1:
@@ -196,7 +193,7 @@ def as_message(returned: Any) -> NDArray[Any]:
     return message if message.dtype.isnative else message.astype(message.dtype.newbyteorder())
 
 
-def not_a_neighbour(key: Any, me: Me) -> ReturnError:
+def _not_a_neighbour(key: Any, me: Me) -> ReturnError:
     shown = key.item() if isinstance(key, np.generic) else key
     choices = listing("agent", me.out_neighbours) if me.out_neighbours else "nobody"
     return ReturnError(
@@ -204,7 +201,7 @@ def not_a_neighbour(key: Any, me: Me) -> ReturnError:
     )
 
 
-def as_action(returned: Any, me: Me) -> Floats:
+def _as_action(returned: Any, me: Me) -> Floats:
     action, size = _as_numbers(returned, "biuf").astype(float, copy=False), me.set.size
     if action.shape != (size,):
         if action.shape or size != 1:

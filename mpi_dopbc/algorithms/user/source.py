@@ -23,7 +23,9 @@ class Source:
         cause = f"failed: {error}" if known else f"raised {type(error).__name__}: {error}"
         methods = {code.co_filename: code for code in _methods(kind)}
         frames = list(traceback.walk_tb(error.__traceback__))
-        if isinstance(error, RowError):  # a problem's fault, whose frames may look like the agent's
+        if isinstance(
+            error, RowError
+        ):  # a problem's failure, whose frames may look like the agent's
             frames = frames[:2]
         for frame, line in reversed(frames):
             if (file := frame.f_code.co_filename) in methods:

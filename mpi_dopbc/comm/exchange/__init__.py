@@ -1,7 +1,4 @@
-"""The exchange, which carries one round's messages, with a class for each form of message.
-
-Choose the exchange that carries a form of message.
-"""
+"""The exchange carries one round's messages. There is a class for each form of message."""
 
 from __future__ import annotations
 
@@ -13,6 +10,7 @@ from mpi_dopbc.comm.messages import Arrays, Form, Packets, Rows
 
 
 def open_exchange(context: ExchangeContext, form: Form) -> Exchange:
+    """Return the exchange that carries this form of message."""
     match form:
         case Rows():
             return (IdealRowExchange if context.conditions.ideal else RowExchange)(context, form)

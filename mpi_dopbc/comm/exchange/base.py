@@ -1,7 +1,4 @@
-"""What the exchange of every form of message has: the schedule, the ledger and a channel.
-
-Late messages as a piece of a checkpoint, in which any rank finds those of its own links.
-"""
+"""What every exchange has: the schedule, the ledger, a channel, and the messages in flight."""
 
 from __future__ import annotations
 
@@ -21,7 +18,7 @@ from mpi_dopbc.files import packing
 
 
 class ExchangeContext(NamedTuple):
-    """Where an exchange takes place."""
+    """What an exchange is opened with: the ranks, this rank's links, and their conditions."""
 
     world: World
     neighbourhood: Neighbourhood
@@ -54,7 +51,7 @@ class Exchange:
         self.ledger.note(t, Traffic(now.working, now.out_open, *self._unused, now.outcomes))
 
     def blank_outbox(self) -> Any:
-        """Return an outbox of no meaning, with which a rank that has failed sees a window out."""
+        """Return dummy messages. A rank that has failed sends them, so that no neighbour waits."""
 
     def in_flight(self, t: int) -> Iterable[InFlight]:
         """Return the messages that are due after round t, for a checkpoint."""

@@ -14,7 +14,7 @@ from mpi_dopbc.comm.ledger import SILENT, UNUSED, Traffic
 from mpi_dopbc.comm.messages import PacketInbox, Packets
 from mpi_dopbc.comm.schedule import NetworkState
 
-_AT_ONCE = np.zeros((), np.intp)  # the fate of a message that is not late
+_AT_ONCE = np.zeros((), np.intp)  # the outcome of a message that is not late
 
 
 class PacketExchange(Exchange):

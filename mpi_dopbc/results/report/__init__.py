@@ -1,7 +1,4 @@
-"""`report.html`, from a folder's files alone: read them, draw charts, and fill a template.
-
-Write a report without letting its failure cost the results. Matplotlib loads only then.
-"""
+"""`report.html`, from a folder's files alone: read them, draw charts, and fill a template."""
 
 from __future__ import annotations
 
@@ -14,6 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def try_report(path: Path) -> None:
+    """Write a report without letting its failure cost the results. Matplotlib loads only now."""
     try:
         from mpi_dopbc.results.report.write import write_report
 

@@ -6,7 +6,7 @@ import statistics
 from dataclasses import dataclass
 from functools import cached_property
 
-from mpi_dopbc.files.writing import as_text
+from mpi_dopbc.files.writing import escape_formula
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
 from mpi_dopbc.results.report.reading import (
     Curves,
@@ -108,7 +108,8 @@ def _add_runs_and_spreads(groups: list[Record], folder: ComparisonFolder) -> Non
         for horizon in group["horizons"]:
             options = group["options"] | {"rounds": horizon["rounds"]}
             cells = {
-                name: "" if one is None else as_text(str(one)) for name, one in options.items()
+                name: "" if one is None else escape_formula(str(one))
+                for name, one in options.items()
             }
             same = [row for row in rows if cells.items() <= row.items()]
             horizon["runs"] = [row["run"] for row in same]

@@ -10,7 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from mpi_dopbc import wording
-from mpi_dopbc.results.measurements import PHASES
+from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.charts.canvas import COLUMN, export
 from mpi_dopbc.results.report.table import SIDE_BY_SIDE
 from mpi_dopbc.version import __version__

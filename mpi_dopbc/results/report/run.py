@@ -8,7 +8,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.results.folder import RunFolder, side_by_side_note
-from mpi_dopbc.results.measurements import PHASES
+from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.reading import (
     Columns,
     Number,

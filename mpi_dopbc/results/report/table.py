@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.results.measures import MEASURES, Shown, shown_in
 from mpi_dopbc.results.report.reading import Record
-from mpi_dopbc.validators import typed
+from mpi_dopbc.validators import as_typed
 
 SIDE_BY_SIDE = "timed while other runs of the comparison used the machine"
 _LATEX = str.maketrans(
@@ -201,7 +201,7 @@ class Names:
             return f"{value:.6g}"
         if value is None or isinstance(value, str):
             return "none" if value is None else self._short.get(name, {}).get(value, value)
-        return typed(value)
+        return as_typed(value)
 
     def option(self, name: str) -> str:
         """Return an option's name. `param.k` is `k`, unless another option is called that too."""

@@ -21,8 +21,8 @@ from mpi_dopbc.runner.setup import Setup, default_agents, set_up
 from mpi_dopbc.settings import CODE_OPTIONS, OPTIONS, Settings, flag
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 from mpi_dopbc.studies.comparison.design import OWNERS, Cell, cell_job, cells_of, nested, owner_of
-from mpi_dopbc.studies.comparison.request import GridOptions, Objects
-from mpi_dopbc.validators import to_save, typed
+from mpi_dopbc.studies.comparison.options import GridOptions, Objects
+from mpi_dopbc.validators import as_typed, to_save
 
 _DEFAULT_AXES = {"algorithm": ["dopbc", "dopbc-rectified", "relay"], "topology": ["ring"]}
 
@@ -135,7 +135,7 @@ def _command(fixed: Mapping[str, Any], axes: Mapping[str, list[Any]], ranks: int
     for name, values in axes.items():
         option, dot, key = name.partition(".")
         spelled = ["none" if value is None else str(value) for value in values]
-        words += [flag(option), *([f"{key}={typed(one)}" for one in values] if dot else spelled)]
+        words += [flag(option), *([f"{key}={as_typed(one)}" for one in values] if dot else spelled)]
     parts = launcher_words(ranks), "compare", Settings(**nested(fixed)).flags(), shlex.join(words)
     return " ".join(filter(None, parts))
 

@@ -14,7 +14,7 @@ from typing import Any
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.runner.job import Job, job_of
 from mpi_dopbc.settings import MAPPINGS, read_options
-from mpi_dopbc.studies.comparison.request import Objects
+from mpi_dopbc.studies.comparison.options import Objects
 from mpi_dopbc.validators import read_pairs
 
 Cell = dict[str, Any]  # every option that was given, with one value each

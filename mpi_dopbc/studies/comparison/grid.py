@@ -18,7 +18,7 @@ from mpi_dopbc.results.report.table import tabulate
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, read_options
 from mpi_dopbc.studies.comparison.describe import check_same, describe
 from mpi_dopbc.studies.comparison.design import Design
-from mpi_dopbc.studies.comparison.request import GridOptions, Objects
+from mpi_dopbc.studies.comparison.options import GridOptions, Objects
 from mpi_dopbc.studies.comparison.table import Outcome, Row, columns_of, row_of, summarise
 
 log = logging.getLogger(__name__)

@@ -21,7 +21,7 @@ from mpi_dopbc.studies.comparison.jobs import (
     run_side_by_side,
     warnings_in_rows,
 )
-from mpi_dopbc.studies.comparison.request import GridOptions, Objects
+from mpi_dopbc.studies.comparison.options import GridOptions, Objects
 
 if TYPE_CHECKING:
     from mpi_dopbc.studies.comparison.grid import Grid

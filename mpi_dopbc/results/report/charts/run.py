@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mpi_dopbc.results.measurements import PHASES
 from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, RoundMeasure
+from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.charts.canvas import (
     BLUE,
     COLUMN,

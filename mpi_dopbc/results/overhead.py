@@ -34,7 +34,7 @@ class RankFigures:
 
 
 @dataclass(frozen=True)
-class Measurements:
+class Overhead:
     """Totals cover every launch. The ranks and the placement are those of the last one to play."""
 
     loop_seconds: float = 0.0
@@ -49,8 +49,8 @@ class Measurements:
     counters: dict[str, float] = field(default_factory=dict)
     bytes_by_milestone: list[int] = field(default_factory=list)  # as in the ledger
 
-    def plus(self, figures: Sequence[RankFigures], links: Links, world: World) -> Measurements:
-        """Return these measurements of earlier launches, with this launch's so far."""
+    def plus(self, figures: Sequence[RankFigures], links: Links, world: World) -> Overhead:
+        """Return this overhead of earlier launches, with this launch's so far."""
         if not figures[0].rounds:
             return self
         counts = {}
@@ -68,7 +68,7 @@ class Measurements:
             ranks.append(row | {"mpi_bytes": int(sum(one.sent.values()))} | one.timing)
             counters.update(one.counters)
         by_milestone = [one.counts["bytes_by_milestone"] for one in figures]
-        return Measurements(
+        return Overhead(
             self.loop_seconds + max(row["loop_seconds"] for row in ranks),
             self.checkpoint_seconds + ranks[0]["checkpoint_seconds"],
             self.mpi_bytes + sum(row["mpi_bytes"] for row in ranks),
@@ -89,7 +89,7 @@ class Measurements:
         return {_SAVED_AS.get(name, name): getattr(self, name) for name in fields} | counts
 
     @classmethod
-    def from_saved(cls, saved: Mapping[str, Any], done: int, context: RunContext) -> Measurements:
+    def from_saved(cls, saved: Mapping[str, Any], done: int, context: RunContext) -> Overhead:
         """Return what `to_save` gave after round `done`, in this or an earlier release."""
         others = {key: value for key, value in saved.items() if not key.startswith("link_")}
         counts = {key[5:]: np.array(saved[key], np.intp) for key in saved.keys() - others.keys()}
