@@ -137,6 +137,12 @@ class Settings:
     dual_max: float | str = _option(
         "algorithm", "L", either("auto", _limit), "auto",
         "the bound that keeps each dual within [0, L]; inf is allowed")
+    normalise: bool = _option(
+        "algorithm", "", switch, False,
+        "run the method in units in which each set, the cost and each constraint have size 1")
+    keep_tightest: bool = _option(
+        "algorithm", "", switch, False,
+        "learn each constraint from the past round in which it was tightest")
     compress: str | None = _option(
         "algorithm", "HOW", or_none(_compression), None,
         "send float32, or topk:SHARE for the share of a belief that moved most (topk: 0.25)")

@@ -6,7 +6,7 @@ Nothing here is shared with the package. The seeded draws are worked out with Py
 import networkx as nx
 import numpy as np
 
-from transcriptions import lazy_metropolis
+from transcriptions import Constraints, lazy_metropolis
 
 LOSS, DELAY, SLEEP = 6, 7, 8  # the streams of random numbers
 
@@ -135,13 +135,15 @@ def epochs(game, epoch, gain, cost_gradient, constraint_gradient, s=1 / 3):
     widths, x, actions = game.upper - game.lower, game.x0, []
     b = (s + 1 / s) / 2**0.5 * np.linalg.norm(widths) * (epoch * game.T) ** 0.5
     queues, squares = np.zeros(game.m), np.zeros(game.d)
+    constraints = Constraints(game)
     for first in range(1, game.T + 1, epoch):
         rounds = range(first, min(first + epoch, game.T + 1))
         actions += [x] * len(rounds)
-        queues += sum(np.maximum(game.g(t, x), 0) for t in rounds)
+        seen = {t: constraints.at(t, x) for t in rounds}
+        queues += sum(np.maximum(g, 0) for g, _ in seen.values())
         growth = np.exp(queues / (2 * b * constraint_gradient)) - 1
         mu = gain * cost_gradient / constraint_gradient * growth
-        gamma = sum(game.grad_f(t, x) + (mu * (game.g(t, x) > 0)) @ game.A[t - 1] for t in rounds)
+        gamma = sum(game.grad_f(t, x) + (mu * (g > 0)) @ jac for t, (g, jac) in seen.items())
         squares += gamma**2
         x = game.project(x - s * widths * gamma / np.sqrt(2 * squares))
     return np.array(actions)

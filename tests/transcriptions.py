@@ -18,8 +18,8 @@ def lazy_metropolis(graph):
 class Game:
     """The arrays of a `qp` on a graph. Rounds count from 1."""
 
-    def __init__(self, arrays, graph):
-        self.__dict__.update(arrays)
+    def __init__(self, arrays, graph, keep_tightest=False):
+        self.__dict__.update(arrays, keep_tightest=keep_tightest)
         self.graph, self.W = graph, lazy_metropolis(graph)
         self.T, self.m, self.d = self.A.shape
         self.N = len(self.blocks)
@@ -60,7 +60,24 @@ class Game:
         return w
 
 
+class Constraints:
+    """g_t and its Jacobian as one agent learns them, perhaps from the tightest rounds so far."""
+
+    def __init__(self, game):
+        self.game, self.kept = game, [None] * game.m
+
+    def at(self, t, x):
+        game = self.game
+        for k, w in enumerate(self.kept):
+            if not game.keep_tightest or w is None or game.g(t, x)[k] > game.g(w, x)[k]:
+                self.kept[k] = t
+        g = [game.g(w, x)[k] for k, w in enumerate(self.kept)]
+        jacobian = [game.A[w - 1][k] for k, w in enumerate(self.kept)]
+        return np.array(g), np.reshape(jacobian, (game.m, game.d))
+
+
 def dopbc(game, alpha, cap=np.inf, rectified=False, bandit=False, failure=0.0, seed=0, deltas=None):
+    constraints = [Constraints(game) for _ in range(game.N)]
     x = np.tile(game.project(game.x0, shrink=bandit / 2), (game.N, 1))
     lam, actions = np.zeros((game.N, game.m)), np.zeros((game.T, game.d))
     for t in range(1, game.T + 1):
@@ -70,11 +87,11 @@ def dopbc(game, alpha, cap=np.inf, rectified=False, bandit=False, failure=0.0, s
         x, lam = w @ x, w @ lam
         for i, block in enumerate(game.own):
             actions[t - 1, block] = x[i, block]
-            g = game.g(t, x[i])
+            g, jac = constraints[i].at(t, x[i])
             if bandit:
                 d, jac = (game.two_point(t, i, seed, h, x[i]) for h in (game.f, game.g))
             else:
-                d, jac = game.grad_f(t, x[i])[block], game.A[t - 1][:, block]
+                d, jac = game.grad_f(t, x[i])[block], jac[:, block]
             for k in range(game.m):
                 if g[k] > 0 or not rectified:
                     d = d + lam[i, k] * jac[k]
@@ -87,7 +104,7 @@ def relay(game, failure=0.0, seed=0):
     """The manual's recursion, on a graph whose shortest paths are unique."""
     paths = dict(nx.all_pairs_shortest_path(game.graph))
     hops = nx.average_shortest_path_length(game.graph)
-    widths = game.upper - game.lower
+    widths, constraints = game.upper - game.lower, [Constraints(game) for _ in range(game.N)]
     x, actions = np.tile(game.x0, (game.N, 1)), np.zeros((game.T, game.d))
     q, sums, squares = np.zeros((game.N, game.m)), np.zeros((game.N, 1 + game.m)), np.zeros(game.d)
     for t in range(1, game.T + 1):
@@ -99,7 +116,8 @@ def relay(game, failure=0.0, seed=0):
                     x[i, game.own[j]] = before[paths[i][j][1], game.own[j]]
         for i, block in enumerate(game.own):
             actions[t - 1, block] = x[i, block]
-            g, d, jac = game.g(t, x[i]), game.grad_f(t, x[i])[block], game.A[t - 1][:, block]
+            g, jac = constraints[i].at(t, x[i])
+            d, jac = game.grad_f(t, x[i])[block], jac[:, block]
             sums[i] += [d @ d, *(jac**2).sum(axis=1)]
             norms = np.sqrt(game.N * sums[i] / t)
             z = 6 / hops**0.5 * q[i] / (norms[1:] * np.linalg.norm(widths) * t**0.5)

@@ -27,6 +27,7 @@ from mpi_dopbc.comm.messages import Form
 from mpi_dopbc.errors import InputError, NotApplicableError
 from mpi_dopbc.problems.instance import Findings
 from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.normalised import Units
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.settings import OPTIONS, Settings
 
@@ -108,6 +109,7 @@ class RunContext:
     links: Links
     conditions: Conditions
     record_size: int  # the numbers that make one round's f_t and g_t
+    units: Units | None = None  # under --normalise, those of `model` in the user's
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,16 @@ class RankLoad:
     ports: int  # in one direction
     remote_ports: int  # those that lead to other ranks
     longest_delay: int  # rounds
+
+
+class Monitor:
+    """Watches the executed actions for a method's own checks. This base class watches nothing."""
+
+    def __init__(self) -> None:
+        self.totals: dict[str, Floats] = {}  # changed in place, and saved in checkpoints
+
+    def watch(self, first: int, actions: Floats, records: Floats) -> None:
+        """Take in some rounds, from round `first`. The actions are in the method's units."""
 
 
 class Method(ABC):
@@ -133,6 +145,7 @@ class Method(ABC):
     needs_assumption_2 = False  # whether its analysis asks that of W
     may_be_slow = False  # whether a round runs a user's code
     averages_beliefs = False  # so --compress and --trigger apply
+    can_keep_tightest = False
     remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
     source_file: Path | None = None  # of a user's class
 
@@ -188,7 +201,7 @@ class Method(ABC):
         if tuning.rule not in ("constant", "decaying"):
             unused["step_exponent"] = f"{name} runs with the {tuning.rule} step, which has none"
         if not context.model.constraints:
-            unused["dual_max"] = "the problem has no constraints"
+            unused |= dict.fromkeys(("dual_max", "keep_tightest"), "the problem has no constraints")
         if not (len(context.links) and self.message_bytes(context, tuning)[1]):
             sleep = [
                 one.option for one in context.conditions.faults if Effect.ASLEEP in one.effects
@@ -206,18 +219,18 @@ class Method(ABC):
     ) -> AgentBatch:
         """Return the agents of one rank as they are before round 1."""
 
-    def monitor(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
-        """Return figures of some executed actions, on rank 0. `check` gets the largest of each."""
-        return {}
+    def monitor(self, context: RunContext) -> Monitor:
+        """Return what watches the executed actions on rank 0, for `check`."""
+        return Monitor()
 
     def check(
         self,
         context: RunContext,
         tuning: Tuning,
         summary: Mapping[str, Any],
-        figures: Mapping[str, float],
+        figures: Mapping[str, Any],
     ) -> Findings:
-        """Judge a finished run, given the figures of `monitor` and the agents' `counters`."""
+        """Judge a finished run, given its `Monitor`'s totals and the agents' `counters`."""
         return Findings()
 
 

@@ -66,6 +66,9 @@ def check_applicable(method: Method, context: RunContext) -> None:
         raise NotApplicableError(
             f"--compress and --trigger are for built-in methods that average beliefs, not {name}"
         )
+    if settings.keep_tightest and not method.can_keep_tightest:
+        able = ", ".join(other for other in ALGORITHMS if ALGORITHMS[other].can_keep_tightest)
+        raise NotApplicableError(f"--keep-tightest is for {able}, and not for {name}")
     if str(settings.compress).startswith("topk") and not conditions.symmetric:
         raise NotApplicableError(
             "--compress topk needs both ends of a link to hold the same copies, which one-way, "

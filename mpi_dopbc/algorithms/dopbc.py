@@ -15,6 +15,7 @@ from mpi_dopbc.algorithms.feedback import Gradients, require_finite
 from mpi_dopbc.algorithms.relaying import kind_of_relaying
 from mpi_dopbc.algorithms.scales import Scales, length_scale
 from mpi_dopbc.algorithms.steps import STEPS, Distance
+from mpi_dopbc.algorithms.tightest import TightestRounds, own_tightest
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.settings import Settings
@@ -48,6 +49,8 @@ class DopbcAgents(AgentBatch):
         rows, own, step = self.rows, self.own, self.step
         x, duals = rows[self._belief], rows[self._dual]
         gradient, g, jacobian = self.feedback.linearise(t, x, record)
+        if self.tightest:
+            g, jacobian = self.tightest.tighten(t, x, record, g, jacobian)
         step.observe(rows, gradient, jacobian)
         prices, ascent = self.penalty(step.multipliers(t, rows, duals), g)
         d = gradient + own.contract(jacobian, prices)  # pseudo-gradient
@@ -62,6 +65,7 @@ class DopbcAgents(AgentBatch):
         d, m = model.dimension, model.constraints
         self.penalty = method.penalty
         self.feedback = method.feedback(model, self.own, near.agents, seed)
+        self.tightest = own_tightest(context, near.agents)
         self.step = STEPS[tuning.rule](tuning, model, self.own, self.own_space)
         first_row = np.r_[self.feedback.start, np.zeros(m + self.step.shared_sums(m))]
         self.sharing = method.sharing(context)(context, near, first_row)
@@ -98,6 +102,7 @@ class Dopbc(Method):
 
     def __post_init__(self) -> None:
         self.needs_assumption_2 = self.averages_beliefs
+        self.can_keep_tightest = self.feedback is Gradients  # a bandit cannot go back to a round
 
     def sharing(self, context: RunContext) -> type[Sharing]:
         return (kind_of_averaging if self.averages_beliefs else kind_of_relaying)(context)
@@ -140,7 +145,9 @@ class Dopbc(Method):
 
     def numbers_held(self, context: RunContext, tuning: Tuning, load: RankLoad) -> float:
         rows = self.sharing(context).rows_held(context, load) + self.feedback.copies * load.agents
-        return rows * _row_width(context, tuning)
+        return rows * _row_width(context, tuning) + TightestRounds.numbers_held(
+            context, load.agents
+        )
 
     def warnings(self, context: RunContext) -> list[str]:
         # Relaying has no analysis to break, and is made to keep learning on any network.

@@ -6,6 +6,7 @@ docs/relay-epochs.md has the rule and the theorem.
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from mpi_dopbc.algorithms.base import (
     AgentBatch,
     ByAgent,
     Method,
+    Monitor,
     RankLoad,
     RunContext,
     SameOnAllRanks,
@@ -31,16 +33,16 @@ from mpi_dopbc.algorithms.dissemination import (
 )
 from mpi_dopbc.algorithms.feedback import require_finite
 from mpi_dopbc.algorithms.routes import Routes
-from mpi_dopbc.algorithms.scales import Scales, gradient_norms
+from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.sinha_vaze import LARGEST_EXPONENT
 from mpi_dopbc.algorithms.steps import AdaGrad
+from mpi_dopbc.algorithms.tightest import TightestRounds, own_tightest
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.comm.conditions import LINKS_DOWN, Effect
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Arrays, Arrival
-from mpi_dopbc.errors import NotApplicableError
+from mpi_dopbc.errors import NotApplicableError, rows_from
 from mpi_dopbc.problems.instance import Findings
-from mpi_dopbc.problems.model import Model
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.validators import positive, read_value, whole
 
@@ -84,8 +86,12 @@ class EpochAgents(AgentBatch):
     def _end_epoch(self, t: int) -> None:
         own, m = self.own, self.model.constraints
         gradients, jacobians = np.zeros(self.own_space.size), np.zeros((self.own_space.size, m))
-        for record, awake in zip(self.records, ~self.slept.T, strict=True):
+        for played, record, awake in zip(
+            itertools.count(t + 1 - self._epoch), self.records, ~self.slept.T
+        ):
             gradient, g, jacobian = self._oracle(self.rows, record)
+            if self.tightest:
+                g, jacobian = self.tightest.tighten(played, self.rows, record, g, jacobian, awake)
             require_finite(gradient, g, own)
             broken = (g > 0) & awake[:, None]
             self.queues += g * broken
@@ -108,7 +114,7 @@ class EpochAgents(AgentBatch):
         self._epoch, self._oracle = int(given["epoch"]), model.oracle(self.own)
         self._price = given["gain"] * given["cost_gradient"] / given["constraint_gradient"]
         self.dissemination = method.dissemination(context, near, self._epoch)
-        self.adagrad = AdaGrad(self.own_space)
+        self.adagrad, self.tightest = AdaGrad(self.own_space), own_tightest(context, near.agents)
         self.rows = np.tile(model.start, (count, 1))
         self.queues, self.blocks_missed = np.zeros((count, model.constraints)), np.zeros(count)
         kept = min(self._epoch, context.horizon)
@@ -132,6 +138,7 @@ class EpochAgents(AgentBatch):
 class RelayEpochs(Method):
     link_rounds: Ints | None = None  # the `worst_case_rounds`, once it is prepared for a run
     step_rules = ("adaptive",)
+    can_keep_tightest = True
     keys = ("epoch", "gain", "cost_gradient", "constraint_gradient")
     remedy = "try a longer run or a larger --set gain, since its multiplier is still rising"
 
@@ -187,7 +194,9 @@ class RelayEpochs(Method):
         rows = 4 * load.agents
         if not context.conditions.reliable:
             rows += load.ports * (2 + load.longest_delay)
-        return context.model.dimension * rows + kept * (context.record_size + load.agents / 8)
+        records = kept * (context.record_size + load.agents / 8)
+        tightest = TightestRounds.numbers_held(context, load.agents)
+        return context.model.dimension * rows + records + tightest
 
     def warnings(self, context: RunContext) -> list[str]:
         consequence = (
@@ -199,45 +208,81 @@ class RelayEpochs(Method):
     def unused_options(self, context: RunContext, tuning: Tuning) -> dict[str, str]:
         return super().unused_options(context, tuning) | {"weights": "relay-epochs never averages"}
 
-    def monitor(self, model: Model, actions: Floats, records: Floats) -> dict[str, float]:
-        norms = gradient_norms(model, actions, records).max(axis=0)
-        return {"cost_gradient": norms[0], "constraint_gradient": norms[1:].max(initial=0)}
+    def monitor(self, context: RunContext) -> Monitor:
+        return _LargestGradients(context)
 
     def check(
         self,
         context: RunContext,
         tuning: Tuning,
         summary: Mapping[str, Any],
-        figures: Mapping[str, float],
+        figures: Mapping[str, Any],
     ) -> Findings:
         given, horizon, status = tuning.constants, tuning.horizon, summary["hindsight_status"]
         diameter, m = context.model.space.diameter or 1, context.model.constraints
+        steepest_cost = float(figures["largest_cost_gradient"][0])
+        steepest_constraint = float(figures["largest_constraint_gradient"][0])
+        units = context.units  # the bounds are given in the user's
+        of_f, of_g = (units.cost, units.constraints.max(initial=0)) if units else (1, 1)
         feasible = True if summary["regret"] is not None or not m else None  # None is not known
         held = {
             "every_block_arrived": not figures["blocks_missed"],
             "every_agent_awake": not context.conditions.may(Effect.ASLEEP),
             "constraint_gradients_within_bound": bool(
-                figures["constraint_gradient"] <= _ROUNDING * given["constraint_gradient"]
+                steepest_constraint <= _ROUNDING * given["constraint_gradient"]
             ),
             "feasible_action_exists": False if status.startswith("infeasible") else feasible,
         }
         # A cost that was steeper than G_f does not void the theorem: it changes the constants.
-        slope = max(figures["cost_gradient"], -(summary["regret"] or 0) / (diameter * horizon))
+        slope = max(steepest_cost, -(summary["regret"] or 0) / (of_f * diameter * horizon))
         excess, unit = max(1.0, slope / given["cost_gradient"]), _regret_unit(tuning, diameter)
         growth = 3 + m + 2 * excess * (1 + diameter * horizon / unit) / given["gain"]
+        violation_bound = 2 * unit * given["constraint_gradient"] * math.log(growth)
         theorem = {
             "applies": False if False in held.values() else feasible,
             "assumptions": held,
-            "regret_bound": unit * given["cost_gradient"] * (excess + 0.39 * given["gain"] * m),
-            "violation_bound": 2 * unit * given["constraint_gradient"] * math.log(growth) * (m > 0),
+            "regret_bound": of_f
+            * unit
+            * given["cost_gradient"]
+            * (excess + 0.39 * given["gain"] * m),
+            "violation_bound": of_g * violation_bound if m else 0.0,
             "blocks_missed": int(figures["blocks_missed"]),
-            "largest_cost_gradient": figures["cost_gradient"],
-            "largest_constraint_gradient": figures["constraint_gradient"],
+            "largest_cost_gradient": steepest_cost,
+            "largest_constraint_gradient": steepest_constraint,
         }
         still = (
             f"the agents never moved, since one epoch, of {given['epoch']} rounds, fills the run"
         )
         return Findings({"theorem": theorem}, [still] * (given["epoch"] >= horizon))
+
+
+class _LargestGradients(Monitor):
+    """The largest norms, along the set, of the gradients from which the agents learn."""
+
+    def __init__(self, context: RunContext) -> None:
+        model, self._cost, self._constraint = context.model, np.zeros(1), np.zeros(1)
+        self._space, self._oracle = model.space, model.oracle(model.everything())
+        self.totals = {
+            "largest_cost_gradient": self._cost,
+            "largest_constraint_gradient": self._constraint,
+        }
+        self._tightest = None
+        if context.settings.keep_tightest:  # rank 0 keeps the rounds that every agent keeps
+            self._tightest = kept = TightestRounds(context, lambda _: model.everything(), 1)
+            self.totals |= {"kept_rounds": kept.kept_rounds, "kept_records": kept.kept_records}
+
+    def watch(self, first: int, actions: Floats, records: Floats) -> None:
+        norms = []
+        for row, (action, record) in enumerate(zip(actions[:, None], records, strict=True)):
+            with rows_from(row):
+                gradient, g, jacobian = self._oracle(action, record)
+                if self._tightest:
+                    jacobian = self._tightest.tighten(first + row, action, record, g, jacobian)[1]
+            along = self._space.tangent(np.vstack([gradient, jacobian.T]))
+            norms.append(np.linalg.norm(along, axis=1))
+        largest = np.max(norms, axis=0)
+        self._cost[0] = max(self._cost[0], largest[0])
+        self._constraint[0] = max(self._constraint[0], largest[1:].max(initial=0))
 
 
 def _regret_unit(tuning: Tuning, diameter: float) -> float:

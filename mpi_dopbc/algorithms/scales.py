@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Purpose, generator
-from mpi_dopbc.errors import rows_from
 from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.normalised import Units
 
 _TRIAL_POINTS = 4
+_FLAT = 1e-9  # a gradient with no more than this share of it along the set is normal to the set
 _SHORTEST_LENGTH = 2.0**-60  # as a share of the set's diameter
 _LEAST_SHARE = 1 / 4  # of the cost's own length, to which a nearby constraint may cut it
 
@@ -27,6 +27,9 @@ class Scales:
     cost_gradient: float  # G_f
     constraint_gradient: float  # G_g, of the steepest constraint
     first_record: Floats
+    units: Units  # those in which the set and the gradients would have size 1
+    constraint_gradients: Floats  # of each
+    constraint_ranges: Floats  # about how far each varies over the set, whatever the units of x
     blind: bool = False  # whether round 1 showed no gradient, so that 1 stands in for it
 
     @property
@@ -54,34 +57,37 @@ def measure(model: Model, first_record: Floats, staleness: float) -> Scales:
     space = model.space
     noise = generator(0, Purpose.TRIAL_POINTS).standard_normal((_TRIAL_POINTS, space.size))
     far = space.project(space.centre + noise * (space.upper - space.lower))
-    points = [model.start, space.centre, *far]
-    norms = gradient_norms(model, points, [first_record] * len(points))
-    largest = np.nan_to_num(norms, nan=0, posinf=0).max(axis=0)
-    cost, constraint = float(largest[0]), float(largest[1:].max(initial=0))
-    blind = space.diameter > 0 and (not cost or (model.constraints > 0 and not constraint))
-    return Scales(
-        len(model.sets),
-        model.constraints,
-        staleness,
-        space.diameter or 1,
-        cost or 1,
-        constraint or 1,
-        first_record,
-        blind,
+    factor_of, diameters = space.factors()
+    action_units = np.where(diameters > 0, diameters, 1)
+
+    # For f and each g_k, the largest of: the gradient's norm along the set; the same in the units
+    # of `action_units`; the norm of the whole gradient in those units; and the value.
+    sizes, oracle = np.zeros((4, 1 + model.constraints)), model.oracle(model.everything())
+    for point in (model.start, space.centre, *far):
+        gradient, g, jacobian = oracle(point[None], first_record)
+        along = space.tangent(whole := np.vstack([gradient, jacobian.T]))
+        gradients = along, along * action_units, whole * action_units
+        found = [*(np.linalg.norm(one, axis=1) for one in gradients), np.abs(np.r_[0, g[0]])]
+        sizes = np.maximum(sizes, np.nan_to_num(found, nan=0, posinf=0))
+    norms, unitless, whole, values = sizes
+    units = np.select(
+        [unitless > _FLAT * whole, whole > 0, values > 0], [unitless, whole, values], 1
     )
 
-
-def gradient_norms(model: Model, points: Iterable[Floats], records: Iterable[Floats]) -> Floats:
-    """Return a row for each point, under its record: the norms of grad f and of each grad g_k.
-
-    The part of a gradient that leads out of the set's affine hull does not count.
-    """
-    oracle, norms = model.oracle(model.everything()), []
-    for row, (point, record) in enumerate(zip(points, records, strict=True)):
-        with rows_from(row):
-            gradient, _, jacobian = oracle(point[None], record)
-        norms.append(np.linalg.norm(model.space.tangent(np.vstack([gradient, jacobian.T])), axis=1))
-    return np.array(norms)
+    cost, constraint = float(norms[0]), float(norms[1:].max(initial=0))
+    return Scales(
+        agents=len(model.sets),
+        constraints=model.constraints,
+        staleness=staleness,
+        diameter=space.diameter or 1,
+        cost_gradient=cost or 1,
+        constraint_gradient=constraint or 1,
+        first_record=first_record,
+        units=Units(action_units, float(units[0]), units[1:]),
+        constraint_gradients=norms[1:],
+        constraint_ranges=units[1:] * max(1, len(np.unique(factor_of[diameters > 0]))) ** 0.5,
+        blind=space.diameter > 0 and (not cost or (model.constraints > 0 and not constraint)),
+    )
 
 
 def length_scale(model: Model, first_record: Floats) -> float:

@@ -61,11 +61,8 @@ class AdaGrad(Stateful):
     squares: ByCoordinate
 
     def __init__(self, space: Product) -> None:
-        factors = np.array([item for piece in space.pieces for item in piece.factors()])
-        sizes, diameters = factors.reshape(-1, 2).T
-        self._space, self._all_intervals = space, bool((sizes == 1).all())
-        self._factor_of = np.repeat(np.arange(len(sizes)), sizes.astype(np.intp))
-        self.diameters = diameters[self._factor_of]  # by coordinate, of its factor
+        self._space, (self._factor_of, self.diameters) = space, space.factors()
+        self._all_intervals = bool(np.diff(self._factor_of).all())
         self.squares = np.zeros(space.size)
 
     def by_factor(self, values: Floats) -> Floats:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,6 +78,18 @@ class ConvexSet(Piece):
     def tangent(u: Floats, maps: Any) -> Floats:
         return _each_vector(_Maps.tangent, u, maps)
 
+    def divided_by(self, units: Floats) -> ConvexSet:
+        divided, unit, maps = (
+            copy.copy(self),
+            float(units[0]),
+            cast(_Maps, self.parameters[0].item()),
+        )
+        for length in ("centre", "lower", "upper", "diameter", "inradius", "rounding"):
+            setattr(divided, length, getattr(self, length) / unit)
+        project = functools.partial(_project_in_units, maps, unit)
+        divided.parameters, divided.cvxpy = (np.array(_Maps(project, maps.normals)),), None
+        return divided
+
 
 @dataclass
 class _Maps:
@@ -100,6 +114,10 @@ class _Maps:
 
     def tangent(self, u: Floats) -> Floats:
         return u - (self.normals @ u) @ self.normals
+
+
+def _project_in_units(maps: _Maps, unit: float, x: Floats) -> Floats:
+    return maps.projection(x * unit) / unit
 
 
 def _each_vector(method: Callable[[_Maps, Floats], Floats], x: Floats, maps: Any) -> Floats:

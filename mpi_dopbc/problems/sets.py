@@ -34,6 +34,10 @@ class ActionSet:
         """Return the nearest point of the set to each vector along the last axis."""
         raise NotImplementedError
 
+    def divided_by(self, units: Floats) -> ActionSet:
+        """Return the set of x / units. Only a box's units may differ from one another."""
+        raise NotImplementedError
+
 
 class Piece(ActionSet):
     """A set that is not a product of sets.
@@ -50,7 +54,7 @@ class Piece(ActionSet):
         return self.projection(np.asarray(x, dtype=float), *self.parameters)
 
     def factors(self) -> list[tuple[int, float]]:
-        """Return the size and diameter of each part that can take a step size of its own."""
+        """Return the size and diameter of each factor: an interval of a box, or the whole set."""
         return [(self.size, self.diameter)]
 
 
@@ -77,6 +81,13 @@ class Box(Piece):
     def factors(self) -> list[tuple[int, float]]:
         return [(1, width) for width in self.upper - self.lower]
 
+    def divided_by(self, units: Floats) -> Box:
+        # Multiplied back, a bound must not round outward, where a user's function may be undefined.
+        low, high = self.lower / units, self.upper / units
+        low = np.where(low * units < self.lower, np.nextafter(low, np.inf), low)
+        high = np.where(high * units > self.upper, np.nextafter(high, -np.inf), high)
+        return Box(low, high, self.size)
+
 
 class Ball(Piece):
     """`|x - centre| <= radius`."""
@@ -98,6 +109,9 @@ class Ball(Piece):
     @staticmethod
     def tangent(u: Floats, centre: Floats, radius: Floats) -> Floats:
         return u
+
+    def divided_by(self, units: Floats) -> Ball:
+        return Ball(self.centre / units, self.radius / units[0]) if self.size else self
 
 
 class L1Ball(Piece):
@@ -124,6 +138,9 @@ class L1Ball(Piece):
     @staticmethod
     def tangent(u: Floats, centre: Floats, radius: Floats) -> Floats:
         return u
+
+    def divided_by(self, units: Floats) -> L1Ball:
+        return L1Ball(self.centre / units, self.radius / units[0])
 
 
 class Simplex(Piece):
@@ -152,6 +169,9 @@ class Simplex(Piece):
     @staticmethod
     def tangent(u: Floats, total: Floats) -> Floats:
         return u - u.mean(axis=-1, keepdims=True)
+
+    def divided_by(self, units: Floats) -> Simplex:
+        return Simplex(self.size, self.total / units[0])
 
 
 class FixedSumBox(Piece):
@@ -207,6 +227,9 @@ class FixedSumBox(Piece):
         count = np.maximum(free.sum(axis=-1, keepdims=True), 1)
         return free * (u - (u * free).sum(axis=-1, keepdims=True) / count)
 
+    def divided_by(self, units: Floats) -> FixedSumBox:
+        return FixedSumBox(self.lower / units, self.upper / units, self.total / units[0])
+
 
 class Product(ActionSet):
     """The Cartesian product of sets, with their coordinates one after another."""
@@ -243,6 +266,17 @@ class Product(ActionSet):
         if self._only_boxes:
             return Box.tangent(u, self.lower, self.upper)
         return self._each_group("tangent", u)
+
+    def divided_by(self, units: Floats) -> Product:
+        parts = zip(self.pieces, np.split(units, self.offsets[1:-1]), strict=False)
+        return Product(*(piece.divided_by(part) for piece, part in parts))
+
+    def factors(self) -> tuple[Ints, Floats]:
+        """Return for each coordinate the number of its factor, and that factor's diameter."""
+        factors = [factor for piece in self.pieces for factor in piece.factors()]
+        sizes, diameters = np.reshape(factors, (-1, 2)).T
+        factor_of = np.repeat(np.arange(len(sizes)), sizes.astype(np.intp))
+        return factor_of, diameters[factor_of]
 
     def _each_group(self, method: str, x: Floats) -> Floats:
         result = np.empty_like(x)

@@ -9,19 +9,21 @@ from numpy.typing import NDArray
 
 from mpi_dopbc.algorithms.base import AgentBatch
 from mpi_dopbc.arrays import Floats, batches
+from mpi_dopbc.problems.normalised import Units
 
 Samples = NDArray[Any]  # a record for each sampled round, with the fields that `Sampler` lists
 
 
 class Sampler:
-    """Summarises a rank's agents before a round's exchange.
+    """Summarises a rank's agents before a round's exchange, in the user's units.
 
     The consensus error is the spread of the beliefs about their mean. Sums of squares would cancel
     where the beliefs are large and close together, so each rank gives its own mean and the spread
     about that, and `merge` joins those as Chan, Golub and LeVeque do.
     """
 
-    def __init__(self, batch: AgentBatch) -> None:
+    def __init__(self, batch: AgentBatch, units: Units | None) -> None:
+        self._units = units
         model, self._batch = batch.model, batch
         fields: list[Any] = [("agents", np.int32), ("duals_at_bound", np.int32)]
         if batch.multipliers(1) is not None:
@@ -32,12 +34,15 @@ class Sampler:
         self._taken: list[Any] = []
 
     def take(self, t: int) -> None:
-        batch = self._batch
+        batch, units = self._batch, self._units
         multipliers, beliefs = batch.multipliers(t), batch.beliefs()
         sample: tuple[Any, ...] = (batch.own.points, 0)
         if multipliers is not None:
             at_bound = np.count_nonzero(multipliers >= batch.tuning.dual_max)
-            sample = (batch.own.points, at_bound, np.add.reduce(multipliers))
+            total = np.add.reduce(multipliers)
+            sample = (batch.own.points, at_bound, total * units.multipliers if units else total)
+        if beliefs is not None and units:
+            beliefs = beliefs * units.action
         self._taken.append(sample if beliefs is None else sample + _spread_and_mean(beliefs))
 
     def fill(self, count: int) -> None:

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from mpi_dopbc.runner.setup import Setup
 
 _BATCH_ROUNDS, _BATCH_ROUNDS_IN_PYTHON = 256, 32
-_MONITORED = "largest_"  # before the name of each figure of `Method.monitor`, among the totals
 
 # The measures that each journal holds. The format fixes the first; any other measure has its own.
 _JOURNALS = {"rounds": ["cost", "violation", "net_violation", "consensus_error", "dual"]}
@@ -41,7 +40,7 @@ class Environment:
     def __init__(self, setup: Setup, hosts: Sequence[str], folder: Path) -> None:
         self._plan = plan = setup.plan
         self.horizon = plan.horizon
-        self._model, self._stream = model, stream = plan.model, setup.instance.stream
+        self._model, self._stream = model, stream = setup.instance.model, setup.instance.stream
         self._clock = EmulatedClock(plan.links, setup.link_times, plan.horizon)
         self._replies = Replies(plan, hosts)
         self.by_constraint = {  # the running sums of the measures that have one for each
@@ -49,19 +48,21 @@ class Environment:
             for name, measure in ROUND_MEASURES.items()
             if measure.accumulation is Accumulation.BY_CONSTRAINT
         }
+        self.early_violations = np.full((2, model.constraints), np.nan)  # up to T / 4 and T / 2
         # Everything that a checkpoint must hold. The arrays are changed in place.
         self.totals = {
             **{
                 ROUND_MEASURES[name].saved_as or name: sums
                 for name, sums in self.by_constraint.items()
             },
+            "early_violations": self.early_violations,
             "clocks": self._clock.clocks,
             "clock_readings": self._clock.readings,
             "samples": np.zeros(2),  # all of them, and those with a dual at its bound
             "bytes": np.zeros(2),  # between ranks, and the part of that between hosts
         }
-        monitored = plan.method.monitor(model, model.start[None], setup.scales.first_record[None])
-        self.totals |= {_MONITORED + name: np.zeros(1) for name in monitored}
+        self.monitor = plan.method.monitor(plan)
+        self.totals |= self.monitor.totals
         widths = {journal: len(names) for journal, names in _JOURNALS.items()}
         if plan.settings.record_actions or stream.reacts:
             widths["actions"] = model.dimension
@@ -83,12 +84,6 @@ class Environment:
     def done(self) -> int:
         return self.journals["rounds"].rows + self._unscored
 
-    @property
-    def monitored(self) -> dict[str, float]:
-        """The largest of each figure that `Method.monitor` has given."""
-        names = (name for name in self.totals if name.startswith(_MONITORED))
-        return {name.removeprefix(_MONITORED): float(self.totals[name][0]) for name in names}
-
     def draw(self, records: Floats) -> None:
         """Fill in the records of the next rounds."""
         try:
@@ -108,6 +103,8 @@ class Environment:
         signal = self._replies.unpack(replies, self._rows[rows])
         if signal == FAILED:
             return signal
+        if units := self._plan.units:
+            self._rows[rows, : self._model.dimension] *= units.action
         if self._stream.reacts:
             try:
                 self._stream.observe(done + 1, self._actions(rows)[0])
@@ -132,8 +129,9 @@ class Environment:
             # Times T, so that no total can overflow either.
             _require_finite(f[:, None] * plan.horizon, "the cost of the executed action")
             _require_finite(g * plan.horizon, "a constraint's value at the executed action")
-            for name, figure in plan.method.monitor(self._model, actions, records).items():
-                totals[_MONITORED + name][0] = max(totals[_MONITORED + name][0], figure)
+            self.monitor.watch(
+                first, actions / plan.units.action if plan.units else actions, records
+            )
         except RowError as error:
             raise _failure(first, error) from error
 
@@ -143,6 +141,10 @@ class Environment:
             sampled = [t - first for t in range(first, first + count) if plan.is_sampled(t)]
             sampled_values[:, sampled] = diagnostics.read(samples)
             totals["samples"] += [len(samples), int(np.count_nonzero(samples["duals_at_bound"]))]
+        for place, t in enumerate((plan.horizon // 4, plan.horizon // 2)):
+            if first <= t < first + count:
+                added = np.maximum(g[: t + 1 - first], 0).sum(axis=0)
+                self.early_violations[place] = self.by_constraint["violation"] + added
         played = Played(self._model, records, actions, f, g, *sampled_values)
         for journal, names in _JOURNALS.items():
             self.journals[journal].append(

@@ -32,6 +32,7 @@ from mpi_dopbc.runner.opening import OpenRun, stopped_summary
 from mpi_dopbc.runner.plan import Plan
 from mpi_dopbc.runner.setup import Setup
 from mpi_dopbc.runner.stopping import Stopper
+from mpi_dopbc.settings import Settings
 
 _QUICK_SOLVE_SECONDS = 5.0  # a solve that ends within these is finished rather than stopped
 
@@ -73,7 +74,7 @@ def write_results(
 ) -> dict[str, Any]:
     """Write everything. The checkpoint is dropped last, so a failure here can be resumed."""
     plan, journals, history = setup.plan, environment.journals, environment.history
-    model, topology = plan.model, setup.instance.topology
+    model, topology = setup.instance.model, setup.instance.topology
     emulated = plan.settings.latency is not None or plan.settings.delay == "links"
     latencies = setup.link_times.latency if emulated else topology.link_values("latency")
     tables.write_ranks(folder.ranks, overhead)
@@ -84,7 +85,7 @@ def write_results(
         write_actions(folder.actions, journals["actions"].batches(), plan.horizon, model.dimension)
 
     began = monotonic()
-    best, comparators, of_solves = _solve(folder, plan, history)
+    best, comparators, of_solves = _solve(folder, model, plan.settings, history)
     seconds = {"setup_seconds": setup_seconds, "hindsight_seconds": monotonic() - began}
     totals = write_rounds(folder.rounds, {**environment.logged(), **comparators}, plan.horizon)
     summary = (
@@ -94,7 +95,7 @@ def write_results(
 
     samples, at_bound = environment.totals["samples"]
     warnings = advice.after_the_run(summary, plan.method, at_bound / samples)
-    figures = environment.monitored | overhead.counters
+    figures = environment.monitor.totals | overhead.counters
     for findings in (
         setup.instance.check(best.action, history),
         plan.method.check(plan, plan.tuning, summary, figures),
@@ -112,12 +113,12 @@ def write_results(
 
 
 def _solve(
-    folder: RunFolder, plan: Plan, history: History
+    folder: RunFolder, model: Model, settings: Settings, history: History
 ) -> tuple[Hindsight, dict[str, Iterable[Floats] | None], dict[str, Any]]:
     """Return the best fixed action, each comparator's costs, and the summary's keys on them."""
-    model, limit = plan.model, plan.settings.hindsight_seconds
+    limit = settings.hindsight_seconds
     best = Hindsight("skipped: --no-hindsight was given")
-    if plan.settings.hindsight:
+    if settings.hindsight:
         best = best_fixed_action(model, history, limit)
     costs: dict[str, Iterable[Floats] | None] = {"hindsight_cost": None}
     facts: dict[str, Any] = {"hindsight_status": best.status, "hindsight_solver": best.solver}
@@ -125,7 +126,7 @@ def _solve(
         costs["hindsight_cost"] = (model.values_at(best.action, batch)[0] for batch in history())
         with replacing(folder.hindsight_action, binary=True) as file:
             np.save(file, best.action)
-    if plan.settings.dynamic_regret:
+    if settings.dynamic_regret:
         journal = Journal(folder.checkpoints / "dynamic.f64", 1)
         dynamic = per_round_optima(model, history, functools.partial(_log_cost, journal), limit)
         costs["dynamic_cost"] = None if dynamic.cost is None else journal.batches()
@@ -171,6 +172,8 @@ def _summary(
         "constraints": model.constraints,
         "window": plan.window,
         "step": _step(plan.tuning),
+        "normalise": settings.normalise,
+        "keep_tightest": settings.keep_tightest,
         **totals.by_measure,
         **{name: np.maximum(sums, 0) for name, sums in environment.by_constraint.items()},
         "violation_grows_linearly": advice.grows_linearly(totals, setup.scales),

@@ -106,7 +106,7 @@ def _fingerprint(setup: Setup) -> Fingerprint:
     allow for rounding, so that a run can go on under another NumPy or on another machine. Only the
     parts that both sides have are compared, so a later version may add some.
     """
-    model, links, conditions = setup.plan.model, setup.plan.links, setup.plan.conditions
+    model, links, conditions = setup.instance.model, setup.plan.links, setup.plan.conditions
     with np.errstate(all="ignore"):
         f, g = model.values_under(model.inner_points(2), setup.scales.first_record)
     edges = slice(None, None, 1 if links.directed else 2)

@@ -27,7 +27,7 @@ class RoundLoop:
         self._near = near = Neighbourhood(plan.links, world.rank)
         try:
             self.batch = batch = plan.method.start(plan, plan.tuning, near)
-            self.sampler = Sampler(batch)
+            self.sampler = Sampler(batch, plan.units)
         except RowError as error:
             raise self._failure(error, "before round 1", 0) from error
         context = ExchangeContext(world, near, plan.conditions, plan.horizon)

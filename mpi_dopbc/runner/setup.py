@@ -29,6 +29,7 @@ from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights, make_weights
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, check_memory
+from mpi_dopbc.problems.normalised import Normalised
 from mpi_dopbc.results import advice
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.plan import Plan
@@ -47,7 +48,7 @@ class Setup:
     """All that rank 0 knows of a run before it begins. Only the `plan` goes to the other ranks."""
 
     plan: Plan
-    instance: Instance
+    instance: Instance  # in the user's units, whatever those of the plan's model
     weights: Weights
     scales: Scales
     link_times: LinkTimes
@@ -96,7 +97,7 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
 
     check_applicable(method, context)
     method = method.prepare(context)
-    scales, tuning = _tune(method, context, first_record, mean_hop_count(topology))
+    seen, scales, tuning = _tune(method, context, first_record, mean_hop_count(topology))
     memory = _bytes_a_rank(method, context, tuning)
     warnings = [*instance.warnings]
     warnings += advice.before_the_run(method, context, tuning, scales, topology, weights)
@@ -114,7 +115,7 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     }
     resolved = _resolved(settings, inputs, topology.size, rounds)
     plan = Plan(
-        **vars(dataclasses.replace(context, settings=resolved)),
+        **vars(dataclasses.replace(seen, settings=resolved)),
         method=method,
         tuning=tuning,
         window=_window(context, method, instance.stream),
@@ -145,15 +146,22 @@ def _instance(settings: Settings, job: Job, ranks: int) -> Instance:
 
 def _tune(
     method: Method, context: RunContext, first_record: Floats, hops: float
-) -> tuple[Scales, Tuning]:
-    """The staleness is the mean of the hops between two agents, times the mean rounds a hop."""
+) -> tuple[RunContext, Scales, Tuning]:
+    """Return the context as the method sees it, the scales in the user's, and the step.
+
+    The staleness is the mean of the hops between two agents, times the mean rounds a hop.
+    """
     every_link, belief_bytes = np.arange(len(context.links)), 8 * context.model.dimension
     delays = context.conditions.delay_range(every_link, belief_bytes)
     staleness = hops * (1 + float(np.mean(delays))) if len(every_link) else hops
     try:
         with np.errstate(all="ignore"):
             scales = measure(context.model, first_record, staleness)
-            return scales, method.tune(context, scales)
+            if not context.settings.normalise:
+                return context, scales, method.tune(context, scales)
+            model = Normalised(context.model, scales.units)
+            context = dataclasses.replace(context, model=model, units=scales.units)
+            return context, scales, method.tune(context, measure(model, first_record, staleness))
     except RowError as error:
         problem = context.settings.problem
         raise InputError(f"{problem}, tried on round 1 before the run: {error}") from error

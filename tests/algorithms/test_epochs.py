@@ -93,17 +93,26 @@ class Adversary(Problem):
         return record[1:, :3]
 
 
-def sides_of_the_inequality(seed):
+def sides_of_the_inequality(seed, keep_tightest=False):
     """Return both sides of (*) for the feasible u = 0, from the executed actions alone."""
     rng, horizon = np.random.default_rng(seed), 150
     epoch, gain, s = int(rng.integers(1, 6)), rng.choice([0.1, 1, 10]), rng.choice([1 / 3, 1, 2])
     constants = {"epoch": epoch, "gain": gain, "cost_gradient": 1, "constraint_gradient": 1}
     problem = Adversary(seed, reacts=seed % 2)
     result = mpi_dopbc.run(
-        "complete", problem, rounds=horizon, step_scale=s, set=constants, **QUICK
+        "complete",
+        problem,
+        rounds=horizon,
+        step_scale=s,
+        set=constants,
+        keep_tightest=keep_tightest,
+        **QUICK,
     )
     records, c = np.array(result.problem.records), (s + 1 / s) / 2**0.5
     b = c * 12**0.5 * (epoch * horizon) ** 0.5
+    for t in range(1, horizon if keep_tightest else 0):  # the proof is for the rounds that are kept
+        kept, new = (records[at, 1:] @ np.append(result.actions[t], -1) for at in (t - 1, t))
+        records[t, 1:][kept >= new] = records[t - 1, 1:][kept >= new]
     g = np.einsum("tkj,tj->tk", records[:, 1:, :3], result.actions) - records[:, 1:, 3]
     squares = np.zeros(3)
     for first in range(0, horizon, epoch):
@@ -116,9 +125,10 @@ def sides_of_the_inequality(seed):
     return result.cost + potential, c * 2 * np.sqrt(squares).sum(), result
 
 
+@pytest.mark.parametrize("keep_tightest", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_inequality_and_both_bounds_hold(seed):
-    left, right, result = sides_of_the_inequality(seed)
+def test_the_inequality_and_both_bounds_hold(seed, keep_tightest):
+    left, right, result = sides_of_the_inequality(seed, keep_tightest)
     theorem = result.summary["theorem"]
     assert left <= right
     assert theorem["assumptions"]["constraint_gradients_within_bound"]
