@@ -28,7 +28,6 @@ class Scales:
     constraint_gradient: float  # G_g, of the steepest constraint
     first_record: Floats
     units: Units  # those in which the set and the gradients would have size 1
-    constraint_gradients: Floats  # of each
     constraint_ranges: Floats  # about how far each varies over the set, whatever the units of x
     blind: bool = False  # whether round 1 showed no gradient, so that 1 stands in for it
 
@@ -84,7 +83,6 @@ def measure(model: Model, first_record: Floats, staleness: float) -> Scales:
         constraint_gradient=constraint or 1,
         first_record=first_record,
         units=Units(action_units, float(units[0]), units[1:]),
-        constraint_gradients=norms[1:],
         constraint_ranges=units[1:] * max(1, len(np.unique(factor_of[diameters > 0]))) ** 0.5,
         blind=space.diameter > 0 and (not cost or (model.constraints > 0 and not constraint)),
     )

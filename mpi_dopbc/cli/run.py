@@ -62,7 +62,7 @@ def _finished_lines(s: Summary) -> Iterator[str]:
         f"d = {s['dimension']}, m = {s['constraints']}"
     )
     yield from _network(s)
-    yield labelled("step", _step(s))
+    yield labelled("step", _step(s) + (", in normalised units" if s.get("normalise") else ""))
     yield from (labelled("note", note) for note in s["notes"])
     yield ""
     yield from _outcome(s)

@@ -1,21 +1,28 @@
-"""Warnings about a run, each with what to try."""
+"""Warnings about a run, each with what to try.
+
+Those after a run judge its outcome in the problem's own units, and not by the scales that the
+method chose, since a poor choice of those is what they must find.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import logging
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpi_dopbc.algorithms.base import OWN_STEP, Method, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
+from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.comm.conditions import Effect
+from mpi_dopbc.errors import listing
 from mpi_dopbc.network.connectivity import components, unreached
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
 from mpi_dopbc.problems.model import ConicModel
+from mpi_dopbc.results.measures import Summary
 from mpi_dopbc.results.rounds import Totals
 from mpi_dopbc.settings import Settings, flag
 from mpi_dopbc.wording import figure
@@ -25,23 +32,43 @@ log = logging.getLogger(__name__)
 SHORTEST = 200  # rounds; a shorter run is all transient
 _OFTEN = 0.05  # of the samples
 _MIXING_TIMES = 5  # in a horizon, below which the delay of averaging decides the result
+_OTHER_UNITS = 2  # the ratio of two scales at which one step no longer suits both
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the warnings after a run rest on, beside its summary."""
+
+    scales: Scales
+    totals: Totals
+    violations: Floats  # by constraint, in three rows: up to T / 4, up to T / 2, and in all
+    share_at_bound: float  # of the samples, in which some dual sat on its bound
+    way_to_optimum: float | None  # the distance from the start to the best fixed action
+
+    @property
+    def explained(self) -> Floats:
+        """For each constraint, the violation that steps of size 1 / sqrt(T) account for."""
+        return self.scales.constraint_ranges * self.totals.rounds**0.5 / 2
+
+    @property
+    def growing_linearly(self) -> Ints:
+        """The constraints whose violation has not slowed down, and is more than is `explained`.
+
+        Under a constant step even an O(sqrt T) violation accrues evenly within a run, so an even
+        rate alone does not count.
+        """
+        # A checkpoint of an earlier release has only the worst constraint's early violations.
+        worst = np.array([[self.totals.at(divisor)["violation"]] for divisor in (4, 2, 1)])
+        like_worst = self.violations[2] * worst / (worst[2] or 1)
+        quarter, half, whole = np.where(np.isnan(self.violations), like_worst, self.violations)
+        steady = whole - half >= 1.6 * (half - quarter)  # twice the rounds; sqrt(t) gives 1.41
+        is_long = self.totals.rounds >= SHORTEST
+        return np.flatnonzero(is_long & steady & (whole - half > self.explained))
 
 
 def announce(warnings: Iterable[str]) -> None:
     for warning in warnings:
         log.warning("%s", warning)
-
-
-def grows_linearly(totals: Totals, scales: Scales) -> bool:
-    """Whether the violation has not slowed down, and is more than the step size explains.
-
-    Under a constant step even an O(sqrt T) violation accrues evenly within a run, at about
-    G_g D / sqrt(T) a round. So an even rate counts only if it is not small beside that.
-    """
-    quarter, half, whole = (totals.at(divisor)["violation"] for divisor in (4, 2, 1))
-    explained = scales.constraint_gradient * scales.diameter * totals.rounds**0.5 / 2
-    steady = whole - half >= 1.6 * (half - quarter)  # twice the rounds; sqrt(t) would give 1.41
-    return totals.rounds >= SHORTEST and steady and whole - half > explained
 
 
 def before_the_run(
@@ -102,8 +129,7 @@ def _unused_options(method: Method, context: RunContext, tuning: Tuning) -> list
     ]
 
 
-def after_the_run(summary: Mapping[str, Any], method: Method, share_at_bound: float) -> list[str]:
-    """`share_at_bound` is that of the samples in which some dual sat on its bound."""
+def after_the_run(summary: Summary, method: Method, evidence: Evidence) -> list[str]:
     found, status = [], summary["hindsight_status"]
     if status.startswith("failed"):
         found.append(
@@ -119,36 +145,100 @@ def after_the_run(summary: Mapping[str, Any], method: Method, share_at_bound: fl
             f"none of the {traffic['messages']:,} messages arrived within the run; check the "
             "delays and losses, and the units of any latency or bandwidth"
         )
-    if summary["violation_grows_linearly"]:
-        if status.startswith("infeasible"):
+    found += _of_violation(summary, method, evidence)
+    if poor_cost := _worse_than_the_start(summary) or _poor_regret(summary, evidence.totals):
+        found.append(f"{poor_cost}; {_remedy_for_cost(summary, method, evidence)}")
+    return found
+
+
+def _of_violation(summary: Summary, method: Method, evidence: Evidence) -> list[str]:
+    found, scales, at_bound = [], evidence.scales, evidence.share_at_bound >= _OFTEN
+    too_coarse = scales.constraint_gradient * scales.diameter / scales.constraint_ranges
+    neglected = np.flatnonzero(
+        (too_coarse >= _OTHER_UNITS) & (evidence.violations[2] > evidence.explained)
+    )
+    if in_other_units := len(neglected) > 0 and not summary["normalise"]:
+        found.append(
+            f"{listing('constraint', neglected)} (counting from 0) may have been neglected: the "
+            "violation is large in the constraint's own units, and those are up to "
+            f"{too_coarse[neglected].max():,.0f} times smaller than the scale that the steepest "
+            "constraint and the whole set give; try --normalise"
+        )
+    if len(growing := evidence.growing_linearly):
+        if summary["hindsight_status"].startswith("infeasible"):
             remedy = "no fixed action is feasible, so this may be unavoidable"
-        elif share_at_bound >= _OFTEN:
+        elif at_bound:
             remedy = "the bound on the dual may be the cause"
         else:
-            remedy = method.remedy
-        found.append(f"the violation keeps growing linearly; {remedy}")
-    if share_at_bound >= _OFTEN:
+            remedy = "the units may be the cause" if in_other_units else method.remedy
+        which = f" of {listing('constraint', growing)}" if summary["constraints"] > 1 else ""
+        found.append(f"the violation{which} keeps growing linearly; {remedy}")
+    if at_bound:
         found.append(
-            f"a dual sat on its bound of {summary['step']['dual_max']:.4g} in {share_at_bound:.0%} "
-            "of the samples. A bound below the optimal multiplier makes even the net violation "
-            "linear; raise --dual-max"
+            f"a dual sat on its bound of {summary['step']['dual_max']:.4g} in "
+            f"{evidence.share_at_bound:.0%} of the samples. A bound below the optimal multiplier "
+            "makes even the net violation linear; raise --dual-max"
         )
-    return found + _worse_than_the_start(summary, method)
+    return found
 
 
-def _worse_than_the_start(summary: Mapping[str, Any], method: Method) -> list[str]:
-    cost, start, rule = summary["cost"], summary["start_cost"], summary["step"]["rule"]
-    if not summary["start_feasible"] or cost - start <= 1e-9 * abs(start):
-        return []
-    if rule == OWN_STEP:
-        remedy = "try a smaller step, or compare with --algorithm relay --step distance"
-    elif rule == "distance":
-        remedy = "try more --rounds, or a --step-scale below 1"
-    elif "distance" in method.step_rules:
-        remedy = "try --step distance, which does not depend on the size of the set"
+def _worse_than_the_start(summary: Summary) -> str | None:
+    """Say so if never moving would have been better.
+
+    An infeasible start may be cheaper than any feasible action. So it counts only if it breaks no
+    constraint more than the run did, or if the run is far above the optimum too.
+    """
+    cost, start, best = summary["cost"], summary["start_cost"], summary["hindsight_cost"]
+    if start is None or cost - start <= 1e-9 * abs(start):
+        return None
+    if summary["start_feasible"]:
+        how = "which is feasible"
+    elif np.all(summary["start_violation"] <= summary["violation"]):
+        how = "which breaks the constraints no more"
+    elif best is not None and cost - max(start, best) > abs(start - best) / 2:
+        how = "though that is infeasible"
     else:
-        remedy = "try a smaller --step-scale, or --algorithm relay --step distance"
-    return [
-        f"the run cost {figure(cost)}, but never moving from the start, which is feasible, would "
-        f"have cost {figure(start)}. The steps may be too large; {remedy}"
-    ]
+        return None
+    return (
+        f"the run cost {figure(cost)}, but never moving from the start, {how}, would have cost "
+        f"{figure(start)}"
+    )
+
+
+def _poor_regret(summary: Summary, totals: Totals) -> str | None:
+    """Say so if the regret is large and rose a round after the first quarter, or is very large.
+
+    Its yardstick is the gap between never moving and the optimum, which learning has to close. What
+    the noise of the rounds could explain does not count.
+    """
+    regret, start, best = summary["regret"], summary["start_cost"], summary["hindsight_cost"]
+    if totals.rounds < SHORTEST or regret is None:
+        return None
+    gap, noise = 0 if start is None else start - best, 3 * totals.regret_noise
+    if regret <= max(abs(gap) / 5, noise * totals.rounds**0.5, 1e-6 * abs(best)):
+        return None
+    rows = map(totals.at, (4, 2, 1))
+    (early, first), *later = ((row["regret"] / row["round"], row["round"]) for row in rows)
+    peak, last = max(later)
+    if peak - early > max(early / 50, noise / first**0.5):
+        return (
+            f"the regret a round grew, from {figure(early)} up to round {first:,.0f} to "
+            f"{figure(peak)} up to round {last:,.0f}, where learning would make it fall"
+        )
+    if regret > gap / 2 > 0:
+        return f"the regret is {regret / gap:.0%} of that of never moving from the start"
+    return None
+
+
+def _remedy_for_cost(summary: Summary, method: Method, evidence: Evidence) -> str:
+    rule, widths = summary["step"]["rule"], evidence.scales.units.action
+    remedies = []
+    if rule != "distance" and (evidence.way_to_optimum or 0) < evidence.scales.diameter / 10:
+        other = "" if "distance" in method.step_rules else "--algorithm relay "
+        remedies.append(f"{other}--step distance, which does not depend on the size of the set")
+    if widths.max() >= 10 * widths.min() and not summary["normalise"]:
+        remedies.append("--normalise, since the sets differ in size")
+    if method.averages_beliefs:
+        remedies.append("--algorithm relay, which hubs and slow mixing do not upset")
+    remedies.append("another step" if rule == OWN_STEP else "another --step-scale")
+    return f"try {', or '.join(remedies)}, or more --rounds"

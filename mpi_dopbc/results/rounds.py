@@ -35,6 +35,7 @@ class Totals:
     rounds: int
     by_measure: dict[str, Any] = field(default_factory=dict)  # None for one that is not known
     rows: dict[int, dict[str, float]] = field(default_factory=dict)  # a few, by round
+    regret_noise: float = 0.0  # the standard deviation of one round's regret about its trend
 
     def at(self, divisor: int) -> dict[str, float]:
         """Return the row of round T / divisor."""
@@ -67,6 +68,7 @@ def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rou
     streams = {name: _in_batches(source, rounds) for name, source in sources.items()}
     sums = {name: np.zeros(1) for name in sources}  # up to each round of the batch
     samples = dict.fromkeys(sources, (0, 0.0, 0.0))  # their number, their sum, and the last
+    squares = 0.0  # of the changes from one round's regret to the next
     with replacing(path) as file:
         file.write(",".join(["round", *measures]) + "\n")
         for first in range(1, rounds + 1, _BATCH_ROUNDS):
@@ -83,11 +85,13 @@ def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rou
                 else:
                     is_sum = measure.accumulation is Accumulation.RUNNING
                     columns[name] = (sums if is_sum else values)[name]
+            squares += np.sum(np.diff(values["cost"] - values["hindsight_cost"]) ** 2)
             table = np.column_stack(list(columns.values()))
             file.write(_lines(table))
             for t in wanted.intersection(range(first, first + len(table))):
                 totals.rows[t] = dict(zip(columns, table[t - first].tolist(), strict=True))
 
+    totals.regret_noise = math.sqrt(squares / (2 * rounds))
     for name, measure in measures.items():
         if measure.accumulation in (Accumulation.MEAN, Accumulation.SAMPLED):
             count, total, final = samples[name]

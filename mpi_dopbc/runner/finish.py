@@ -94,7 +94,11 @@ def write_results(
     summary["timing"] |= seconds
 
     samples, at_bound = environment.totals["samples"]
-    warnings = advice.after_the_run(summary, plan.method, at_bound / samples)
+    violations = np.vstack([environment.early_violations, summary["violation"]])
+    way = None if best.action is None else float(np.linalg.norm(best.action - model.start))
+    evidence = advice.Evidence(setup.scales, totals, violations, at_bound / samples, way)
+    summary["violation_grows_linearly"] = len(evidence.growing_linearly) > 0
+    warnings = advice.after_the_run(summary, plan.method, evidence)
     figures = environment.monitor.totals | overhead.counters
     for findings in (
         setup.instance.check(best.action, history),
@@ -135,17 +139,21 @@ def _solve(
 
 
 def _score_start(model: Model, history: History) -> dict[str, Any]:
-    """Return what never moving from the start costs, and whether it breaks no constraint."""
-    cost, feasible = 0.0, True
+    """Return the cost and the violation of never moving from the start."""
+    cost, violation = 0.0, np.zeros(model.constraints)
     try:
         with np.errstate(all="ignore"):
             for records in history():
                 f, g = model.values_at(model.start, records)
-                cost, feasible = cost + f.sum(), feasible and bool((g <= 0).all())
+                cost, violation = cost + f.sum(), violation + np.maximum(g, 0).sum(axis=0)
     except RowError:  # a user's functions may not be defined there in every round
         cost = np.nan
     known = bool(np.isfinite(cost))
-    return {"start_cost": cost if known else None, "start_feasible": known and feasible}
+    return {
+        "start_cost": cost if known else None,
+        "start_violation": violation if known else None,
+        "start_feasible": known and not violation.any(),
+    }
 
 
 def _log_cost(journal: Journal, cost: float) -> None:
@@ -176,7 +184,6 @@ def _summary(
         "keep_tightest": settings.keep_tightest,
         **totals.by_measure,
         **{name: np.maximum(sums, 0) for name, sums in environment.by_constraint.items()},
-        "violation_grows_linearly": advice.grows_linearly(totals, setup.scales),
         "averages": totals.averages(),
         "topology": describe(setup.instance.topology, setup.weights),
         "conditions": _conditions(plan),

@@ -10,9 +10,10 @@ import sys
 import method_tables
 import network_tables
 import paper_tables
+import warning_tables
 from trials import DOCS, NoCorpusError
 
-MODULES = (paper_tables, method_tables, network_tables)
+MODULES = (paper_tables, method_tables, network_tables, warning_tables)
 EXPERIMENTS = {one.__name__: one for module in MODULES for one in module.EXPERIMENTS}
 
 

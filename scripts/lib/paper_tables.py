@@ -53,13 +53,19 @@ def simple():
         yield name, label, *growth(rows), number(rows[-1]["net_violation"])
 
 
-def hard():
+def hard(**options):
     methods = {"rectified": "dopbc-rectified", "relay": "relay", "epochs": "relay-epochs"}
     heads = ((f"{name}: violation", "slope", "regret / sqrt T") for name in methods)
     yield "instance", *itertools.chain(*heads)
     for name, instance in stress.HARD.items():
-        cells = (growth(over_horizons(instance, algorithm=one)) for one in methods.values())
+        cells = (
+            growth(over_horizons(instance, algorithm=one, **options)) for one in methods.values()
+        )
         yield name, *itertools.chain(*cells)
+
+
+def tightest():
+    return hard(keep_tightest=True)
 
 
 def abilene():
@@ -178,4 +184,14 @@ def sharing():
             yield name, f"`{algorithm}`", *growth(rows), *deltas, size(rows[-1]["bytes"])
 
 
-EXPERIMENTS = (simple, hard, abilene, least_squares, compression, exponent, network, sharing)
+EXPERIMENTS = (
+    simple,
+    hard,
+    tightest,
+    abilene,
+    least_squares,
+    compression,
+    exponent,
+    network,
+    sharing,
+)

@@ -30,13 +30,14 @@ def test_the_distance_step_does_as_well_on_a_wide_box(tmp_path, algorithm):
     assert not any("never moving" in warning for warning in wide.summary["warnings"])
 
 
-@pytest.mark.parametrize(("budget", "warned"), [(1, True), (-1, False)])
-def test_doing_worse_than_a_feasible_start_is_warned_of(tmp_path, budget, warned):
+@pytest.mark.parametrize(("budget", "feasible"), [(1, True), (-1, False)])
+def test_doing_worse_than_the_start_is_warned_of(tmp_path, budget, feasible):
     options = saved(tmp_path, regression(1000) | {"b": np.full(1, budget)})
     summary = mpi_dopbc.run(algorithm="relay", rounds=300, hindsight=False, **options).summary
-    assert (summary["start_cost"], summary["start_feasible"]) == (0, warned)
+    assert (summary["start_cost"], summary["start_feasible"]) == (0, feasible)
+    assert summary["start_violation"] == [0 if feasible else 300]
     assert summary["cost"] > 0
-    assert any("try --step distance" in warning for warning in summary["warnings"]) == warned
+    assert any("try --step distance" in warning for warning in summary["warnings"])
 
 
 @pytest.mark.parametrize(
