@@ -1,37 +1,22 @@
-"""Run the manual's examples. A block whose first line is `# name.ext` is a file for later ones."""
+"""The manual's examples run, its links lead somewhere, and it lists every option."""
 
 import re
-import shlex
 
 import pytest
+from manual import PAGES, examples_in, run_examples
 
 from mpi_dopbc.settings import OPTIONS, flag
 
-from support import ROOT, command
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LINE = re.compile(r"(?:mpirun -n (\d+) )?(?:python (.*)|mpi-dopbc(.*))", re.DOTALL)
+from support import ROOT
 
 
 @pytest.mark.slow
 @pytest.mark.launches
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+    "page", [page for page in PAGES if examples_in(page.read_text())], ids=lambda page: page.name
 )
 def test_the_examples_run(page, tmp_path):
-    for language, text in BLOCK.findall(page.read_text()):
-        if named := re.match(r"# (\w+\.\w+)\n", text):
-            (tmp_path / named[1]).write_text(text)
-            continue
-        for line in (
-            [f"python -c {shlex.quote(text)}"] if language == "python" else text.splitlines()
-        ):
-            ranks, python, options = LINE.fullmatch(line).groups()
-            words = shlex.split(python or f"-m mpi_dopbc {options}", comments=True)
-            done = command(python=words, ranks=int(ranks or 1), cwd=tmp_path)
-            assert done.returncode == 0, f"{line}\n{done.stderr}"
-            assert done.stdout
+    run_examples(examples_in(page.read_text()), tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
