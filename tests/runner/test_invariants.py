@@ -135,7 +135,7 @@ def test_float32_changes_only_the_last_digits(fault, graph, tmp_path):
 )
 def test_a_trigger_that_always_fires_changes_nothing(fault, tmp_path):
     case = draw("dopbc", fault, "undirected", alone=True)
-    # This problem moves every belief in every round, so only round 1's messages are held back.
+    # In these draws every belief moves in every round, so only round 1's messages are held back.
     # They say nothing new, unless they come late or an agent has slept.
     arguments = case.arguments(tmp_path, problem="least-squares")
     always, triggered = mpi_dopbc.run(**arguments), mpi_dopbc.run(**arguments, trigger=NEVER)
