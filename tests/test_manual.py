@@ -3,10 +3,10 @@
 import re
 
 import pytest
-from manual import PAGES, examples_in, run_examples
 
 from mpi_dopbc.settings import OPTIONS, flag
 
+from manual import PAGES, examples_in, run_examples
 from support import ROOT
 
 

@@ -9,8 +9,8 @@ import subprocess
 import tarfile
 
 import pytest
-from manual import PAGES, examples_in, run_examples
 
+from manual import PAGES, examples_in, run_examples
 from support import ROOT
 
 pytestmark = [pytest.mark.slow, pytest.mark.launches]

@@ -1,10 +1,10 @@
 """The number of ranks changes nothing, in the combinations that draws.py makes."""
 
 import pytest
-from draws import assert_same_run, assert_same_traffic_files, each_method_and_fault
 
 import mpi_dopbc
 
+from draws import assert_same_run, assert_same_traffic_files, each_method_and_fault
 from support import on_first
 
 pytestmark = pytest.mark.mpi(min_size=5)

@@ -7,6 +7,11 @@ import math
 import re
 
 import pytest
+from numpy.testing import assert_allclose
+
+import mpi_dopbc
+from mpi_dopbc import InputError
+
 from draws import (
     BUILT_IN,
     COMPRESSIBLE,
@@ -21,11 +26,6 @@ from draws import (
     draw,
     each_method_and_fault,
 )
-from numpy.testing import assert_allclose
-
-import mpi_dopbc
-from mpi_dopbc import InputError
-
 from instances import Tolls
 from support import command, read_csv, stop
 
