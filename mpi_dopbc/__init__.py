@@ -39,12 +39,11 @@ _HOMES = (  # the modules that define those names, with the quickest to load fir
 
 if TYPE_CHECKING:
     from mpi_dopbc.algorithms.user.agent import Agent
-    from mpi_dopbc.api import Result, compare, run
+    from mpi_dopbc.api import Result, Study, compare, run
     from mpi_dopbc.errors import InputError, RunError
     from mpi_dopbc.problems.convex_set import ConvexSet
     from mpi_dopbc.problems.sets import ActionSet, Ball, Box, FixedSumBox, L1Ball, Product, Simplex
     from mpi_dopbc.problems.user.problem import Problem
-    from mpi_dopbc.studies.comparison.study import Study
 else:
 
     def __getattr__(name: str) -> object:

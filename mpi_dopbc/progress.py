@@ -1,19 +1,59 @@
-"""Long work on rank 0 says how far it has come, and ends when the job is asked to stop."""
+"""Long work says how far it has come, and ends when the job is asked to stop.
+
+A `Stopper` notes a request to stop, by signal or by the clock. The rounds act on it between
+windows, and other long work on rank 0 at its next `Progress.update`.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import logging
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from time import monotonic
+from typing import Any, Self
 
 log = logging.getLogger(__name__)
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 ReasonToStop = Callable[[], str | None]
 
 _reason_to_stop: ContextVar[ReasonToStop | None] = ContextVar("reason_to_stop", default=None)
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE_SECONDS = 5.0, 120.0
+
+
+class Stopper:
+    """While entered, notes these signals instead of dying of them. A second SIGINT interrupts."""
+
+    def __init__(self, max_seconds: float | None = None) -> None:
+        self.signal = 0
+        self._deadline = None if max_seconds is None else monotonic() + max_seconds
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            self._previous = {number: signal.signal(number, self._note) for number in _SIGNALS}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+    def reason(self) -> str | None:
+        """Return why the job should stop now, if it should."""
+        if self.signal:
+            return signal.Signals(self.signal).name
+        if self._deadline is not None and monotonic() > self._deadline:
+            return "--max-seconds"
+        return None
+
+    def _note(self, number: int, _: object) -> None:
+        if number == self.signal == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.signal = number
 
 
 class Stopped(BaseException):

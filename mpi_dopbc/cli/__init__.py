@@ -9,7 +9,7 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from mpi_dopbc.cli.streams import describe_fault, forgiving_streams
+from mpi_dopbc.cli.output import describe_fault, forgiving_streams
 from mpi_dopbc.comm.transport import launch, threads
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, complaint, explain, unknown
 

@@ -19,8 +19,7 @@ from mpi_dopbc.cli.output import columns, labelled, show
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.settings import Settings, flag
-from mpi_dopbc.studies.bench.cases import SIZES, BenchOptions
-from mpi_dopbc.studies.bench.measure import Document, bench
+from mpi_dopbc.studies.bench import SIZES, BenchOptions, Document, bench
 from mpi_dopbc.validators import positive, read_value, whole
 from mpi_dopbc.wording import counted, duration, size
 

@@ -23,8 +23,8 @@ from mpi_dopbc.cli import FAILED, STOPPED
 from mpi_dopbc.cli.output import results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.report.table import tabulate
-from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.studies.comparison import SWEEPABLE
 from mpi_dopbc.studies.comparison.launch import run_comparison

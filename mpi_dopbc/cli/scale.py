@@ -24,8 +24,8 @@ from mpi_dopbc.cli import STOPPED
 from mpi_dopbc.cli.output import columns, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells
-from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import DEFAULT_AGENTS, OPTIONS, Settings, flag
 from mpi_dopbc.studies.scaling import ScalingOptions, run_scaling
 from mpi_dopbc.validators import read_value, whole

@@ -1,10 +1,15 @@
-"""The files of a folder, a zip archive or a tar archive, one at a time and in memory only."""
+"""Read the files of a folder, a zip archive or a tar archive, and the arrays of a .npz file.
+
+They are read one at a time and in memory only, without running code or trusting a claimed size.
+"""
 
 from __future__ import annotations
 
 import bz2
 import gzip
+import io
 import lzma
+import math
 import tarfile
 import zipfile
 import zlib
@@ -13,9 +18,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, cast
 
+import numpy as np
+from numpy.lib import format as npy
+
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, MAX_SERIES_BYTES, MAX_SERIES_FILES, check_limit
-from mpi_dopbc.files.text import error_at, read_bytes, unpacked
+from mpi_dopbc.files.text import error_at, quoted, read_bytes, unpacked
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -132,3 +141,38 @@ def _in_tar(path: Path) -> Iterator[_Entry]:
             is_whole = not rest.strip(b"\0")
         if not is_whole:
             raise EOFError("the archive has no proper end")
+
+
+def read_arrays(path: Path) -> dict[str, Floats]:
+    data = read_bytes(path)
+    if not data.startswith(b"PK"):
+        raise error_at(path, "this is not a .npz file; write one with numpy.savez")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            names = archive.namelist()
+            values = sum(_count_values(archive.open(name), name, path) for name in names)
+            check_limit(path, 8 * values, MAX_FILE_BYTES, "bytes unpacked")
+            return {name.removesuffix(".npy"): _read_array(archive.open(name)) for name in names}
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, its codecs and NumPy's header parser share no base class
+        raise error_at(path, f"the .npz file is damaged or cut short ({error})") from None
+
+
+def _count_values(member: IO[bytes], name: str, path: Path) -> int:
+    """Return the size that an array's header claims, having checked its type."""
+    with member:
+        if not name.endswith(".npy"):
+            raise error_at(path, f"{quoted(name)} is not an array; write the file with numpy.savez")
+        is_first_version = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+    if dtype.kind not in "biuf":
+        held = "pickled objects, which are never loaded" if dtype.hasobject else dtype.name
+        raise error_at(path, f"array {quoted(name[:-4])} must hold real numbers, not {held}")
+    return abs(math.prod(shape))
+
+
+def _read_array(member: IO[bytes]) -> Floats:
+    with member:
+        return npy.read_array(member, allow_pickle=False).astype(np.float64, copy=False)

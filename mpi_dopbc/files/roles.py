@@ -13,8 +13,7 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.files.delimited import plain_name
-from mpi_dopbc.files.table import Table
+from mpi_dopbc.files.table import Table, plain_name
 from mpi_dopbc.files.text import quoted
 
 _MOST_SHOWN = 16

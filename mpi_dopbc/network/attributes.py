@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
-from mpi_dopbc.files.delimited import plain_name, read_number
 from mpi_dopbc.files.roles import Choice
+from mpi_dopbc.files.table import plain_name, read_number
 
 Key = TypeVar("Key")
 

@@ -21,7 +21,6 @@ from mpi_dopbc.arrays import Ints
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.draft import Draft, Link
 from mpi_dopbc.network.periodic import PeriodicGraph
-from mpi_dopbc.network.spectrum import is_circulant
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.wording import counted
 
@@ -117,6 +116,12 @@ def longest_route(topology: Topology) -> list[int]:
         found = _route_from(backward, agent)[::-1] if is_receiver else _route_from(forward, agent)
         route = max(route, found, key=len)
     return route
+
+
+def is_circulant(matrix: sparse.csr_array) -> bool:
+    """Whether each row is the one above it, moved one place to the right."""
+    following = np.roll(np.arange(matrix.shape[0]), -1)
+    return bool(abs(matrix[following][:, following] - matrix).max() < 1e-15)
 
 
 def _route_from(links: sparse.csr_array, start: int) -> list[int]:

@@ -13,9 +13,9 @@ import networkx as nx
 import numpy as np
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.delimited import is_number
 from mpi_dopbc.files.limits import MAX_AGENTS, MAX_LINKS, check_limit
 from mpi_dopbc.files.roles import Choice
+from mpi_dopbc.files.table import is_number
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.attributes import (
     LINK_ATTRIBUTES,

@@ -19,7 +19,7 @@ from mpi_dopbc.problems.instance import (
 )
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, moment_factor
 from mpi_dopbc.problems.series.load_days import HOURS
-from mpi_dopbc.problems.series.traces import read_loads
+from mpi_dopbc.problems.series.loads import read_loads
 from mpi_dopbc.problems.sets import Simplex
 
 _YEAR = 365

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.files.npz import read_arrays
+from mpi_dopbc.files.archive import read_arrays
 from mpi_dopbc.problems.instance import Instance, ProblemInputs, TableStream
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
 from mpi_dopbc.problems.sets import Box

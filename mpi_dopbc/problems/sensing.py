@@ -27,7 +27,7 @@ from mpi_dopbc.problems.routing.search import (
     merged_links,
     shortest_paths,
 )
-from mpi_dopbc.problems.series.traces import read_demands
+from mpi_dopbc.problems.series.demands import read_demands
 from mpi_dopbc.problems.sets import Simplex
 
 _DAY = 96  # rounds of a quarter of an hour

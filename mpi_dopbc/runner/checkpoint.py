@@ -28,7 +28,7 @@ from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
 from mpi_dopbc.results.folder import FORMAT, RunFolder, check_format
 from mpi_dopbc.results.overhead import Overhead, RankFigures
-from mpi_dopbc.results.timeline import write_timeline
+from mpi_dopbc.results.tables import write_timeline
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.journal import PENDING_BYTES
 from mpi_dopbc.runner.setup import Setup

@@ -11,11 +11,11 @@ from mpi_dopbc.progress import Progress
 from mpi_dopbc.runner.plan import FAILED
 
 if TYPE_CHECKING:
+    from mpi_dopbc.progress import Stopper
     from mpi_dopbc.results.overhead import RankFigures
     from mpi_dopbc.runner.checkpoint import Checkpointer
     from mpi_dopbc.runner.diagnostics import Samples
     from mpi_dopbc.runner.environment import Environment
-    from mpi_dopbc.runner.stopping import Stopper
 
 
 class Order(enum.IntEnum):

@@ -20,7 +20,7 @@ from mpi_dopbc.network.describe import describe
 from mpi_dopbc.problems.hindsight.dynamic import per_round_optima
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.model import Hindsight, History, Model
-from mpi_dopbc.progress import Stopped, stoppable
+from mpi_dopbc.progress import Stopped, Stopper, stoppable
 from mpi_dopbc.results import advice, tables
 from mpi_dopbc.results.folder import FORMAT, RunFolder
 from mpi_dopbc.results.overhead import Overhead
@@ -31,7 +31,6 @@ from mpi_dopbc.runner.journal import Journal
 from mpi_dopbc.runner.opening import OpenRun, stopped_summary
 from mpi_dopbc.runner.plan import Plan
 from mpi_dopbc.runner.setup import Setup
-from mpi_dopbc.runner.stopping import Stopper
 
 _QUICK_SOLVE_SECONDS = 5.0  # a solve that ends within these is finished rather than stopped
 

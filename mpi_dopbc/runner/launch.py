@@ -14,13 +14,13 @@ from mpi_dopbc.arrays import Floats, Saved, State, batches
 from mpi_dopbc.comm.transport.threads import one_blas_thread
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import RoundsError
+from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.overhead import RankFigures
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.coordinator import Coordinator, Order
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.plan import FAILED, Plan
 from mpi_dopbc.runner.rounds import RoundLoop
-from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.runner.stopwatch import Stopwatch
 from mpi_dopbc.settings import STALL_SECONDS
 from mpi_dopbc.validators import bounds

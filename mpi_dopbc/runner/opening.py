@@ -16,7 +16,7 @@ from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import write_json
-from mpi_dopbc.progress import Stopped, stoppable
+from mpi_dopbc.progress import Stopped, Stopper, stoppable
 from mpi_dopbc.results import advice
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.runner import provenance
@@ -25,7 +25,6 @@ from mpi_dopbc.runner.coordinator import Coordinator
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.setup import Setup, set_up
-from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import Settings
 
 log = logging.getLogger(__name__)

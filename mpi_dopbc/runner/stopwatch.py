@@ -81,7 +81,7 @@ class Stopwatch:
         return figures
 
     def timeline(self) -> Floats:
-        """Return a row for each kept round, as `results/timeline.py` takes it."""
+        """Return a row for each kept round, as `write_timeline` takes it."""
         self._fold()
         return np.concatenate(self._kept)
 

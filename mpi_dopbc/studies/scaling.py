@@ -19,12 +19,12 @@ from typing import TYPE_CHECKING, Any
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.files.writing import plain, write_csv, write_json
+from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.overhead import PHASES, RankFigures
 from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.scaling import COLUMNS, KINDS, ScalingFolder, Timing, make_rows
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import DEFAULT_AGENTS, Settings
 from mpi_dopbc.studies.timing import SAMPLE_EVERY, DryRun
 from mpi_dopbc.wording import counted, duration

@@ -19,13 +19,13 @@ from mpi_dopbc.comm.exchange.base import ExchangeContext
 from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.overhead import RankFigures
 from mpi_dopbc.runner.coordinator import Coordinator
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import play
 from mpi_dopbc.runner.plan import Plan
-from mpi_dopbc.runner.stopping import Stopper
 from mpi_dopbc.settings import Settings
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import itertools
 import stress
 from trials import abilene_week, number, runs
 
-from mpi_dopbc.studies.comparison.table import slope
+from mpi_dopbc.studies.comparison.grid import slope
 from mpi_dopbc.wording import size
 
 HORIZONS = (1000, 4000, 16_000, 64_000)

@@ -10,8 +10,8 @@ import mpi_dopbc
 from mpi_dopbc.cli import compare
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.results.measures import MEASURES
+from mpi_dopbc.studies.comparison.grid import slope, summarise
 from mpi_dopbc.studies.comparison.options import from_file, from_flags, from_python
-from mpi_dopbc.studies.comparison.table import slope, summarise
 
 from support import command, complaint, document, read_csv, started
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from mpi_dopbc.comm.transport import shared_memory
+from mpi_dopbc.comm.transport.launch import fit_shared_memory
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.studies.doctor import diagnose
 
@@ -92,18 +92,18 @@ def test_different_versions_are_refused_before_anything_is_unpickled(name, tmp_p
     ],
 )
 def test_16_ranks_fit_ranks_with_little_shared_memory(monkeypatch, library, free, before, after):
-    monkeypatch.setattr(shared_memory, "free_bytes", lambda: free)
+    monkeypatch.setattr("mpi_dopbc.comm.transport.launch.free_shared_bytes", lambda: free)
     monkeypatch.setattr(os, "environ", dict(before))
-    shared_memory.fit_ranks(library, 16)
+    fit_shared_memory(library, 16)
     assert os.environ == after
 
 
 def test_shared_memory_that_cannot_hold_mpichs_queues_is_refused(monkeypatch):
-    monkeypatch.setattr(shared_memory, "free_bytes", lambda: 64 * MIB)
+    monkeypatch.setattr("mpi_dopbc.comm.transport.launch.free_shared_bytes", lambda: 64 * MIB)
     monkeypatch.setattr(os, "environ", {})
-    shared_memory.fit_ranks(MPICH, 63)
+    fit_shared_memory(MPICH, 63)
     with pytest.raises(InputError, match=r"too little shared memory.*--shm-size"):
-        shared_memory.fit_ranks(MPICH, 64)
+        fit_shared_memory(MPICH, 64)
 
 
 @pytest.mark.launches

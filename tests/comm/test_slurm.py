@@ -6,8 +6,8 @@ from itertools import groupby
 
 import pytest
 
-from mpi_dopbc.comm.transport import launch, slurm
-from mpi_dopbc.comm.transport.launchers import find_launch, launcher_words
+from mpi_dopbc.comm.transport import launch
+from mpi_dopbc.comm.transport.launchers import find_launch, launcher_words, tasks_on_this_node
 
 # What each launcher was seen to give rank 2 of 3, which is the first rank of the second host.
 STEP = {
@@ -77,4 +77,4 @@ def test_each_node_finds_its_own_count_in_slurms_compressed_list(monkeypatch):
         for node, expected in enumerate([*counts, 1]):  # and 1 for a node that is not listed
             variables = {"SLURM_STEP_TASKS_PER_NODE": listed, "SLURM_NODEID": str(node)}
             monkeypatch.setattr(os, "environ", variables)
-            assert slurm.tasks_on_this_node() == expected
+            assert tasks_on_this_node() == expected

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.npz import read_arrays
+from mpi_dopbc.files.archive import read_arrays
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network import spectrum
 from mpi_dopbc.network.assembly import build_topology
 from mpi_dopbc.network.connectivity import longest_route, mean_hop_count, unreached
 from mpi_dopbc.network.describe import describe
@@ -199,7 +198,7 @@ def test_sigma_of_a_long_ring_in_any_order():
 @pytest.mark.parametrize("rule", ["lazy-in-degree", "in-degree"])
 @pytest.mark.slow
 def test_the_sparse_sigma_agrees_with_all_the_eigenvalues(monkeypatch, chords, rule):
-    monkeypatch.setattr(spectrum, "_DENSE_UNSYMMETRIC_AGENTS", 0)
+    monkeypatch.setattr("mpi_dopbc.network.weights._DENSE_UNSYMMETRIC_AGENTS", 0)
     topology = load_topology(random_digraph(150, chords, seed=chords), directed=True)
     weights = make_weights(topology, rule)
     moduli = np.sort(abs(np.linalg.eigvals(dense(topology, weights))))

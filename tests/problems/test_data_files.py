@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mpi_dopbc
-from mpi_dopbc.problems.series.traces import read_loads
+from mpi_dopbc.problems.series.loads import read_loads
 
 from instances import random_qp, saved
 

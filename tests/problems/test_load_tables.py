@@ -9,7 +9,7 @@ import pytest
 
 import mpi_dopbc
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.problems.series.traces import read_loads
+from mpi_dopbc.problems.series.loads import read_loads
 
 START = datetime(2021, 3, 1)
 QUARTERS = np.random.default_rng(0).integers(1, 200, (3 * 96, 2)) / 8

@@ -15,7 +15,8 @@ import pytest
 import mpi_dopbc
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.load import load_topology
-from mpi_dopbc.problems.series.traces import read_demands, read_loads
+from mpi_dopbc.problems.series.demands import read_demands
+from mpi_dopbc.problems.series.loads import read_loads
 
 RING = load_topology("ring", agents=4)
 STEPS = [{(0, 1): 1.5, (2, 0): 3.0}, {}, {(2, 0): 0.25, (3, 1): 7.0}]

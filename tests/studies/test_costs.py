@@ -12,9 +12,17 @@ from mpi_dopbc.comm.exchange.base import ExchangeContext
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.studies.bench.cases import BenchOptions, PlacedGraph, checks, design_trials, targets
-from mpi_dopbc.studies.bench.costs import Costs, Load, Timing
-from mpi_dopbc.studies.bench.measure import conclude
+from mpi_dopbc.studies.bench import (
+    BenchOptions,
+    Costs,
+    Load,
+    PlacedGraph,
+    Timing,
+    checks,
+    conclude,
+    design_trials,
+    targets,
+)
 from mpi_dopbc.studies.timing import seconds_a_round
 
 LATENCY, BANDWIDTH = 3e-6, 2e9

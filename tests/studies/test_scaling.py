@@ -9,8 +9,8 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.results.overhead import PHASES
-from mpi_dopbc.results.report.scaling import judge, scaling_page
-from mpi_dopbc.results.report.write import write_report
+from mpi_dopbc.results.report.verdicts import judge_scaling
+from mpi_dopbc.results.report.write import scaling_page, write_report
 from mpi_dopbc.results.scaling import ScalingFolder, Timing, by_kind, caveats, cells, make_rows
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.scaling import ScalingOptions, design, split_round
@@ -78,7 +78,7 @@ def test_a_load_that_grows_and_a_crowded_row_are_pointed_out():
     crowded, grown = caveats(study_of(rows))
     assert "2 ranks a core" in crowded
     assert "4 times as many numbers" in grown
-    assert judge(by_kind(rows))["Weak scaling"].answer == "50% efficient on 2 ranks"
+    assert judge_scaling(by_kind(rows))["Weak scaling"].answer == "50% efficient on 2 ranks"
 
 
 def test_a_rank_that_ends_early_has_waited_for_the_environment():

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from mpi_dopbc.algorithms.base import OWN_STEP, AgentBatch, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.user.agent import Agent, Feedback, Message
-from mpi_dopbc.algorithms.user.proxy import AgentProxy, Recipe
-from mpi_dopbc.algorithms.user.source import Source
+from mpi_dopbc.algorithms.user.proxy import AgentProxy, Recipe, Source
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Arrays, Arrival

@@ -1,12 +1,18 @@
-"""Start MPI if the way this process was launched calls for it, and refuse a wrong set-up."""
+"""Start MPI if the way this process was launched calls for it, and refuse a wrong set-up.
+
+That includes too little room in /dev/shm, of which a container often has only 64 MiB. A full
+/dev/shm shows as a bus error inside MPI, so this is settled before MPI starts.
+"""
 
 from __future__ import annotations
 
 import atexit
 import contextlib
 import os
+import re
 import select
 import shlex
+import shutil
 import socket
 import sys
 import time
@@ -15,8 +21,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpi_dopbc.comm.transport import shared_memory, slurm
-from mpi_dopbc.comm.transport.launchers import Launch, find_launch
+from mpi_dopbc.comm.transport.launchers import (
+    Launch,
+    end_the_step_if_this_rank_dies,
+    find_launch,
+    keep_the_exit_status,
+    terminate_the_step,
+)
 from mpi_dopbc.errors import InputError
 
 if TYPE_CHECKING:  # it imports NumPy, which must wait until the threads are chosen
@@ -25,6 +36,12 @@ if TYPE_CHECKING:  # it imports NumPy, which must wait until the threads are cho
 # Launchers drop the output that they have not yet passed on when they end a job, and Open MPI's
 # can hang if the other ranks are just connecting to it. So a rank that fails early waits this long.
 _GRACE_SECONDS = 2.0
+
+_SHARED_MEMORY = "/dev/shm"
+_QUEUE_BYTES = 1_057_000  # MPICH's ch4 device cannot start without this much for each rank
+_ROOMY_BYTES = 6 * 2**20  # for each rank: that, and UCX's pool of 4.1 MiB
+_SEGMENT_BYTES = 17 * 2**20  # Open MPI wants this much free, though it touches little of it
+SHARED_MEMORY_REMEDY = "Start the container with --shm-size=1g, or put fewer ranks on the host"
 
 
 def launched_comm() -> Any:
@@ -89,7 +106,7 @@ def prepare_to_exit() -> None:
     """Call this when the command has its exit status, so that the launcher reports that status."""
     launch = find_launch()
     if launch and launch.by_srun and launch.size != 1:
-        slurm.keep_the_exit_status()
+        keep_the_exit_status()
 
 
 def wait_for_the_error_report() -> None:
@@ -104,9 +121,9 @@ def _start_mpi(launch: Launch) -> Any:
     if not mpi.Is_initialized():
         if _cannot_join(mpi):
             raise _foreign_launcher(mpi, launch)
-        shared_memory.fit_ranks(mpi.Get_library_version(), launch.local_size)
+        fit_shared_memory(mpi.Get_library_version(), launch.local_size)
         if launch.by_srun:  # before MPI starts, since some networks allow no fork afterwards
-            slurm.end_the_step_if_this_rank_dies()
+            end_the_step_if_this_rank_dies()
         with _without_mpi4pys_warning():
             mpi.Init_thread(mpi.THREAD_SERIALIZED)  # enough for the heartbeat; more is slower
     return mpi
@@ -123,7 +140,7 @@ def _without_mpi4pys_warning() -> Iterator[None]:
 def _abort_the_job(launch: Launch) -> None:
     """End the ranks on other hosts, which srun and Hydra would leave in MPI_Init for ever."""
     time.sleep(_GRACE_SECONDS)
-    if launch.by_srun and (launch.local_rank or slurm.terminate_the_step()):
+    if launch.by_srun and (launch.local_rank or terminate_the_step()):
         return  # one request from each node is enough
     with contextlib.suppress(KeyError, ValueError, OSError):
         launcher = int(os.environ["PMI_FD"])  # a socket, on which Slurm wants a greeting first
@@ -175,3 +192,40 @@ def _foreign_launcher(mpi: Any, launch: Launch) -> InputError:
         f"the launcher (which set {launch.evidence}) is from another MPI than the library that "
         f"mpi4py loaded, {vendor}, so each process would be alone in a world of size 1. {remedy}"
     )
+
+
+def free_shared_bytes() -> int | None:
+    """Return the room in /dev/shm, or None where there is none or it has no limit."""
+    try:
+        usage = shutil.disk_usage(_SHARED_MEMORY)
+    except OSError:
+        return None
+    return usage.free if usage.total else None
+
+
+def ample_shared_bytes(ranks: int) -> int:
+    """Return the room in which both MPICH and Open MPI can use their fastest transport."""
+    return max(_SEGMENT_BYTES, ranks * _ROOMY_BYTES)
+
+
+def fit_shared_memory(library: str, ranks: int) -> None:
+    """Fit this host's ranks into the room that there is, or refuse what is sure to crash.
+
+    `library` is MPI's description of itself. Only MPICH needs help: Open MPI uses little, and
+    falls back on TCP by itself.
+    """
+    free = free_shared_bytes()
+    if (
+        free is None
+        or free >= ample_shared_bytes(ranks)
+        or not re.search(r"Device:\s+ch4", library)
+    ):
+        return
+    os.environ.setdefault("UCX_TLS", "^posix")  # UCX then takes System V memory, outside /dev/shm
+    resized = any(name.startswith("MPIR_CVAR_CH4_SHM") for name in os.environ)
+    if ranks > 1 and free < ranks * _QUEUE_BYTES and not resized:
+        raise InputError(
+            f"too little shared memory on {socket.gethostname()}: {_SHARED_MEMORY} has "
+            f"{free / 2**20:.2f} MiB free, and MPICH needs {ranks * _QUEUE_BYTES / 2**20:.2f} MiB "
+            f"for {ranks} ranks. {SHARED_MEMORY_REMEDY}"
+        )

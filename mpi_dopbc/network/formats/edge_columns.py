@@ -7,11 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpi_dopbc.files.clock import Clock, clock_columns, read_clock
-from mpi_dopbc.files.delimited import (
+from mpi_dopbc.files.clock import (
+    Clock,
+    clock_columns,
+    is_timestamp,
+    read_clock,
+    seconds_per_epoch_unit,
+)
+from mpi_dopbc.files.roles import Roles, words
+from mpi_dopbc.files.table import (
     GROUPED,
     Row,
     Sheet,
+    Table,
     is_counting,
     is_fraction,
     is_name,
@@ -19,9 +27,6 @@ from mpi_dopbc.files.delimited import (
     plain_name,
     read_number,
 )
-from mpi_dopbc.files.roles import Roles, words
-from mpi_dopbc.files.table import Table
-from mpi_dopbc.files.timestamps import is_timestamp, seconds_per_epoch_unit
 from mpi_dopbc.network.attributes import attributes_named, is_link_attribute
 
 _END_NAMES = [

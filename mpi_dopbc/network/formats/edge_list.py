@@ -9,19 +9,19 @@ import re
 from pathlib import Path
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.delimited import (
+from mpi_dopbc.files.roles import Choice, Roles, named
+from mpi_dopbc.files.table import (
     GAP,
     SPREADSHEET_ERROR,
     Row,
     Sheet,
+    Table,
     is_counting,
     is_number,
     plain_name,
     read_number,
     split_rows,
 )
-from mpi_dopbc.files.roles import Choice, Roles, named
-from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import log, quoted
 from mpi_dopbc.network.attributes import (
     LINK_ATTRIBUTES,

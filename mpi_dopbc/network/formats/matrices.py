@@ -13,9 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.delimited import Row, Sheet, is_counting, is_number, read_number, split_rows
 from mpi_dopbc.files.roles import Choice, Roles
-from mpi_dopbc.files.table import Table
+from mpi_dopbc.files.table import Row, Sheet, Table, is_counting, is_number, read_number, split_rows
 from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.attributes import LINK_UNITS, to_number
 from mpi_dopbc.network.draft import Draft, is_integer

@@ -24,21 +24,22 @@ from mpi_dopbc.problems.instance import (
 )
 from mpi_dopbc.problems.model import History
 from mpi_dopbc.problems.routing.costs import Beckmann, LinkCost, Objective, Squares
-from mpi_dopbc.problems.routing.equilibrium import equilibrium_paths, path_gap
 from mpi_dopbc.problems.routing.model import Routing
 from mpi_dopbc.problems.routing.paths import Paths
 from mpi_dopbc.problems.routing.search import (
     Link,
     Pair,
     SearchGraph,
+    equilibrium_paths,
     link_values,
     link_weights,
     merged_links,
+    path_gap,
     road_charges,
     separate_roads,
     shortest_paths,
 )
-from mpi_dopbc.problems.series.traces import as_one_row, read_demands
+from mpi_dopbc.problems.series.demands import as_one_row, read_demands
 from mpi_dopbc.validators import number, read_value
 from mpi_dopbc.wording import counted
 

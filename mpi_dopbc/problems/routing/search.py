@@ -2,18 +2,23 @@
 
 `shortest_paths` serves `paths=K`, by NetworkX's version of Yen's algorithm. Which of several
 equally short paths it takes follows from that search and from the order of the edges. Stopped runs
-depend on the choice, so a quicker search cannot take its place. `cheapest_paths` serves column
-generation, from SciPy's shortest-path trees.
+depend on the choice, so a quicker search cannot take its place.
+
+`paths=auto` and the path gap seek the best routing over all paths, by column generation. Each sweep
+finds every demand's cheapest path at the present marginal costs, from SciPy's shortest-path trees,
+adds those that are new, and splits the demands afresh. The cheapest paths also prove a lower bound
+on the cost.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -21,6 +26,8 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.topology import Topology
+from mpi_dopbc.problems.routing.assignment import Assignment
+from mpi_dopbc.problems.routing.costs import Objective
 from mpi_dopbc.problems.routing.paths import Paths
 from mpi_dopbc.progress import Progress
 
@@ -34,6 +41,11 @@ _VISITS_BETWEEN_UPDATES, _VISITS_TO_JUDGE_BY, _SLOW_VISITS = 10_000, 200_000, 20
 
 _EDGES_AT_ONCE = 2**16
 _OF_PRICE, _OF_TYPICAL_PRICE = 1e-10, 1e-11  # the most that breaking ties adds to a link's price
+
+_MOST_SWEEPS, _STEPS_A_SWEEP = 60, 10
+_EQUILIBRIUM_GAP, _BOUND_GAP = 1e-6, 1e-4  # shares of the cost
+_BOUND_SLACK = 0.01  # a large gain needs to be known only to this share of itself
+_CHEAPER = 1 - 1e-9  # a new path must cost less than this times the cheapest in use
 
 
 def merged_links(topology: Topology) -> list[Link]:
@@ -256,3 +268,79 @@ def _trace(graph: SearchGraph, parents: Ints, trees: Ints, demands: Ints) -> Pat
     walks = np.array(steps[::-1]).T
     are_links = (walks >= 0) & (walks < graph.links)
     return Paths(demands, are_links.sum(axis=1), walks[are_links])
+
+
+class _Sweep(NamedTuple):
+    cost: float
+    lower_bound: float
+    overload: float  # of the worst link, as a share of the limit
+
+    def is_within(self, gap: float) -> bool:
+        return abs(self.cost - self.lower_bound) <= gap * self.cost and self.overload <= gap
+
+
+def equilibrium_paths(graph: SearchGraph, weights: Floats, objective: Objective) -> Paths:
+    """Return the paths that the best routing uses, with each demand's shortest first."""
+    progress = Progress("finding the paths of round 1's equilibrium: sweep")
+    shortest = cheapest_paths(
+        graph,
+        lambda demands: np.tile(weights, (len(demands), 1)),
+        alike=True,
+        tick=functools.partial(progress.update, 0),
+    )
+    assignment = Assignment(objective, shortest, np.ones(len(shortest)))
+    for sweep in _sweeps(graph, assignment, progress):
+        if sweep.is_within(_EQUILIBRIUM_GAP):
+            break
+    used = assignment.paths.take(np.flatnonzero(assignment.shares > 0))
+    return used.take(np.lexsort((used.lengths(weights), used.demands)))
+
+
+def path_gap(graph: SearchGraph, objective: Objective, paths: Paths, shares: Floats) -> float:
+    """Return a bound on the part of this routing's cost that any other paths could save."""
+    assignment = Assignment(objective, paths, shares)
+    if not (cost := objective.cost(assignment.u)):
+        return 0.0
+    gap = 1.0
+    for sweep in _sweeps(graph, assignment, Progress("bounding the gain from more paths: sweep")):
+        gap = min(gap, 1 - sweep.lower_bound / cost)
+        if gap <= _BOUND_GAP or sweep.is_within(max(_BOUND_GAP, _BOUND_SLACK * gap)):
+            break
+    return max(gap, 0.0)
+
+
+def _sweeps(graph: SearchGraph, assignment: Assignment, progress: Progress) -> Iterator[_Sweep]:
+    """Improve the assignment in place, and say before each improvement how good it is."""
+    objective, remark = assignment.objective, ""
+    for number in range(_MOST_SWEEPS):
+        tick = functools.partial(progress.update, number + 1, remark)
+        prices = functools.partial(_link_prices, assignment)
+        cheapest = cheapest_paths(graph, prices, objective.steady, tick)
+        offered, present = assignment.price(cheapest), assignment.least_prices()
+        cost, gap = objective.cost(assignment.u), assignment.gap(np.minimum(offered, present))
+        lower_bound = cost + objective.penalty(assignment.u) - gap
+        overload = objective.enforce_limit(assignment.utilisation)
+        yield _Sweep(cost, lower_bound, overload)
+        remark = f"the duality gap is {gap / (cost or 1):.1e} of the cost"
+
+        kept = np.flatnonzero(assignment.shares > 0)
+        new = np.flatnonzero(offered < _CHEAPER * _least_in_use(assignment))
+        paths = Paths.joined([assignment.paths.take(kept), cheapest.take(new)])
+        shares = np.r_[assignment.shares[kept], np.zeros(len(new))]
+        order = np.argsort(paths.demands, kind="stable")
+        assignment.move_to(paths.take(order), shares[order])
+        assignment.improve(gap / 10, _STEPS_A_SWEEP, tick)
+
+
+def _link_prices(assignment: Assignment, demands: Ints) -> Floats:
+    """Return what each link adds to the gradient of a path of each of these demands."""
+    objective = assignment.objective
+    by_row = assignment.slope / objective.capacity
+    if objective.steady:  # a demand's volume scales all its prices alike
+        return np.tile(by_row.sum(axis=0), (len(demands), 1))
+    return objective.volumes.T[demands] @ by_row
+
+
+def _least_in_use(assignment: Assignment) -> Floats:
+    in_use = np.where(assignment.shares > 0, assignment.gradient, np.inf)
+    return np.minimum.reduceat(in_use, assignment.paths.firsts)

@@ -9,29 +9,79 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.delimited import split_rows
+from mpi_dopbc.files.archive import is_collection, members
+from mpi_dopbc.files.clock import TIME_UNITS, read_timestamps
 from mpi_dopbc.files.roles import Roles
-from mpi_dopbc.files.text import as_text, error_at, quoted
-from mpi_dopbc.files.timestamps import read_timestamps
-from mpi_dopbc.network.attributes import to_number
+from mpi_dopbc.files.table import split_rows
+from mpi_dopbc.files.text import as_text, error_at, quoted, read_bytes
+from mpi_dopbc.network.attributes import BIT_RATES, to_number, unit_scale
 from mpi_dopbc.network.formats import repetita, sndlib
+from mpi_dopbc.network.formats.tntp import is_trips, read_trips
 from mpi_dopbc.network.formats.xml_graphs import TOTEM_DEMANDS_OPENING, TOTEM_OPENING, parse_xml
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.problems.series.demand_tables import Demands, check_size, read_demand_table
+from mpi_dopbc.problems.series.demand_tables import Demands, Pair, check_size, read_demand_table
 from mpi_dopbc.progress import Progress
+
+_OPTION = "--data-columns"
+_DEMAND_ROLES = {
+    "time": TIME_UNITS,
+    "source": (),
+    "target": (),
+    "value": tuple(BIT_RATES),
+    "ignore": (),
+}
 
 _NO_DATA = re.compile(
     r"(readme|licen[cs]e|copying|thumbs\.db|desktop\.ini).*|.*\.(md|pdf|xsd|dtd)", re.I
 )
 _WHAT_IS_READ = "Demands are read from tables, and from SNDlib, TOTEM, REPETITA and TNTP files"
+
+
+def read_demands(
+    path: Path, topology: Topology, roles: Mapping[str, Any], notes: list[str]
+) -> Demands:
+    """Return the demands in a file, a folder or an archive. `notes` is told what was assumed."""
+    chosen = Roles(_OPTION, roles, _DEMAND_ROLES)
+    if is_collection(path):
+        demands = read_series(path, members(path), topology, chosen, notes)
+    elif not is_trips(path):
+        demands = read_series(path, [(path, read_bytes(path))], topology, chosen, notes)
+    elif roles:
+        raise InputError(f"{path}: TNTP trips have no columns for {_OPTION} to name")
+    else:
+        demands = Demands(*as_one_row(read_trips(path, topology)), are_tntp=True)
+    if unit := chosen.unit("value"):
+        factor = (unit_scale("bandwidth", unit) or 1.0) / _capacity_unit(topology)
+        notes.append(f"demands: multiplied by {factor:g}, from {unit} to the capacities' unit")
+        return demands._replace(volumes=factor * demands.volumes)
+    return demands
+
+
+def as_one_row(demands: Mapping[Pair, float]) -> tuple[list[Pair], Floats]:
+    """Return fixed demands as their pairs in order, and one round of volumes."""
+    pairs = sorted(demands)
+    return pairs, np.array([[demands[pair] for pair in pairs]], dtype=float)
+
+
+def _capacity_unit(topology: Topology) -> float:
+    """Return the bit/s in one unit of capacity, from the links that have both values."""
+    links = [link for link in topology.graph.edges.values() if link.get("capacity")]
+    if not (
+        ratios := [link["bandwidth"] / link["capacity"] for link in links if "bandwidth" in link]
+    ):
+        raise InputError(
+            f"{_OPTION} gives the demands a unit, but the capacities of {topology.name} have none "
+            "to convert it to; give it as in --topology-columns capacity=COLUMN:Mbps"
+        )
+    return float(np.median(ratios))
 
 
 class _Matrix(NamedTuple):

@@ -12,11 +12,10 @@ import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.clock import Clock, read_clock
+from mpi_dopbc.files.clock import DAY, HOUR, Clock, read_clock, read_timestamps
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import log, quoted
-from mpi_dopbc.files.timestamps import DAY, HOUR, read_timestamps
 from mpi_dopbc.wording import duration
 
 _STEPS_A_DAY = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 96, 144, 288, 1440])

@@ -1,23 +1,31 @@
-"""Read a folder's tables and curves. Whatever is wrong with a file is one error that names it."""
+"""Read what the report needs of a run's or a comparison's folder.
+
+Whatever is wrong with a file is one error that names it.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import csv
+import statistics
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpi_dopbc.arrays import Floats, milestones
+from mpi_dopbc.arrays import Floats, Ints, milestones
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.results.folder import RunFolder
+from mpi_dopbc.files.writing import escape_formula
+from mpi_dopbc.results.folder import ComparisonFolder, RunFolder, side_by_side_note
 from mpi_dopbc.results.measures import ROUND_MEASURES, Shown
+from mpi_dopbc.results.overhead import PHASES
+from mpi_dopbc.results.report.table import Names, Record
 from mpi_dopbc.results.rounds import read_rounds
 
-Record = dict[str, Any]
 Number = int | float
 Columns = Mapping[str, Callable[[str], Any]]
 
@@ -26,11 +34,69 @@ Curves = dict[str, Floats]
 _CURVES = [  # those that a study keeps of each run
     name for name, one in ROUND_MEASURES.items() if one.is_running or one.shown & Shown.CHARTS
 ]
-_SUMMARY = {
+_CURVES_SUMMARY = {
     "rounds": int,
     "communication": {"bytes": int},
     "timing": {"virtual_seconds": (Number, None)},
 }
+
+_NETWORK = {"geographic": bool, "nodes": [{"label": str, "x": (Number, None), "y": (Number, None)}]}
+
+_RUN_SUMMARY = {
+    **dict.fromkeys(("algorithm", "problem", "hindsight_status", "hindsight_solver"), str),
+    **dict.fromkeys(("agents", "ranks", "rounds", "dimension", "constraints", "window"), int),
+    **dict.fromkeys(("regret", "hindsight_cost"), (Number, None)),
+    "violation": [Number],
+    "net_violation": [Number],
+    "warnings": [str],
+    "notes": [str],
+    "cost": Number,
+    "step": {"rule": str, **dict.fromkeys(("scale", "dual_scale", "dual_max"), (Number, None))},
+    "topology": {
+        "name": str,
+        "weights": str,
+        "edges": int,
+        "diameter": (int, None),
+        "sigma": Number,
+        "assumption_2": [str],
+    },
+    "communication": dict.fromkeys(
+        ("messages", "bytes", "mpi_bytes", "host_bytes", "environment_bytes"), int
+    ),
+    "timing": {
+        **dict.fromkeys(("loop_seconds", "communication_share", "ranks_per_core"), Number),
+        "oversubscribed": bool,
+        "launches": int,
+        "virtual_seconds": (Number, None),
+    },
+}
+_SETTINGS = {"command": (str, None), "objects": [str], "settings": dict, "versions": dict}
+_RANKS = {
+    **dict.fromkeys(("rank", "agents", "mpi_bytes", "timed_rounds"), int),
+    **dict.fromkeys((f"{phase}_seconds" for phase in PHASES), float),
+    "waiting_p99": float,
+    "host": str,
+}
+
+_MEASURES = ("regret", "violation", "net_violation")
+_GROUP = {
+    "label": str,
+    "options": {"algorithm": str},
+    "seeds": int,
+    "horizons": [
+        dict.fromkeys(("rounds", "cost", "bytes", "loop_seconds", *_MEASURES), Number)
+        | {"regret": (Number, None)}
+    ],
+    "slopes": dict.fromkeys(_MEASURES, ({"mean": Number, "spread": (Number, None)}, None)),
+}
+_COMPARISON_SUMMARY = {
+    "problem": str,
+    "command": (str, None),
+    "groups": [_GROUP],
+    "skipped": [str],
+    "failed": [str],
+}
+_OF_THE_INSTANCE = ("problem", "data", "data_columns", "param", "agents")
 
 
 @contextlib.contextmanager
@@ -70,7 +136,7 @@ def read_series(folder: RunFolder, rounds: int) -> Curves:
 
 def read_curves(folder: RunFolder) -> Curves:
     """Return `round`, the `_CURVES`, `bytes` and `emulated_seconds`. What a run lacks is NaN."""
-    summary = folder.read(folder.summary, _SUMMARY)
+    summary = folder.read(folder.summary, _CURVES_SUMMARY)
     rounds, series = milestones(summary["rounds"]), read_series(folder, summary["rounds"])
     kept, unknown = np.isin(series["round"], rounds), np.full(len(rounds), np.nan)
     totals = {name: series[name][kept] if name in series else unknown for name in _CURVES}
@@ -99,3 +165,171 @@ def half_width(deviation: ArrayLike, seeds: int) -> Floats:
     from scipy.special import stdtrit
 
     return stdtrit(seeds - 1, 0.975) * np.asarray(deviation, dtype=float) / np.sqrt(seeds)
+
+
+_LINKS: Columns = {"source": int, "target": int, "bytes": int, "latency": number_or_nan}
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A run's network. Unless it is `directed`, the two directions of an edge are one link."""
+
+    labels: list[str]
+    coordinates: Floats  # a row a node; NaN where it has none
+    geographic: bool
+    ends: Ints  # a row a link; if directed, from its sender to its receiver
+    traffic: Floats  # bytes
+    latency: Floats  # seconds; NaN where it has none
+    directed: bool = False
+
+    @property
+    def lacks_some_latency(self) -> bool:
+        return bool(np.isnan(self.latency).any())
+
+    def busiest(self, count: int) -> list[tuple[str, str, float, float | None]]:
+        """Return the ends, bytes and latency of the links with most bytes, slowest first."""
+        links = np.lexsort((-self.latency, -self.traffic))[:count]
+        return [
+            (self.labels[one], self.labels[other], traffic, None if np.isnan(latency) else latency)
+            for (one, other), traffic, latency in zip(
+                self.ends[links], self.traffic[links], self.latency[links], strict=True
+            )
+        ]
+
+
+def read_graph(folder: RunFolder, topology: Record) -> Graph:
+    """`topology` is the summary's."""
+    directed, links = bool(topology.get("directed")), topology.get("links", 2 * topology["edges"])
+    network = folder.read(folder.network, _NETWORK)
+    nodes = network["nodes"]
+    rows = (tuple(row.values()) for row in read_rows(folder.links, _LINKS))
+    table = np.fromiter(rows, np.dtype((float, len(_LINKS))))
+    ends = (table[:, :2] if directed else np.sort(table[:, :2])).astype(np.intp)
+    with blaming(folder.links):
+        if len(table) != links:
+            raise ValueError(f"it has {len(table):,} of {links:,} directed links")
+        if not nodes or not np.all((ends >= 0) & (ends < len(nodes))):
+            raise ValueError(f"its nodes are not those of {folder.network.name}")
+    _, firsts, link_of = np.unique(ends @ [len(nodes), 1], return_index=True, return_inverse=True)
+    return Graph(
+        labels=[node["label"] for node in nodes],
+        coordinates=np.array([(node["x"], node["y"]) for node in nodes], dtype=float),
+        geographic=network["geographic"],
+        ends=ends[firsts],
+        traffic=np.bincount(link_of, table[:, 2]).astype(float),
+        latency=table[firsts, 3],
+        directed=directed,
+    )
+
+
+@dataclass(frozen=True)
+class Run:
+    summary: Record
+    provenance: Record  # settings.json
+    series: dict[str, Floats]
+    ranks: list[Record]  # with the mean seconds a round under each phase's name
+    network: Graph
+    side_by_side: bool  # whether other runs shared the machine while it was timed
+
+
+def read_run(folder: RunFolder) -> Run:
+    summary = folder.read(folder.summary, _RUN_SUMMARY)
+    return Run(
+        summary,
+        folder.read(folder.settings, _SETTINGS),
+        read_series(folder, summary["rounds"]),
+        _read_ranks(folder, summary["ranks"]),
+        read_graph(folder, summary["topology"]),
+        side_by_side_note(folder).exists(),
+    )
+
+
+def _read_ranks(folder: RunFolder, count: int) -> list[Record]:
+    rows = list(read_rows(folder.ranks, _RANKS))
+    with blaming(folder.ranks):
+        if len(rows) != count:
+            raise ValueError(f"it has {len(rows)} of {count} ranks")
+    return [
+        row | {phase: row[f"{phase}_seconds"] / max(1, row["timed_rounds"]) for phase in PHASES}
+        for row in rows
+    ]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    summary: Record  # compare.json
+    runs: list[Record]  # those that finished
+    curves: dict[str, Curves]  # by run, for those whose folders are there
+
+    @property
+    def groups(self) -> list[Record]:
+        return self.summary["groups"]
+
+    @property
+    def horizons(self) -> list[int]:
+        return sorted({row["rounds"] for group in self.groups for row in group["horizons"]})
+
+    @cached_property
+    def names(self) -> Names:
+        return Names(group["options"] for group in self.groups)
+
+    @property
+    def swept(self) -> list[str]:
+        """The options in which the groups differ, other than the algorithm."""
+        options = dict.fromkeys(name for group in self.groups for name in group["options"])
+        return [
+            name
+            for name in options
+            if name != "algorithm"
+            and len({repr(group["options"].get(name)) for group in self.groups}) > 1
+        ]
+
+    @property
+    def mixes_instances(self) -> bool:
+        """Whether some groups face other costs and constraints than others do."""
+        return any(name.partition(".")[0] in _OF_THE_INSTANCE for name in self.swept)
+
+    def shows(self, measure: str) -> bool:
+        """Whether any group has a value of it other than zero."""
+        return any(row.get(measure) for group in self.groups for row in group["horizons"])
+
+    def curves_of(self, group: Record) -> list[Curves]:
+        """Return each seed's curves at the group's longest horizon, or none if any is missing."""
+        runs = group["horizons"][-1]["runs"]
+        return [self.curves[run] for run in runs] if set(runs) <= self.curves.keys() else []
+
+
+def read_comparison(folder: ComparisonFolder) -> Comparison:
+    summary = folder.read(folder.summary, _COMPARISON_SUMMARY)
+    groups = summary["groups"]
+    with blaming(folder.summary):
+        if not groups or not all(group["horizons"] for group in groups):
+            raise ValueError("it lacks the results of its groups")
+    rows = read_rows(folder.table, dict.fromkeys(("run", "status", "note"), str))
+    runs = [row for row in rows if row["status"] == "finished"]
+    if not all({"runs", "spread"} <= row.keys() for group in groups for row in group["horizons"]):
+        _add_runs_and_spreads(groups, folder)
+    places = {row["run"]: RunFolder(folder.runs / row["run"]) for row in runs}
+    curves = {run: read_curves(place) for run, place in places.items() if place.rounds.exists()}
+    return Comparison(summary, runs, curves)
+
+
+def _add_runs_and_spreads(groups: list[Record], folder: ComparisonFolder) -> None:
+    """Find in `compare.csv` what the first release left out of `compare.json`."""
+    numbers = dict.fromkeys(("cost", "bytes", "loop_seconds", *_MEASURES), number_or_nan)
+    texts = dict.fromkeys(("run", "rounds", *groups[0]["options"]), str)
+    rows = list(read_rows(folder.table, {**texts, **numbers}))
+    for group in groups:
+        for horizon in group["horizons"]:
+            options = group["options"] | {"rounds": horizon["rounds"]}
+            cells = {
+                name: "" if one is None else escape_formula(str(one))
+                for name, one in options.items()
+            }
+            same = [row for row in rows if cells.items() <= row.items()]
+            horizon["runs"] = [row["run"] for row in same]
+            horizon["spread"] = {
+                name: statistics.stdev(row[name] for row in same)
+                for name in numbers
+                if len(same) > 1 and horizon[name] is not None
+            }

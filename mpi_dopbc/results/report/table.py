@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.results.measures import MEASURES, Shown, shown_in
-from mpi_dopbc.results.report.reading import Record
 from mpi_dopbc.validators import as_typed
 
 SIDE_BY_SIDE = "timed while other runs of the comparison used the machine"
@@ -22,6 +21,7 @@ _LATEX = str.maketrans(
 )
 
 Options = Mapping[str, Any]
+Record = dict[str, Any]
 
 _SYMBOLS = {"agents": "N", "step_exponent": "c", "step_scale": "s", "link_failure": "p"}
 _SELF_EXPLAINING = ("algorithm", "problem", "topology", "data", "weights", "step", "compress")

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from mpi_dopbc.results.advice import SHORTEST
 from mpi_dopbc.results.measures import MEASURES, Regret
-from mpi_dopbc.results.report.comparison import Comparison
-from mpi_dopbc.results.report.reading import Record
-from mpi_dopbc.results.report.run import Run
-from mpi_dopbc.results.report.table import estimate
+from mpi_dopbc.results.report.reading import Comparison, Run
+from mpi_dopbc.results.report.table import Record, estimate
+from mpi_dopbc.results.scaling import SHARES, Row
 from mpi_dopbc.wording import counted, duration, figure, size
 
 NEGATIVE_REGRET = (
@@ -21,6 +20,7 @@ NEGATIVE_REGRET = (
 _SOLVER_NOISE = 1e-7  # as a share of the hindsight cost
 # Bounds on a total's growth from round T / 2 to T, which is 1.41 for sqrt(t) and 2 for t.
 _LIKE_ROOT, _LIKE_LINE = 1.5, 1.8
+_GOOD, _FAIR = 0.8, 0.5  # efficiencies
 
 
 class Verdict(NamedTuple):
@@ -195,3 +195,43 @@ def _at_longest(comparison: Comparison, measure: str) -> dict[str, float]:
         for row in group["horizons"]
         if row["rounds"] == longest and row.get(measure) is not None
     }
+
+
+def judge_scaling(series: dict[str, list[Row]]) -> dict[str, Verdict]:
+    """Return the answers that open the page. They rest on no oversubscribed row, if they can."""
+    verdicts = {}
+    for kind, rows in series.items():
+        fair = [row for row in rows if not row["oversubscribed"]]
+        verdicts[f"{kind.capitalize()} scaling"] = _efficiency(kind, fair)
+    if rows := next(iter(series.values()), []):
+        last = [row for row in rows if not row["oversubscribed"]][-1:] or rows[-1:]
+        verdicts["Where does a round's time go?"] = _shares(*last)
+    return verdicts
+
+
+def _efficiency(kind: str, rows: Sequence[Row]) -> Verdict:
+    if len(rows) < 2:
+        return Verdict("Not measured", "It takes two timed rank counts with a core for each rank.")
+    first, last = rows[0], rows[-1]
+    efficiency = last["efficiency"]
+    evidence = (
+        f"A round takes {duration(first['round_seconds'])} on {counted(first['ranks'], 'rank')} "
+        f"and {duration(last['round_seconds'])} on {last['ranks']:,}"
+    )
+    if kind == "weak":
+        evidence += f", with {last['agents'] / first['agents']:.3g} times the agents"
+    elif (best := min(rows, key=lambda row: row["round_seconds"])) is not last:
+        evidence += f". It is quickest on {counted(best['ranks'], 'rank')}"
+    return Verdict(
+        f"{efficiency:.0%} efficient on {last['ranks']:,} ranks",
+        f"{evidence}.",
+        "good" if efficiency >= _GOOD else "mixed" if efficiency >= _FAIR else "bad",
+    )
+
+
+def _shares(row: Row) -> Verdict:
+    shares = {name: row[f"{name}_share"] for name in SHARES}
+    largest = max(shares, key=shares.__getitem__)
+    listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
+    where = counted(row["ranks"], "oversubscribed rank" if row["oversubscribed"] else "rank")
+    return Verdict(f"The largest share is {largest}", f"On {where}: {listed}.")

@@ -1,30 +1,52 @@
-"""Make the pages: a folder's `report.html` with its figures, and a notebook's view of a result."""
+"""Make the pages: a folder's `report.html` with its figures, and a notebook's view of a result.
+
+A page is a filled template: HTML that needs no other file.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import base64
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jinja2
 from matplotlib.figure import Figure
 
+from mpi_dopbc import wording
 from mpi_dopbc.arrays import milestones
 from mpi_dopbc.comm.faults import FAULTS
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
+from mpi_dopbc.results import scaling
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
 from mpi_dopbc.results.measures import MEASURES, ROUND_MEASURES, Shown, outcome, shown_in
+from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.charts import canvas, network
+from mpi_dopbc.results.report.charts.canvas import COLUMN, export
 from mpi_dopbc.results.report.charts.comparison import MOST_DRAWN, plan, sweep_name
 from mpi_dopbc.results.report.charts.run import draw_ranks, draw_rounds
-from mpi_dopbc.results.report.comparison import Comparison, read_comparison
-from mpi_dopbc.results.report.page import render
-from mpi_dopbc.results.report.reading import Curves, Record
-from mpi_dopbc.results.report.run import read_run
-from mpi_dopbc.results.report.scaling import scaling_page
-from mpi_dopbc.results.report.table import estimate, tabulate, usual_columns
-from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run
+from mpi_dopbc.results.report.charts.scaling import draw
+from mpi_dopbc.results.report.reading import (
+    Comparison,
+    Curves,
+    blaming,
+    read_comparison,
+    read_run,
+)
+from mpi_dopbc.results.report.table import SIDE_BY_SIDE, Record, estimate, tabulate, usual_columns
+from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run, judge_scaling
 from mpi_dopbc.results.scaling import ScalingFolder
+from mpi_dopbc.version import __version__
+
+_SCALING_SUMMARY = {
+    **dict.fromkeys(("status", "algorithm", "problem", "topology", "options", "library"), str),
+    "reason": (str, None),
+    "rounds": int,
+    "repeats": int,
+    "rows": [scaling.COLUMNS],
+    "notes": [str],
+}
 
 
 class Page(NamedTuple):
@@ -136,3 +158,45 @@ def show_comparison(comparison: Comparison) -> str:
         figures = {"curves": chart.pieces() if chart else []}
         table = tabulate(comparison.summary)
         return render("comparison_cell.html", figures, summary=comparison.summary, table=table)
+
+
+def scaling_page(folder: ScalingFolder) -> tuple[str, dict[str, Figure]]:
+    """Return the page and its figures by name. Call it inside `house_style`."""
+    study = folder.read(folder.summary, _SCALING_SUMMARY)
+    with blaming(folder.summary):
+        if not all(row["ranks"] > 0 < row["round_seconds"] for row in study["rows"]):
+            raise ValueError("a row has no ranks or no time")
+    series = scaling.by_kind(study["rows"])
+    figures = draw(series)
+    html = render(
+        "scaling.html",
+        {name: [figure] for name, figure in figures.items()},
+        verdicts=judge_scaling(series),
+        study=study,
+        caveats=scaling.caveats(study),
+        headings=scaling.HEADINGS,
+        tables={kind: list(map(scaling.cells, rows)) for kind, rows in series.items()},
+    )
+    return html, figures
+
+
+def render(template: str, figures: Mapping[str, Sequence[Figure]], **facts: Any) -> str:
+    """Fill a template. It gets `images`, with the one or more images of each chart."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        lstrip_blocks=True,
+    )
+    for phrase in (wording.counted, wording.duration, wording.figure, wording.size):
+        templates.filters[phrase.__name__] = phrase
+    templates.filters["whole"] = "{:,}".format
+    images = {name: list(map(_image, pieces)) for name, pieces in figures.items()}
+    constants = {"phases": PHASES, "side_by_side": SIDE_BY_SIDE, "version": __version__}
+    return templates.get_template(template).render(facts | constants, images=images)
+
+
+def _image(figure: Figure) -> dict[str, Any]:
+    """As an image, an SVG can neither run a script nor fetch, and keeps its ids to itself."""
+    encoded = base64.b64encode(export(figure, "svg")).decode()
+    return {"url": f"data:image/svg+xml;base64,{encoded}", "wide": figure.get_figwidth() > COLUMN}

@@ -12,8 +12,7 @@ import mpi_dopbc
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
 from mpi_dopbc.results.report.charts.run import draw_rounds
-from mpi_dopbc.results.report.comparison import read_comparison
-from mpi_dopbc.results.report.reading import read_curves
+from mpi_dopbc.results.report.reading import read_comparison, read_curves
 
 
 @pytest.fixture(scope="module")

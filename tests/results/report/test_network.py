@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 from mpi_dopbc.results.report.charts import canvas, network
 from mpi_dopbc.results.report.charts.network import lay_out
-from mpi_dopbc.results.report.run import Graph
+from mpi_dopbc.results.report.reading import Graph
 
 
 def graph_of(shape, known=(), geographic=False):

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
-from mpi_dopbc.results.report.comparison import read_comparison
-from mpi_dopbc.results.report.run import read_run
+from mpi_dopbc.results.report.reading import read_comparison, read_run
 from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run
 
 T = np.arange(1.0, 201)

@@ -25,7 +25,7 @@ from mpi_dopbc.results.report.charts.canvas import (
     panel,
     printable,
 )
-from mpi_dopbc.results.report.run import Graph
+from mpi_dopbc.results.report.reading import Graph
 from mpi_dopbc.wording import duration, size
 
 _MOST_LINKS = 5000

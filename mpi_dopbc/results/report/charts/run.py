@@ -26,7 +26,8 @@ from mpi_dopbc.results.report.charts.canvas import (
     linear,
     panel,
 )
-from mpi_dopbc.results.report.reading import Curves, Record
+from mpi_dopbc.results.report.reading import Curves
+from mpi_dopbc.results.report.table import Record
 from mpi_dopbc.wording import duration
 
 _BY_UNIT = {"f": BLUE, "g": VERMILION, "x": GREEN}
