@@ -73,6 +73,11 @@ def milestones(horizon: int) -> Ints:
     return np.unique([max(1, horizon * step // _MILESTONES) for step in range(_MILESTONES + 1)])
 
 
+def waves(rounds: Ints, periods: Floats | float, phases: Floats) -> Floats:
+    """Return a sine of each period and phase (as a share of a turn), with a row for each round."""
+    return np.sin(2 * np.pi * (rounds[:, None] / periods + phases))
+
+
 def nearly_equal(one: Floats, other: Floats) -> bool:
     """Whether two results of a user's code differ by no more than float32 rounding could."""
     size = np.abs(other[np.isfinite(other)]).max(initial=0)

@@ -101,6 +101,21 @@ def or_none(read: Reader) -> Reader:
     return lambda value: None if str(value) == "none" else read(value)
 
 
+def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:
+    """Return a `--param` that must be a finite number within these bounds."""
+    wanted = f"a number from {least} to {most}" if most < math.inf else f"a number, {least} or more"
+    accept = number(wanted, lambda x: least <= x <= most and math.isfinite(x))
+    return read_value(f"--param {name}", value, accept)
+
+
+def bounded_count(name: str, value: Any, least: int, most: int) -> int:
+    """Return a `--param` that must be a whole number within these bounds."""
+    accept = number(
+        f"a whole number from {least} to {most}", lambda x: least <= x <= most and x.is_integer()
+    )
+    return int(read_value(f"--param {name}", value, accept))
+
+
 def check_shape(value: Any, shape: Any, name: str = "") -> None:
     """Raise ValueError unless a JSON value has at least this shape.
 

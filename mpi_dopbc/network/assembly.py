@@ -18,14 +18,7 @@ from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.attributes import LINK_ATTRIBUTES
-from mpi_dopbc.network.draft import (
-    FIBRE_KM_PER_SECOND,
-    Draft,
-    Link,
-    from_networkx,
-    great_circle_km,
-    is_integer,
-)
+from mpi_dopbc.network.draft import Draft, Link, Point, from_networkx, is_integer
 from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.topology import Topology
 
@@ -44,6 +37,8 @@ _NOTES = {
 }
 
 _MAX_PERIOD = 10**12
+_EARTH_RADIUS_KM = 6371.0
+_FIBRE_KM_PER_SECOND = 200_000.0
 
 
 def build_topology(draft: Draft, message_links: list[Link] | None = None) -> Topology:
@@ -285,7 +280,7 @@ def _link_columns(directions: Directions, graph: nx.Graph, directed: bool) -> di
 
     latency = np.array([graph.edges[pair].get("latency", math.nan) for pair in directions])
     if directed:  # a direction's own latency comes first, then its own length, then its edge's
-        for own in (column("length") / FIBRE_KM_PER_SECOND, column("latency")):
+        for own in (column("length") / _FIBRE_KM_PER_SECOND, column("latency")):
             latency = np.where(np.isnan(own), latency, own)
     bandwidth = column("bandwidth")
     bandwidth[bandwidth == 0] = math.nan  # closed to traffic, but its agents still talk
@@ -297,9 +292,16 @@ def _derive_latencies(graph: nx.Graph, geographic: bool) -> list[str]:
     for i, j, edge in graph.edges(data=True):
         start, end = graph.nodes[i], graph.nodes[j]
         if geographic and "length" not in edge and "x" in start and "x" in end:
-            edge["length"] = great_circle_km((start["x"], start["y"]), (end["x"], end["y"]))
+            edge["length"] = _great_circle_km((start["x"], start["y"]), (end["x"], end["y"]))
         if "length" in edge and "latency" not in edge:
-            edge["latency"] = edge["length"] / FIBRE_KM_PER_SECOND
+            edge["latency"] = edge["length"] / _FIBRE_KM_PER_SECOND
             derived += 1
     note = f"took the latency of {derived} link(s) from their length in km, at the speed of fibre"
     return [note] if derived else []
+
+
+def _great_circle_km(start: Point, end: Point) -> float:
+    lon1, lat1, lon2, lat2 = map(math.radians, (*start, *end))
+    haversine = math.sin((lat2 - lat1) / 2) ** 2
+    haversine += math.cos(lat1) * math.cos(lat2) * math.sin((lon2 - lon1) / 2) ** 2
+    return 2 * _EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))

@@ -26,9 +26,6 @@ from mpi_dopbc.network.attributes import (
 
 Point = tuple[float, float]  # longitude and latitude, in degrees
 
-EARTH_RADIUS_KM = 6371.0
-FIBRE_KM_PER_SECOND = 200_000.0
-
 
 class Link(NamedTuple):
     source: str
@@ -184,13 +181,6 @@ def is_integer(node: str) -> bool:
 def look_geographic(points: Collection[Point]) -> bool:
     """Whether unlabelled coordinates look like degrees, and not a drawing's whole numbers."""
     return all(map(_is_on_globe, points)) and any(x % 1 or y % 1 for x, y in points)
-
-
-def great_circle_km(start: Point, end: Point) -> float:
-    lon1, lat1, lon2, lat2 = map(math.radians, (*start, *end))
-    haversine = math.sin((lat2 - lat1) / 2) ** 2
-    haversine += math.cos(lat1) * math.cos(lat2) * math.sin((lon2 - lon1) / 2) ** 2
-    return 2 * EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))
 
 
 def _is_on_globe(point: Point) -> bool:

@@ -17,13 +17,7 @@ import networkx as nx
 import topohub
 
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.network.assembly import (
-    build_topology,
-    directed_links,
-    draft_of_graphs,
-    periodic_from_contacts,
-    periodic_from_graphs,
-)
+from mpi_dopbc.network import assembly
 from mpi_dopbc.network.connectivity import keep_largest_component, why_disconnected
 from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats import node_link
@@ -82,21 +76,21 @@ def load_topology(
     if directed and draft.unmarked:  # a triangle, too, then has one direction only
         draft.notes = [note for note in draft.notes if "links in both directions" not in note]
     if largest_component:
-        draft = keep_largest_component(draft, directed_links(draft) if directed else None)
+        draft = keep_largest_component(draft, assembly.directed_links(draft) if directed else None)
     if draft.contacts and round_seconds is None:
         draft.notes.append(
             "took the trace as the fixed graph of all its contacts; with --round-seconds, a link "
             "works only in the rounds in which it has a contact"
         )
-    topology = build_topology(draft, directed_links(draft) if directed else None)
+    topology = assembly.build_topology(draft, assembly.directed_links(draft) if directed else None)
     if directed and topology.graph.size() and len(topology.links) == 2 * topology.graph.size():
         note = "every link of this graph goes both ways, even under --directed"
         hint = "; directed-ring and exponential have one-way links" * is_made
         topology = replace(topology, notes=(*topology.notes, note + hint))
     if graphs:
-        topology = replace(topology, periodic=periodic_from_graphs(graphs, topology))
+        topology = replace(topology, periodic=assembly.periodic_from_graphs(graphs, topology))
     elif draft.contacts and round_seconds is not None:
-        periodic = periodic_from_contacts(draft, round_seconds, topology)
+        periodic = assembly.periodic_from_contacts(draft, round_seconds, topology)
         topology = replace(topology, periodic=periodic)
 
     if not allow_disconnected and (message := why_disconnected(topology)):
@@ -129,7 +123,7 @@ def _read(
     if isinstance(spec, nx.Graph):
         return from_networkx(spec, name or str(spec.name) or "graph"), ()
     if isinstance(spec, list | tuple):
-        return draft_of_graphs(spec, name or "graphs"), spec
+        return assembly.draft_of_graphs(spec, name or "graphs"), spec
     if isinstance(spec, Path):
         return read_draft(spec, file_format, columns), ()
     if isinstance(spec, str):

@@ -7,20 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
-from mpi_dopbc.problems.instance import (
-    Instance,
-    ProblemInputs,
-    SeededStream,
-    Stream,
-    TableStream,
-    bounded,
-    waves,
-)
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, waves
+from mpi_dopbc.problems.instance import Instance, ProblemInputs, SeededStream, Stream, TableStream
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, moment_factor
 from mpi_dopbc.problems.series.load_days import HOURS
 from mpi_dopbc.problems.series.loads import read_loads
 from mpi_dopbc.problems.sets import Simplex
+from mpi_dopbc.validators import bounded
 
 _YEAR = 365
 

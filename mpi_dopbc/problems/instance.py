@@ -6,7 +6,6 @@ stream lives on rank 0 alone.
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,7 +18,6 @@ from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.problems.model import History, Model
-from mpi_dopbc.validators import number, read_value
 
 if TYPE_CHECKING:
     from mpi_dopbc.network.topology import Topology
@@ -107,26 +105,6 @@ class SeededStream(Stream):
             parts.append(self._page[offset : offset + count])
             first, count = first + len(parts[-1]), count - len(parts[-1])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def waves(rounds: Ints, periods: Floats | float, phases: Floats) -> Floats:
-    """Return a sine of each period and phase (as a share of a turn), with a row for each round."""
-    return np.sin(2 * np.pi * (rounds[:, None] / periods + phases))
-
-
-def bounded(name: str, value: Any, least: float, most: float = math.inf) -> float:
-    """Return a `--param` that must be a finite number within these bounds."""
-    wanted = f"a number from {least} to {most}" if most < math.inf else f"a number, {least} or more"
-    accept = number(wanted, lambda x: least <= x <= most and math.isfinite(x))
-    return read_value(f"--param {name}", value, accept)
-
-
-def bounded_count(name: str, value: Any, least: int, most: int) -> int:
-    """Return a `--param` that must be a whole number within these bounds."""
-    accept = number(
-        f"a whole number from {least} to {most}", lambda x: least <= x <= most and x.is_integer()
-    )
-    return int(read_value(f"--param {name}", value, accept))
 
 
 def refuse_data(inputs: ProblemInputs) -> None:

@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, Purpose, batches, generator
+from mpi_dopbc.arrays import Floats, Ints, Purpose, batches, generator, waves
 from mpi_dopbc.problems.instance import (
     Instance,
     ProblemInputs,
     SeededStream,
-    bounded,
-    bounded_count,
     check_memory,
     refuse_data,
-    waves,
 )
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
 from mpi_dopbc.problems.sets import Box
+from mpi_dopbc.validators import bounded, bounded_count
 
 BLOCK, CONSTRAINTS = 4, 2
 _TILE_ENTRIES = 2**17

@@ -8,27 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, matrix, waves
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.problems.instance import (
-    Instance,
-    ProblemInputs,
-    SeededStream,
-    Stream,
-    TableStream,
-    bounded,
-    waves,
-)
+from mpi_dopbc.problems.instance import Instance, ProblemInputs, SeededStream, Stream, TableStream
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
-from mpi_dopbc.problems.routing.search import (
-    SearchGraph,
-    link_weights,
-    merged_links,
-    shortest_paths,
-)
+from mpi_dopbc.problems.routing import search
 from mpi_dopbc.problems.series.demands import read_demands
 from mpi_dopbc.problems.sets import Simplex
+from mpi_dopbc.validators import bounded
 
 _DAY = 96  # rounds of a quarter of an hour
 
@@ -112,9 +100,9 @@ def _read_traffic(
     routes = [[pair] for pair in pairs]
     if not all(topology.graph.has_edge(*pair) for pair in pairs):
         notes.append("traffic: the demands, each on its shortest path")
-        links = merged_links(topology)
-        weights = link_weights(topology, links, notes)
-        paths = shortest_paths(SearchGraph(topology, links, pairs), weights, 1)
+        links = search.merged_links(topology)
+        weights = search.link_weights(topology, links, notes)
+        paths = search.shortest_paths(search.SearchGraph(topology, links, pairs), weights, 1)
         routes = [[links[i][:2] for i in path] for path in np.split(paths.links, paths.starts[1:])]
     traffic = np.zeros((len(volumes), len(roads)))
     for route, column in zip(routes, volumes.T, strict=True):

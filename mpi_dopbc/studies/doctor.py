@@ -13,11 +13,6 @@ import threadpoolctl
 
 from mpi_dopbc.comm.links import Links
 from mpi_dopbc.comm.transport import launch
-from mpi_dopbc.comm.transport.launch import (
-    SHARED_MEMORY_REMEDY,
-    ample_shared_bytes,
-    free_shared_bytes,
-)
 from mpi_dopbc.comm.transport.threads import THREAD_VARIABLES, usable_cores
 from mpi_dopbc.comm.transport.versions import MismatchedWorld, own_versions
 from mpi_dopbc.comm.transport.world import World
@@ -102,7 +97,7 @@ def _own_facts(library: str) -> Document:
         "cores": sorted(usable_cores()),
         "blas_threads": max((pool["num_threads"] for pool in pools), default=1),
         "thread_variables": {k: v for k, v in os.environ.items() if k in THREAD_VARIABLES},
-        "free_shared_bytes": free_shared_bytes(),
+        "free_shared_bytes": launch.free_shared_bytes(),
     }
 
 
@@ -134,8 +129,8 @@ def _warnings(host: Document) -> Iterator[str]:
             f"{name} has {ranks * threads} BLAS threads on {counted(cores, 'core')}; "
             "set OMP_NUM_THREADS=1, and unset the other thread variables"
         )
-    if free is not None and free < ample_shared_bytes(ranks):
+    if free is not None and free < launch.ample_shared_bytes(ranks):
         yield (
             f"{name} is short of shared memory, with {size(free)} free in /dev/shm, so MPI may "
-            f"take a slower path or fail. {SHARED_MEMORY_REMEDY}"
+            f"take a slower path or fail. {launch.SHARED_MEMORY_REMEDY}"
         )

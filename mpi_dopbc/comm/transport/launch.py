@@ -21,13 +21,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpi_dopbc.comm.transport.launchers import (
-    Launch,
-    end_the_step_if_this_rank_dies,
-    find_launch,
-    keep_the_exit_status,
-    terminate_the_step,
-)
+from mpi_dopbc.comm.transport import launchers
+from mpi_dopbc.comm.transport.launchers import Launch, find_launch
 from mpi_dopbc.errors import InputError
 
 if TYPE_CHECKING:  # it imports NumPy, which must wait until the threads are chosen
@@ -106,7 +101,7 @@ def prepare_to_exit() -> None:
     """Call this when the command has its exit status, so that the launcher reports that status."""
     launch = find_launch()
     if launch and launch.by_srun and launch.size != 1:
-        keep_the_exit_status()
+        launchers.keep_the_exit_status()
 
 
 def wait_for_the_error_report() -> None:
@@ -123,7 +118,7 @@ def _start_mpi(launch: Launch) -> Any:
             raise _foreign_launcher(mpi, launch)
         fit_shared_memory(mpi.Get_library_version(), launch.local_size)
         if launch.by_srun:  # before MPI starts, since some networks allow no fork afterwards
-            end_the_step_if_this_rank_dies()
+            launchers.end_the_step_if_this_rank_dies()
         with _without_mpi4pys_warning():
             mpi.Init_thread(mpi.THREAD_SERIALIZED)  # enough for the heartbeat; more is slower
     return mpi
@@ -140,7 +135,7 @@ def _without_mpi4pys_warning() -> Iterator[None]:
 def _abort_the_job(launch: Launch) -> None:
     """End the ranks on other hosts, which srun and Hydra would leave in MPI_Init for ever."""
     time.sleep(_GRACE_SECONDS)
-    if launch.by_srun and (launch.local_rank or terminate_the_step()):
+    if launch.by_srun and (launch.local_rank or launchers.terminate_the_step()):
         return  # one request from each node is enough
     with contextlib.suppress(KeyError, ValueError, OSError):
         launcher = int(os.environ["PMI_FD"])  # a socket, on which Slurm wants a greeting first

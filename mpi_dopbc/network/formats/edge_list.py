@@ -32,13 +32,7 @@ from mpi_dopbc.network.attributes import (
     to_number,
 )
 from mpi_dopbc.network.draft import Draft, Link, is_integer
-from mpi_dopbc.network.formats.edge_columns import (
-    begins_with_times,
-    find_edge_columns,
-    heads_only_links,
-    named_ends,
-    split_header,
-)
+from mpi_dopbc.network.formats import edge_columns
 from mpi_dopbc.network.formats.matrices import ENTRIES
 from mpi_dopbc.network.topology import loose_spelling
 
@@ -72,13 +66,13 @@ def read(text: str, path: Path, roles: Roles) -> Draft:
 
 def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     draft = Draft(sheet.path, chosen=roles.chosen)
-    header, rows = split_header(sheet, roles)
+    header, rows = edge_columns.split_header(sheet, roles)
     declared_nodes, rows = (0, rows) if header is sheet.rows[0] else _split_counts(rows, draft)
     table = Table(sheet, header, rows)
     _account_for_titles(sheet, header, draft)
     if _has_dictionaries(text):  # the option then names their keys, and no columns
         roles = Roles(roles.option, {}, {})
-    ends, clock = find_edge_columns(table, roles)
+    ends, clock = edge_columns.find_edge_columns(table, roles)
     sources, targets = _read_ends(table, ends, text)
     kind = _declared_kind(text)
     if kind == "bip" and all(map(is_integer, sources + targets)):
@@ -123,11 +117,11 @@ def recognises(sheet: Sheet, roles: Roles) -> bool:
     """Whether the option, the header or a column of times shows that the rows are links."""
     if any(column not in ("", ENTRIES) for column, _ in roles.chosen.values()):
         return True
-    header, rows = split_header(sheet, roles)
+    header, rows = edge_columns.split_header(sheet, roles)
     if header:
-        return heads_only_links(header, len(rows))
+        return edge_columns.heads_only_links(header, len(rows))
     is_long = len(rows) > rows[0].width + 1 and len({row.width for row in rows}) == 1
-    return is_long and begins_with_times(Table(sheet, None, rows))
+    return is_long and edge_columns.begins_with_times(Table(sheet, None, rows))
 
 
 def without_fraction(cell: str) -> str:
@@ -353,7 +347,8 @@ def _account_for_header(
     sheet: Sheet, header: Row | None, ends: tuple[int, int], draft: Draft
 ) -> None:
     first = sheet.rows[0]
-    if header and not named_ends(header.cells, surely=True) and "source" not in draft.chosen:
+    are_ends_known = "source" in draft.chosen
+    if header and not (are_ends_known or edge_columns.named_ends(header.cells, surely=True)):
         source, target = (quoted(header.cells[column]) for column in ends)
         draft.notes.append(f"took line {header.line} for a header, with ends {source} and {target}")
     elif not header and sheet.delimiter == "," and first.width > 2 and is_counting(first.cells):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, waves
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.instance import (
@@ -18,29 +18,16 @@ from mpi_dopbc.problems.instance import (
     SeededStream,
     Stream,
     TableStream,
-    bounded,
     check_memory,
-    waves,
 )
 from mpi_dopbc.problems.model import History
+from mpi_dopbc.problems.routing import search
 from mpi_dopbc.problems.routing.costs import Beckmann, LinkCost, Objective, Squares
 from mpi_dopbc.problems.routing.model import Routing
 from mpi_dopbc.problems.routing.paths import Paths
-from mpi_dopbc.problems.routing.search import (
-    Link,
-    Pair,
-    SearchGraph,
-    equilibrium_paths,
-    link_values,
-    link_weights,
-    merged_links,
-    path_gap,
-    road_charges,
-    separate_roads,
-    shortest_paths,
-)
+from mpi_dopbc.problems.routing.search import Link, Pair, SearchGraph
 from mpi_dopbc.problems.series.demands import as_one_row, read_demands
-from mpi_dopbc.validators import number, read_value
+from mpi_dopbc.validators import bounded, number, read_value
 from mpi_dopbc.wording import counted
 
 _GRAVITY_PAIRS = 2000  # beyond this many, the gravity model keeps a seeded sample of the pairs
@@ -76,18 +63,19 @@ def build(
         raise InputError("tolls and distance enter the cost only with a TNTP network and its trips")
     check_memory(1, len(pairs) * (count or 1))
 
-    links = separate_roads(topology) if on_roads else merged_links(topology)
+    links = search.separate_roads(topology) if on_roads else search.merged_links(topology)
     if parallel := len(links) - len(topology.arcs.edges):
         notes.append(f"roads: {parallel} parallel road(s) are merged only for the agents' messages")
-    graph, charges = SearchGraph(topology, links, pairs), road_charges(topology, links, factors)
-    weights = link_weights(topology, links, notes) + charges
-    chosen = None if count is None else shortest_paths(graph, weights, count)
+    graph = SearchGraph(topology, links, pairs)
+    charges = search.road_charges(topology, links, factors)
+    weights = search.link_weights(topology, links, notes) + charges
+    chosen = None if count is None else search.shortest_paths(graph, weights, count)
 
-    capacity = link_values(links, "capacity")
+    capacity = search.link_values(links, "capacity")
     if volumes is None or (capacity <= 0).any():
         # Assumed volumes and capacities follow from the shortest paths, whatever `paths` is.
         typical = _gravity_volumes(topology, pairs, inputs.seed) if volumes is None else volumes[0]
-        loads = _loads(chosen or shortest_paths(graph, weights, 1), typical, len(links))
+        loads = _loads(chosen or search.shortest_paths(graph, weights, 1), typical, len(links))
         capacity = _capacities(capacity, loads, notes)
     if volumes is None:
         stream = _daily_cycle(typical / (_HEADROOM * (loads / capacity).max()), inputs.seed)
@@ -99,7 +87,7 @@ def build(
         limit = 1.0
     if chosen is None:
         first_round = Objective(cost, capacity, limit, lambda: iter([stream.records(1, 1)]))
-        chosen = equilibrium_paths(graph, weights, first_round)
+        chosen = search.equilibrium_paths(graph, weights, first_round)
         notes.append(f"paths: the {len(chosen):,} that round 1's equilibrium uses")
     model = Routing(topology.size, graph.sources, chosen, capacity, cost, limit)
     check = functools.partial(_check_path_gap, model, graph, count)
@@ -127,7 +115,7 @@ def _demands(
 
 
 def _road_cost(roads: Sequence[Link], capacity: Floats, charges: Floats) -> Beckmann:
-    time, b, power = (link_values(roads, name) for name in ("free_flow_time", "b", "power"))
+    time, b, power = (search.link_values(roads, name) for name in ("free_flow_time", "b", "power"))
     return Beckmann((time + charges) * capacity, time * capacity * b, power)
 
 
@@ -137,7 +125,7 @@ def _check_path_gap(
     """Say by what share the hindsight cost could fall if demands might take any path."""
     if best is None:
         return Findings({"path_gap": None})
-    gap = path_gap(graph, model.objective(history), model.paths, best)
+    gap = search.path_gap(graph, model.objective(history), model.paths, best)
     if gap <= _NOTABLE_GAP:
         return Findings({"path_gap": gap})
     if count is None:

@@ -21,14 +21,8 @@ from mpi_dopbc.files.clock import DAY, HOUR, TIME_UNITS, Clock, clock_columns, i
 from mpi_dopbc.files.roles import Roles, named, words
 from mpi_dopbc.files.table import Table, is_fraction, read_table
 from mpi_dopbc.files.text import log
-from mpi_dopbc.problems.series.load_days import (
-    HOURS,
-    Readings,
-    find_clock,
-    first_midnight,
-    in_words,
-    seconds_of,
-)
+from mpi_dopbc.problems.series import load_days
+from mpi_dopbc.problems.series.load_days import HOURS, Readings
 from mpi_dopbc.wording import counted
 
 FLAT_PRICE = 1.0
@@ -81,7 +75,7 @@ def read_load_table(
     )
     kinds = kinds_of(table, columns.loads, roles)
     names, series = _split(table, columns, kinds, is_dated, roles)
-    origin = first_midnight(series) if is_dated else min(r.times.min() for r in series)
+    origin = load_days.first_midnight(series) if is_dated else min(r.times.min() for r in series)
     grids = [readings.by_day(origin) for readings in series]
     days = functools.reduce(np.intersect1d, (days for days, _ in grids))
     if not len(days):
@@ -124,7 +118,7 @@ def _split(
     series = []
     for members in groups.values():
         rows = np.array(members)
-        times = seconds_of(clock, rows, table, roles)
+        times = load_days.seconds_of(clock, rows, table, roles)
         has_value = ~np.isnan(values[rows, : len(loads)]).all(axis=1)
         for column in np.flatnonzero(np.isnan(values[rows]).all(axis=0))[:1]:
             cause = "the cell is empty, like all of this home or price"
@@ -171,7 +165,8 @@ def _account_for_days(series: list[Readings], days: Ints, origin: float, is_date
     if not len(days) or (len(broken) and not is_dated):
         homes = f" for each of {len(series)} meters" if len(series) > 1 else ""
         cause = f"{len(table)} rows are not whole days of {HOURS} hours{homes}"
-        raise table.error(f"{cause}, at a row every {in_words(series[0].step)}", len(table) - 1)
+        step = load_days.in_words(series[0].step)
+        raise table.error(f"{cause}, at a row every {step}", len(table) - 1)
     if gaps := [readings for readings in series if readings.filled]:
         count, first = sum(readings.filled for readings in gaps), gaps[0]
         time = when(first.gap_time, "%Y-%m-%d %H:%M")
@@ -193,7 +188,8 @@ def _describe_steps(
     if columns.clock is None:
         return "loads: no column tells the time, so each row was taken for an hour"
     step = min(readings.step for readings in series)
-    note = f"loads: a row every {in_words(step)}, by column {table.name(columns.clock.column)}"
+    column = table.name(columns.clock.column)
+    note = f"loads: a row every {load_days.in_words(step)}, by column {column}"
     ways = {
         "energy": "values taken as energy, and summed to hours",
         "power": "values taken as power, and averaged over hours",
@@ -241,7 +237,7 @@ def find_load_columns(table: Table, roles: Roles) -> LoadColumns:
     parts = clock_columns(table, [column for column in free if column not in price_like])
     if 0 in parts or not table.is_numeric(0):
         table.check_last_row_is_timed()
-    clock = find_clock(table, parts, roles)
+    clock = load_days.find_clock(table, parts, roles)
     others = [c for c in free if c not in price_like and parts.get(c, "index") == "index"]
     ids = [column for column in others if _names_meters(table, column, clock)]
     meter = roles.column(table, "meter", named(table, ids, _METER.fullmatch) or ids)

@@ -22,18 +22,13 @@ from mpi_dopbc.results import scaling
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
 from mpi_dopbc.results.measures import MEASURES, ROUND_MEASURES, Shown, outcome, shown_in
 from mpi_dopbc.results.overhead import PHASES
+from mpi_dopbc.results.report import reading
 from mpi_dopbc.results.report.charts import canvas, network
 from mpi_dopbc.results.report.charts.canvas import COLUMN, export
 from mpi_dopbc.results.report.charts.comparison import MOST_DRAWN, plan, sweep_name
 from mpi_dopbc.results.report.charts.run import draw_ranks, draw_rounds
 from mpi_dopbc.results.report.charts.scaling import draw
-from mpi_dopbc.results.report.reading import (
-    Comparison,
-    Curves,
-    blaming,
-    read_comparison,
-    read_run,
-)
+from mpi_dopbc.results.report.reading import Comparison, Curves
 from mpi_dopbc.results.report.table import SIDE_BY_SIDE, Record, estimate, tabulate, usual_columns
 from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run, judge_scaling
 from mpi_dopbc.results.scaling import ScalingFolder
@@ -90,7 +85,7 @@ def _page(folder: Path) -> Page:
 
 
 def _run_page(folder: RunFolder) -> Page:
-    run = read_run(folder)
+    run = reading.read_run(folder)
     drawing = network.draw(run.network)
     figures = draw_rounds(run.series, run.summary)
     figures |= {"network": drawing.figure, "time": draw_ranks(run.ranks)}
@@ -109,7 +104,7 @@ def _run_page(folder: RunFolder) -> Page:
 
 
 def _comparison_page(folder: ComparisonFolder) -> Page:
-    comparison = read_comparison(folder)
+    comparison = reading.read_comparison(folder)
     charts, columns = plan(comparison), usual_columns(comparison.groups)
     if "cost" not in columns:
         columns.insert(columns.index("bytes"), "cost")
@@ -163,7 +158,7 @@ def show_comparison(comparison: Comparison) -> str:
 def scaling_page(folder: ScalingFolder) -> tuple[str, dict[str, Figure]]:
     """Return the page and its figures by name. Call it inside `house_style`."""
     study = folder.read(folder.summary, _SCALING_SUMMARY)
-    with blaming(folder.summary):
+    with reading.blaming(folder.summary):
         if not all(row["ranks"] > 0 < row["round_seconds"] for row in study["rows"]):
             raise ValueError("a row has no ranks or no time")
     series = scaling.by_kind(study["rows"])

@@ -20,20 +20,8 @@ from matplotlib.lines import Line2D
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.results.measures import MEASURES, RUNNING, Shown, shown_in
-from mpi_dopbc.results.report.charts.canvas import (
-    COLUMN,
-    GREY,
-    GUIDE,
-    INK,
-    PAGE,
-    PALETTE,
-    PaperFigure,
-    fitting,
-    linear,
-    logarithmic,
-    number,
-    printable,
-)
+from mpi_dopbc.results.report.charts import canvas
+from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, PAGE, PALETTE, printable
 from mpi_dopbc.results.report.reading import Comparison, Curves, half_width
 from mpi_dopbc.results.report.table import Names, Record
 from mpi_dopbc.wording import duration, size
@@ -50,7 +38,7 @@ MOST_DRAWN = 48
 _CURVES = {"rounds": "round", "traffic": "bytes", "emulated_time": "emulated_seconds"}
 
 _ALONG = {
-    "round": ("round t", number),
+    "round": ("round t", canvas.number),
     "bytes": ("bytes sent", size),
     "emulated_seconds": ("emulated time", duration),
 }
@@ -91,7 +79,7 @@ class Key:
         if is_crossed:
             self._entries = {name: {"color": _colour(i)} for i, name in enumerate(algorithms)}
             for i, name in enumerate(variants):
-                self._entries[name or "plain"] = {"color": INK} | _line(i, i)
+                self._entries[name or "plain"] = {"color": canvas.INK} | _line(i, i)
         else:
             self._entries = {" ".join(pair).strip(): one for pair, one in self._styles.items()}
 
@@ -158,7 +146,7 @@ class Chart:
 
     def _figure(self, rows: Sequence[tuple[str, Sequence[Panel]]]) -> Figure:
         across = max(len(row) for _, row in rows)
-        figure = PaperFigure((PAGE if across > 1 else COLUMN, self.height * len(rows)))
+        figure = canvas.PaperFigure((PAGE if across > 1 else COLUMN, self.height * len(rows)))
         grid = figure.add_gridspec(len(rows), across, wspace=0.05)
         for down, (title, row) in enumerate(rows):
             for place, panel in enumerate(row):
@@ -265,10 +253,10 @@ def _draw_bands(
         xlabel=label, ylabel=MEASURES[measure].label + " / t" * (measure in RUNNING), xmargin=0.01
     )
     if max(ends) > 10 * min(ends):
-        logarithmic(axes, "x", np.array(ends), say)
+        canvas.logarithmic(axes, "x", np.array(ends), say)
         axes.set_xlim(min(starts) / 1.1, 1.1 * max(ends))
     else:
-        linear(axes.xaxis, say, whole=along == "round", ticks=5)
+        canvas.linear(axes.xaxis, say, whole=along == "round", ticks=5)
     _fit_height(axes, np.concatenate(means), np.concatenate(edges))
 
 
@@ -276,14 +264,14 @@ def _fit_height(axes: Axes, means: Floats, edges: Floats) -> None:
     """Use a log scale if the means are positive and far apart. A band may then run off below."""
     if means.min() > 0 and means.max() > 10 * means.min():
         low, high = max(edges.min(), means.min() / 2) / 1.15, 1.15 * edges.max()
-        logarithmic(axes, "y", np.array([low, high]))
+        canvas.logarithmic(axes, "y", np.array([low, high]))
         axes.set_ylim(low, high)
         return
-    linear(axes.yaxis, whole=not edges.any())
+    canvas.linear(axes.yaxis, whole=not edges.any())
     if margin := 0.05 * np.ptp(edges):
         axes.set_ylim(edges.min() - margin, edges.max() + margin)
     if means.min() < 0 < edges.max():
-        axes.axhline(0, color=GREY, linewidth=0.6, zorder=1.8)
+        axes.axhline(0, color=canvas.GREY, linewidth=0.6, zorder=1.8)
 
 
 def _draw_sweep(
@@ -329,7 +317,7 @@ def _draw_sweep(
             axes.axhspan(mean - half, mean + half, color=style["color"], alpha=0.16, linewidth=0)
     name = names.option(option).replace("_", " ")
     axes.set(xlabel=printable(name, 40), ylabel=MEASURES[measure].axis_label(), xmargin=0.08)
-    fitting(axes, "y", _outcomes(groups, measure)[0])
+    canvas.fitting(axes, "y", _outcomes(groups, measure)[0])
     if numeric and values:
         _numbers_along(axes, np.unique(values).astype(float))
     else:
@@ -348,11 +336,11 @@ def _outcomes(groups: Sequence[Record], measure: str) -> Floats:
 
 
 def _numbers_along(axes: Axes, values: Floats) -> None:
-    fitting(axes, "x", values)
+    canvas.fitting(axes, "x", values)
     if len(values) <= _MOST_TICKS:
         places = axes.xaxis.get_transform().transform(values)
         if np.diff(places).min(initial=np.inf) > np.ptp(places) / 8:
-            axes.set_xticks(values, [number(float(f"{value:.4g}")) for value in values])
+            axes.set_xticks(values, [canvas.number(float(f"{value:.4g}")) for value in values])
 
 
 def _names_along(axes: Axes, labels: Sequence[str]) -> None:
@@ -374,10 +362,10 @@ def _draw_growth(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -
     if len(values) and values.min() > 0:
         t = horizons[[0, -1]]
         axes.plot(t, _geometric_mean(values) * np.sqrt(t / _geometric_mean(t)), **GUIDE)
-        logarithmic(axes, "y", values)
+        canvas.logarithmic(axes, "y", values)
     else:
-        fitting(axes, "y", values)
-    logarithmic(axes, "x", horizons)
+        canvas.fitting(axes, "y", values)
+    canvas.logarithmic(axes, "x", horizons)
     axes.set_xticks(horizons[:: math.ceil(len(horizons) / _MOST_HORIZONS)])
 
 
@@ -389,7 +377,7 @@ def _draw_slopes(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -
     axes.axvline(1, **GUIDE).set_linestyle(":")
     axes.update_datalim([(0, 0), (1, 0)])
     axes.set(xlabel=f"slope of {MEASURES[measure].label}", ylim=(len(groups) - 0.5, -0.5))
-    linear(axes.xaxis, ticks=4)
+    canvas.linear(axes.xaxis, ticks=4)
     labels = [printable(" ".join(key.line_of(group)).strip(), 32) for group in groups]
     is_first = (place := axes.get_subplotspec()) is None or place.is_first_col()
     axes.set_yticks(range(len(groups)), labels if is_first else [])
@@ -402,8 +390,8 @@ def _draw_against_bytes(axes: Axes, groups: Sequence[Record], key: Key, measure:
         (point,) = axes.plot(sent, value, **key.style(group))
         point.set(markersize=6.5, markeredgewidth=1.2)
     axes.set(xlabel="bytes sent", ylabel=MEASURES[measure].axis_label(), xmargin=0.1, ymargin=0.1)
-    fitting(axes, "x", traffic, size)
-    fitting(axes, "y", values)
+    canvas.fitting(axes, "x", traffic, size)
+    canvas.fitting(axes, "y", values)
 
 
 def _column(group: Record, name: str) -> Floats:

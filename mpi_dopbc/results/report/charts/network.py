@@ -15,16 +15,8 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
-from mpi_dopbc.results.report.charts.canvas import (
-    BLUE,
-    GREY,
-    INK,
-    PAGE,
-    linear,
-    number,
-    panel,
-    printable,
-)
+from mpi_dopbc.results.report.charts import canvas
+from mpi_dopbc.results.report.charts.canvas import BLUE, GREY, INK, PAGE
 from mpi_dopbc.results.report.reading import Graph
 from mpi_dopbc.wording import duration, size
 
@@ -63,12 +55,13 @@ def draw(graph: Graph) -> Drawing:
     extent = np.ptp(places, axis=0) * [1, stretch]
     room = _ROOM * min(1, 0.3 + len(places) / (15 if on_map else 50))
     inches = 1 / max((extent / room).max(), 1e-300)  # of one unit of x
-    figure, axes = panel(PAGE, max(1.2, inches * extent[1] + 0.9), xmargin=0.07, ymargin=0.09)
+    height = max(1.2, inches * extent[1] + 0.9)
+    figure, axes = canvas.panel(PAGE, height, xmargin=0.07, ymargin=0.09)
     axes.set_aspect(stretch, adjustable="datalim")
     if on_map:
         axes.set(xlabel="longitude (degrees east)", ylabel="latitude (degrees north)")
-        linear(axes.xaxis, lambda x: number(x - 360 if x > 180 else x), ticks=8)
-        linear(axes.yaxis)
+        canvas.linear(axes.xaxis, lambda x: canvas.number(x - 360 if x > 180 else x), ticks=8)
+        canvas.linear(axes.yaxis)
     else:
         axes.set_axis_off()
 
@@ -152,7 +145,7 @@ def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Flo
                 lines, label=f"{name} of a link", fraction=0.03, aspect=25, pad=0.02
             )
             bar.outline.set_visible(False)
-            linear(bar.ax.yaxis, text_of)
+            canvas.linear(bar.ax.yaxis, text_of)
             return name
     return None
 
@@ -252,7 +245,7 @@ def _label_nodes(
     middle, room = (spots.min(axis=0) + spots.max(axis=0)) / 2, width / 2
     degrees = np.bincount(graph.ends.ravel(), minlength=len(places))
     for node in np.argsort(-degrees, kind="stable")[:_MOST_LABELS]:
-        text = printable(graph.labels[node], 22)
+        text = canvas.printable(graph.labels[node], 22)
         half = np.array([0.31 * len(text), 0.55]) * _FONT
         neighbours = graph.ends[:, ::-1][graph.ends == node]
         offsets = _clearest_sides(spots[neighbours] - spots[node]) * (half + _GAP)

@@ -11,21 +11,8 @@ from matplotlib.figure import Figure
 
 from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, RoundMeasure
 from mpi_dopbc.results.overhead import PHASES
-from mpi_dopbc.results.report.charts.canvas import (
-    BLUE,
-    COLUMN,
-    GREEN,
-    GREY,
-    GUIDE,
-    ORANGE,
-    PAGE,
-    PURPLE,
-    VERMILION,
-    fitting,
-    legend_above,
-    linear,
-    panel,
-)
+from mpi_dopbc.results.report.charts import canvas
+from mpi_dopbc.results.report.charts.canvas import BLUE, COLUMN, GREEN, ORANGE, PAGE, VERMILION
 from mpi_dopbc.results.report.reading import Curves
 from mpi_dopbc.results.report.table import Record
 from mpi_dopbc.wording import duration
@@ -58,7 +45,7 @@ def _shade_outages(axes: Axes, outages: Sequence[Record]) -> None:
     for outage in outages:
         span = outage["first"] - 0.5, outage["last"] + 0.5
         # The edge keeps an outage of a few rounds in sight.
-        axes.axvspan(*span, color=GREY, alpha=0.2, linewidth=0.5, zorder=1, gid="outage")
+        axes.axvspan(*span, color=canvas.GREY, alpha=0.2, linewidth=0.5, zorder=1, gid="outage")
 
 
 def _has(series: Curves, name: str) -> bool:
@@ -67,12 +54,13 @@ def _has(series: Curves, name: str) -> bool:
 
 def _chart(measure: RoundMeasure, series: Curves, width: float) -> Figure:
     """Draw a measure's column, and those of the measures that are drawn with it."""
-    name, colour = measure.name, _BY_UNIT.get(measure.unit, PURPLE)
+    name, colour = measure.name, _BY_UNIT.get(measure.unit, canvas.PURPLE)
     per_round = " a round" if measure.accumulation is Accumulation.SUM else ""
     label = measure.axis_label(per_round)
-    figure, axes = panel(width, 2.3, xlabel="round t", ylabel=label, xmargin=0.01)
-    linear(axes.xaxis, whole=True, ticks=round(1.2 * width))
-    linear(axes.yaxis, whole=not np.nan_to_num(series[name]).any())  # no ticks around a flat 0
+    figure, axes = canvas.panel(width, 2.3, xlabel="round t", ylabel=label, xmargin=0.01)
+    canvas.linear(axes.xaxis, whole=True, ticks=round(1.2 * width))
+    is_flat = not np.nan_to_num(series[name]).any()
+    canvas.linear(axes.yaxis, whole=is_flat)  # no ticks around a flat 0
     if not measure.is_running and series[name][0] == 0 < np.nansum(series[name]):
         series = {key: column[1:] for key, column in series.items()}  # for a logarithmic scale
 
@@ -89,9 +77,9 @@ def _chart(measure: RoundMeasure, series: Curves, width: float) -> Figure:
     if measure.is_running:
         _root_guide(axes, series, name)
     else:
-        fitting(axes, "y", np.concatenate([series[one.name] for one in (measure, *others)]))
+        canvas.fitting(axes, "y", np.concatenate([series[one.name] for one in (measure, *others)]))
     if measure.is_running or others:
-        legend_above(axes)
+        canvas.legend_above(axes)
     return figure
 
 
@@ -105,12 +93,12 @@ def _root_guide(axes: Axes, series: Curves, column: str) -> None:
     """Draw the multiple of sqrt(t) that ends as high as the curve ever gets."""
     t, peak = series["round"], series[column].max()
     if peak > 0 and len(t) > 1:
-        axes.plot(t, peak * np.sqrt(t / t[-1]), label="∝ √t", **GUIDE)
+        axes.plot(t, peak * np.sqrt(t / t[-1]), label="∝ √t", **canvas.GUIDE)
 
 
 def draw_ranks(ranks: Sequence[Record]) -> Figure:
     height = 0.95 + 0.13 * min(len(ranks), _MOST_BARS)
-    figure, axes = panel(PAGE, height, xlabel="mean time a round", ylabel="rank")
+    figure, axes = canvas.panel(PAGE, height, xlabel="mean time a round", ylabel="rank")
     edges, start = np.arange(len(ranks) + 1) - 0.5, np.zeros(len(ranks))
     for phase, colour in zip(PHASES, _COLOURS, strict=True):
         end = start + [rank[phase] for rank in ranks]
@@ -129,7 +117,7 @@ def draw_ranks(ranks: Sequence[Record]) -> Figure:
         axes.hlines(edges, 0, start.max(), color="white", linewidth=2)
     axes.set(xlim=(0, None), ylim=(edges[-1], edges[0]))
     axes.grid(False, axis="y")
-    linear(axes.xaxis, duration, ticks=8)
-    linear(axes.yaxis, whole=True, ticks=16)
-    legend_above(axes)
+    canvas.linear(axes.xaxis, duration, ticks=8)
+    canvas.linear(axes.yaxis, whole=True, ticks=16)
+    canvas.legend_above(axes)
     return figure
