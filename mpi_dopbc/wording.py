@@ -1,6 +1,8 @@
-"""Numbers as people read them, for the terminal and the report."""
+"""Numbers, lists and tables as people read them, for the terminal and the report."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 
 def figure(value: float | None) -> str:
@@ -20,6 +22,20 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def first_few(items: Sequence[object], most: int) -> str:
+    """Return the items with commas between them, cut short if there are more than `most`."""
+    return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")
+
+
+def columns(rows: Sequence[Sequence[object]], left: int = 0) -> list[str]:
+    """Return a table's lines, with the first `left` columns flush left and the others right."""
+    padded = []
+    for place, column in enumerate(zip(*rows, strict=True)):
+        pad, width = str.ljust if place < left else str.rjust, max(map(len, map(str, column)))
+        padded.append([pad(str(cell), width) for cell in column])
+    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
 
 
 def _scaled(value: float, units: tuple[tuple[float, str], ...]) -> str:

@@ -15,13 +15,13 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 
-from mpi_dopbc.cli.output import columns, labelled, show
-from mpi_dopbc.cli.parser import Parser, given_options
+from mpi_dopbc.cli.output import labelled, show
+from mpi_dopbc.cli.parser import Parser, counts_in, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.settings import Settings, flag
 from mpi_dopbc.studies.bench import SIZES, BenchOptions, Document, bench
 from mpi_dopbc.validators import positive, read_value, whole
-from mpi_dopbc.wording import counted, duration, size
+from mpi_dopbc.wording import columns, counted, duration, size
 
 _LISTS = {
     "sizes": ("BYTES", f"of an agent's message (default: {SIZES[0]} to {SIZES[-1]}, in fours)"),
@@ -53,16 +53,12 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
 
 
 def _read(arguments: argparse.Namespace) -> tuple[BenchOptions, float, int]:
-    def numbers(name: str) -> list[int]:
-        items = (item for word in getattr(arguments, name) for item in word.split(","))
-        return [read_value(flag(name), item, whole(1)) for item in items]
-
     options = BenchOptions(
         Settings(**given_options(arguments)),
-        sizes=numbers("sizes") or SIZES,
-        agents=numbers("predict_agents"),
-        ranks=numbers("predict_ranks"),
-        dimensions=numbers("predict_dimension"),
+        sizes=counts_in(arguments, "sizes") or SIZES,
+        agents=counts_in(arguments, "predict_agents"),
+        ranks=counts_in(arguments, "predict_ranks"),
+        dimensions=counts_in(arguments, "predict_dimension"),
         check=arguments.check,
     )
     seconds = read_value("--seconds", arguments.seconds, positive)
@@ -92,6 +88,7 @@ def _lines(found: Document) -> Iterator[str]:
 
 
 def _trials(title: str, trials: list[Document]) -> Iterator[str]:
+    verdicts = {True: "within its interval", False: "OUTSIDE its interval", None: ""}
     rows = [
         [
             trial["quantity"],
@@ -101,9 +98,7 @@ def _trials(title: str, trials: list[Document]) -> Iterator[str]:
             duration(trial["seconds"]),
             duration(trial["predicted_seconds"]),
             f"{trial['error']:+.0%}",
-            {True: "within its interval", False: "OUTSIDE its interval", None: ""}[
-                trial.get("within")
-            ],
+            verdicts[trial.get("within")],
         ]
         for trial in trials
     ]

@@ -12,12 +12,12 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 
-from mpi_dopbc.cli.output import columns, labelled, show
+from mpi_dopbc.cli.output import labelled, show
 from mpi_dopbc.cli.parser import Parser
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, listing
 from mpi_dopbc.studies.doctor import Document, examine
-from mpi_dopbc.wording import counted, duration, size
+from mpi_dopbc.wording import columns, counted, duration, size
 
 
 def configure(parser: Parser) -> None:

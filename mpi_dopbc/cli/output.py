@@ -11,7 +11,7 @@ import contextlib
 import errno
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, cast
 
@@ -47,18 +47,6 @@ def labelled(label: str, text: object) -> str:
 def results_line(folder: str) -> str:
     report = Path(folder, "report.html")
     return labelled("results", report if report.exists() else folder)
-
-
-def columns(rows: Sequence[Sequence[object]], left: int = 0) -> list[str]:
-    """Return a table's lines, with the first `left` columns flush left and the others right."""
-    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    aligns = "<" * left + ">" * len(widths)
-    return [
-        "  ".join(
-            f"{cell!s:{a}{w}}" for cell, a, w in zip(row, aligns, widths, strict=False)
-        ).rstrip()
-        for row in rows
-    ]
 
 
 @contextlib.contextmanager

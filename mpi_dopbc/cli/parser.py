@@ -12,6 +12,7 @@ from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.text import read_toml
 from mpi_dopbc.settings import CODE_OPTIONS, MAPPINGS, OPTIONS, flag, read_options
 from mpi_dopbc.studies.comparison import SWEEPABLE
+from mpi_dopbc.validators import read_value, whole
 from mpi_dopbc.version import __version__
 
 OptionsReader = Callable[[Mapping[str, Any]], dict[str, Any]]
@@ -135,6 +136,12 @@ def given_options(
     for name in MAPPINGS & options.keys() & flags.keys():
         flags[name] = options[name] | flags[name]
     return options | flags
+
+
+def counts_in(arguments: argparse.Namespace, name: str) -> list[int]:
+    """Return the whole numbers from 1 that a flag lists, parted by spaces or commas."""
+    items = (item for word in getattr(arguments, name) for item in word.split(","))
+    return [read_value(flag(name), item, whole(1)) for item in items]
 
 
 def _beside(config: Path, value: Any) -> Any:

@@ -8,7 +8,6 @@ examples:
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +38,5 @@ def _write(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"report": report, "figures": figures}
 
 
-def _lines(written: dict[str, Any]) -> Iterator[str]:
-    yield written["report"]
-    yield from written["figures"]
+def _lines(written: dict[str, Any]) -> list[str]:
+    return [written["report"], *written["figures"]]

@@ -16,7 +16,7 @@ import argparse
 from collections.abc import Iterator
 
 from mpi_dopbc.cli import STOPPED
-from mpi_dopbc.cli.output import columns, labelled, results_line, show, users_output
+from mpi_dopbc.cli.output import labelled, results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.progress import Stopper
@@ -25,7 +25,7 @@ from mpi_dopbc.runner import launch as runner
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import Summary
 from mpi_dopbc.settings import OPTIONS
-from mpi_dopbc.wording import counted, duration, figure, size
+from mpi_dopbc.wording import columns, counted, duration, figure, size
 
 
 def configure(parser: Parser) -> None:

@@ -21,15 +21,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from mpi_dopbc.cli import STOPPED
-from mpi_dopbc.cli.output import columns, results_line, show, users_output
-from mpi_dopbc.cli.parser import Parser, given_options
+from mpi_dopbc.cli.output import results_line, show, users_output
+from mpi_dopbc.cli.parser import Parser, counts_in, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells
 from mpi_dopbc.settings import DEFAULT_AGENTS, OPTIONS, Settings, flag
 from mpi_dopbc.studies.scaling import ScalingOptions, run_scaling
 from mpi_dopbc.validators import read_value, whole
-from mpi_dopbc.wording import counted
+from mpi_dopbc.wording import columns, counted
 
 log = logging.getLogger(__name__)
 
@@ -76,10 +76,9 @@ def _read(arguments: argparse.Namespace) -> ScalingOptions:
     for name in sorted(options.keys() & _NOT_TAKEN):  # from a file that `run` uses too
         log.warning("%s in %s means nothing to a scaling study", flag(name), arguments.config)
         del options[name]
-    words = (item for word in arguments.ranks for item in word.split(","))
     return ScalingOptions(
         Settings(**options),
-        ranks=[read_value("--ranks", word, whole(1)) for word in words],
+        ranks=counts_in(arguments, "ranks"),
         kinds=[arguments.scaling] if arguments.scaling else KINDS,
         repeats=read_value("--repeats", arguments.repeats, whole(1)),
     )

@@ -192,10 +192,8 @@ class Outages(Fault):
             self.effects |= Effect.CHANGING
             changes = np.array([(one.first, one.last + 1) for one in outages]).reshape(-1, 1)
             ways_back = links ^ 1  # on an undirected graph
-            if (
-                given.links.directed
-                or (self.down(changes, links) > self.down(changes, ways_back)).any()
-            ):
+            is_one_way = self.down(changes, links) > self.down(changes, ways_back)
+            if given.links.directed or is_one_way.any():
                 self.effects |= Effect.ONE_WAY | Effect.UNBALANCED
 
     def down(self, rounds: Ints, links: Ints) -> Flags:

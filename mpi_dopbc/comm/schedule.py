@@ -52,21 +52,16 @@ class Schedule:
         return self._span[t - self._first]
 
     def outcomes(self, t: int, message_bytes: Ints) -> Ints:
-        """Return the outcomes of messages of these sizes, by in-port."""
-        now = self.at(t)
-        if not self.size_matters:
-            return now.outcomes
-        return self._outcomes(np.array([[t]]), now.in_open[None], message_bytes)[0]
+        """Return the outcomes of messages of these sizes by in-port, where `size_matters`."""
+        return self._outcomes(np.array([[t]]), self.at(t).in_open[None], message_bytes)[0]
 
     def _work_out(self, rounds: Ints) -> list[NetworkState]:
         near, conditions, rounds = self._neighbourhood, self._conditions, rounds[:, None]
         links = np.r_[near.leaving, near.entering]
         up = ~conditions.down(rounds, links)
         is_open = up & ~conditions.asleep(rounds, near.links.senders[links])
-        working, (out_open, in_open) = (
-            up[:, : len(near.leaving)],
-            np.hsplit(is_open, [len(near.leaving)]),
-        )
+        working = up[:, : len(near.leaving)]
+        out_open, in_open = np.hsplit(is_open, [len(near.leaving)])
         sleepers = conditions.asleep(rounds, near.agents)
         asleep = [
             row if some else None for row, some in zip(sleepers, sleepers.sum(axis=1), strict=True)

@@ -26,9 +26,6 @@ def depth_of(document: object) -> int:
     depth, level = 0, [document]
     while containers := [item for item in level if isinstance(item, dict | list)]:
         depth += 1
-        level = [
-            child
-            for item in containers
-            for child in (item.values() if isinstance(item, dict) else item)
-        ]
+        contents = (item.values() if isinstance(item, dict) else item for item in containers)
+        level = [child for content in contents for child in content]
     return depth

@@ -76,11 +76,8 @@ def spec_of(kind: type) -> str | None:
     """Return the name by which a command line finds this class; None if in a script or notebook."""
     module = sys.modules.get(kind.__module__)
     file = getattr(module, "__file__", None)
-    if (
-        kind.__module__ == "__main__"
-        or getattr(module, kind.__name__, None) is not kind
-        or not file
-    ):
+    is_there = getattr(module, kind.__name__, None) is kind
+    if kind.__module__ == "__main__" or not is_there or not file:
         return None
     in_package = getattr(module, "__package__", None) and locate(f"{kind.__module__}:")
     return f"{kind.__module__ if in_package else Path(file).resolve()}:{kind.__name__}"

@@ -22,7 +22,7 @@ from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.draft import Draft, Link
 from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.wording import counted
+from mpi_dopbc.wording import counted, first_few
 
 _SAMPLED_SENDERS = 64
 
@@ -42,7 +42,7 @@ def why_disconnected(topology: Topology) -> str | None:
     parts = components(topology)
     if len(parts) == 1:
         return None
-    shown = ", ".join(str(len(part)) for part in parts[:12]) + (", ..." if len(parts) > 12 else "")
+    shown = first_few([len(part) for part in parts], 12)
     smallest = min(parts, key=len)  # where a stray header or a mistyped name shows
     names = ", ".join(quoted(topology.label(agent)) for agent in smallest[:3])
     fault = "not strongly connected" if topology.directed else "disconnected"

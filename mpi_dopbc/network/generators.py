@@ -9,6 +9,7 @@ import math
 import random
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import networkx as nx
@@ -88,10 +89,6 @@ def _grid(
     for (row, column), node in grid.nodes.items():
         node.update(x=column, y=row)
     return nx.convert_node_labels_to_integers(grid, ordering="sorted")
-
-
-def _torus(inputs: GeneratorInputs, rows: int = 0, columns: int = 0) -> nx.Graph:
-    return _grid(inputs, rows, columns, wrap=True)
 
 
 def _hypercube(inputs: GeneratorInputs) -> nx.Graph:
@@ -182,7 +179,7 @@ GENERATORS = {
     "star": Generator(_star),
     "complete": Generator(_complete),
     "grid": Generator(_grid, *_SHAPE),
-    "torus": Generator(_torus, *_SHAPE),
+    "torus": Generator(partial(_grid, wrap=True), *_SHAPE),
     "hypercube": Generator(_hypercube),
     "random-regular": Generator(_random_regular, "[:K]", _WHOLE),
     "erdos-renyi": Generator(_erdos_renyi, "[:P]", _REAL),

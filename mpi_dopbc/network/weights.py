@@ -13,6 +13,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -215,6 +216,10 @@ def _read_given(given: Path | ArrayLike, topology: Topology) -> Floats:
             entries = (f"W[{names[a]}, {names[b]}] = {matrix[a, b]:g}" for a, b in [(i, j), (j, i)])
             raise refuse(part, ", ".join(dict.fromkeys(entries)))
 
+    def check_sums(kind: str, sums: Floats, part: str) -> None:
+        for i in np.flatnonzero(np.abs(sums - 1) > _TOLERANCE)[:1]:
+            raise refuse(part, f"{kind} {names[i]} sums to {sums[i]:.8g}")
+
     senders, receivers = topology.links.T
     allowed = np.eye(topology.size, dtype=bool)
     allowed[receivers, senders] = True
@@ -224,15 +229,11 @@ def _read_given(given: Path | ArrayLike, topology: Topology) -> Floats:
         stray += "; W[i, j] is the weight that i gives to what it hears from j"
     check_entries((matrix > 1e-12) & ~allowed, stray)
     if topology.directed:
-        sums = matrix.sum(axis=1)
-        for i in np.flatnonzero(np.abs(sums - 1) > _TOLERANCE)[:1]:
-            raise refuse("is not row-stochastic", f"row {names[i]} sums to {sums[i]:.8g}")
+        check_sums("row", matrix.sum(axis=1), "is not row-stochastic")
         entries = np.maximum(matrix[receivers, senders], 0)
         return entries / np.maximum(1.0, np.bincount(receivers, entries))[receivers]
-
-    for kind, sums in [("row", matrix.sum(axis=1)), ("column", matrix.sum(axis=0))]:
-        for i in np.flatnonzero(np.abs(sums - 1) > _TOLERANCE)[:1]:
-            raise refuse("is not doubly stochastic", f"{kind} {names[i]} sums to {sums[i]:.8g}")
+    check_sums("row", matrix.sum(axis=1), "is not doubly stochastic")
+    check_sums("column", matrix.sum(axis=0), "is not doubly stochastic")
     check_entries(np.abs(matrix - matrix.T) > _TOLERANCE, "is not symmetric")
 
     links = np.maximum(matrix + matrix.T, 0) / 2
@@ -337,12 +338,8 @@ def _lanczos(matrix: sparse.csr_array) -> tuple[float, float]:
         exhausted = norm < 1e-12
         if exhausted or step == next_check:
             earlier, next_check = ends, step * 3 // 2
-            ends = np.concatenate(
-                [
-                    linalg.eigvalsh_tridiagonal(diagonal, beside[1:], "i", (k, k))
-                    for k in (0, step - 1)
-                ]
-            )
+            eigenvalue = partial(linalg.eigvalsh_tridiagonal, diagonal, beside[1:], "i")
+            ends = np.concatenate([eigenvalue((k, k)) for k in (0, step - 1)])
             if exhausted or np.abs(ends - earlier).max() < 1e-12:
                 break
         beside.append(norm)

@@ -94,12 +94,8 @@ def build(
         peak = even_load.max(initial=0)
         feeder_limit = peak * (1.0 if inputs.data else 1.1)  # seeded years go on
         notes.append(f"feeder_limit: {feeder_limit:.4g}, which an even schedule just meets")
-    model = DemandResponse(
-        topology.size,
-        bounded("congestion", congestion, 0),
-        bounded("feeder_limit", feeder_limit, 0),
-    )
-    return Instance(model, stream, topology, notes)
+    weight, limit = bounded("congestion", congestion, 0), bounded("feeder_limit", feeder_limit, 0)
+    return Instance(DemandResponse(topology.size, weight, limit), stream, topology, notes)
 
 
 def _records(prices: Floats, loads: Floats, flexible: float) -> Floats:

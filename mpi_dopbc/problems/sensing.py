@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.instance import Instance, ProblemInputs, SeededStream, Stream, TableStream
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, mean
 from mpi_dopbc.problems.routing import search
+from mpi_dopbc.problems.series.demand_tables import Demands
 from mpi_dopbc.problems.series.demands import read_demands
 from mpi_dopbc.problems.sets import Simplex
 from mpi_dopbc.validators import bounded
@@ -75,18 +75,14 @@ def build(inputs: ProblemInputs, *, gain: float = 2.0, budget: float = 0.5) -> I
     model = Sensing(views, len(roads), gain, budget * topology.size)
     if inputs.data is not None:
         notes: list[str] = []
-        stream = _read_traffic(inputs.data, inputs.columns, topology, roads, notes)
-        return Instance(model, stream, topology, notes)
+        demands = read_demands(inputs.data, topology, inputs.columns, notes)
+        return Instance(model, _traffic_on_roads(demands, topology, roads, notes), topology, notes)
     note = "traffic: seeded, with a daily cycle on each road"
     return Instance(model, _seeded_traffic(len(roads), inputs.seed), topology, [note])
 
 
-def _read_traffic(
-    path: Path,
-    columns: Mapping[str, Any],
-    topology: Topology,
-    roads: list[tuple[int, ...]],
-    notes: list[str],
+def _traffic_on_roads(
+    demands: Demands, topology: Topology, roads: list[tuple[int, ...]], notes: list[str]
 ) -> Stream:
     """Return the traffic on each road.
 
@@ -94,9 +90,8 @@ def _read_traffic(
     are trips, and each adds to all the roads of its shortest path.
     """
     numbers = {ends: number for number, ends in enumerate(roads)}
-    pairs, volumes, _ = read_demands(path, topology, columns, notes)
-    used = np.flatnonzero(volumes.any(axis=0))
-    pairs, volumes = [pairs[column] for column in used], volumes[:, used]
+    used = np.flatnonzero(demands.volumes.any(axis=0))
+    pairs, volumes = [demands.pairs[column] for column in used], demands.volumes[:, used]
     routes = [[pair] for pair in pairs]
     if not all(topology.graph.has_edge(*pair) for pair in pairs):
         notes.append("traffic: the demands, each on its shortest path")

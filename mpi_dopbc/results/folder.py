@@ -120,6 +120,7 @@ class RunFolder(Folder):
         self.actions = path / "actions.npy"
         self.hindsight_action = path / "hindsight_action.npy"
         self.failure = path / "failure.txt"
+        self.side_by_side = path / "side-by-side.txt"
         self.checkpoints = path / "checkpoint"
 
     def timeline(self, launch: int) -> Path:
@@ -130,6 +131,14 @@ class RunFolder(Folder):
     @property
     def finished(self) -> bool:
         return self.summary.exists() and not self.checkpoints.exists()
+
+    def note_failure(self, error: Exception) -> None:
+        """Leave the cause here, so that a resumed comparison does not try the run again."""
+        self.failure.write_text(f"{error}\n", encoding="utf-8")
+
+    def note_side_by_side(self) -> None:
+        text = "Other runs shared the machine with this one (--jobs), which may have slowed it.\n"
+        self.side_by_side.write_text(text, encoding="utf-8")
 
     def drop_checkpoints(self) -> None:
         """Mark the run finished in one step, so that a kill cannot leave half a checkpoint."""
@@ -153,12 +162,3 @@ def _new_folder(parent: Path, label: str) -> Path:
             path.mkdir()
             break
     return path
-
-
-def side_by_side_note(folder: RunFolder) -> Path:
-    return folder.path / "side-by-side.txt"
-
-
-def leave_side_by_side_note(folder: RunFolder) -> None:
-    text = "Other runs shared the machine with this one (--jobs), which may have slowed it.\n"
-    side_by_side_note(folder).write_text(text, encoding="utf-8")

@@ -19,9 +19,10 @@ from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.overhead import Overhead
 
+_END_COLUMNS = ("source", "target", "source_label", "target_label", "source_rank", "target_rank")
 _LINK_COLUMNS = (
-    "source", "target", "source_label", "target_label", "source_rank", "target_rank", "scope",
-    "messages", "bytes", "weight", "latency", "delivered", "lost", "mean_age", "max_age",
+    *_END_COLUMNS, "scope", "messages", "bytes", "weight", "latency", "delivered", "lost",
+    "mean_age", "max_age",
 )  # fmt: skip
 
 
@@ -39,26 +40,15 @@ def write_links(
         labels = [topology.graph.nodes[agent]["label"] for agent in ends]
         ranks = [overhead.rank_of[agent] for agent in ends]
         hosts = {overhead.ranks[rank]["host"] for rank in ranks}
-        scope = (
-            "same-rank"
-            if ranks[0] == ranks[1]
-            else "same-host"
-            if len(hosts) == 1
-            else "cross-host"
-        )
-        sent = counts["messages"][link], counts["bytes"][link]
-        own = (
-            float(links.weights[link]),
-            None if math.isnan(latencies[link]) else float(latencies[link]),
-        )
-        outcomes = delivered, _ = counts["delivered"][link], counts["lost"][link]
-        ages = (
-            (counts["total_age"][link] / delivered, counts["max_age"][link])
-            if delivered
-            else (None, None)
-        )
-        cells = (*ends, *labels, *ranks, scope, *sent, *own, *outcomes, *ages)
-        rows.append(dict(zip(_LINK_COLUMNS, cells, strict=True)))
+        row: dict[str, Any] = dict(zip(_END_COLUMNS, (*ends, *labels, *ranks), strict=True))
+        row |= {name: values[link] for name, values in counts.items()}
+        between_ranks = "same-host" if len(hosts) == 1 else "cross-host"
+        row["scope"] = "same-rank" if ranks[0] == ranks[1] else between_ranks
+        row["weight"] = float(links.weights[link])
+        row["latency"] = None if math.isnan(latencies[link]) else float(latencies[link])
+        row["mean_age"] = row["total_age"] / row["delivered"] if row["delivered"] else None
+        row["max_age"] = row["max_age"] if row["delivered"] else None
+        rows.append(row)
     write_csv(path, _LINK_COLUMNS, sorted(rows, key=lambda row: (row["source"], row["target"])))
 
 
@@ -67,15 +57,10 @@ def write_traffic(
 ) -> None:
     """Write the bytes sent and the emulated time up to each milestone."""
     rounds = milestones(horizon).tolist()
-    columns = {
-        "round": rounds,
-        "bytes": itertools.accumulate(overhead.bytes_by_milestone),
-        "emulated_seconds": [None] * len(rounds)
-        if emulated_seconds is None
-        else emulated_seconds.tolist(),
-    }
-    rows = zip(*columns.values(), strict=True)
-    write_csv(path, list(columns), (dict(zip(columns, row, strict=True)) for row in rows))
+    sent = itertools.accumulate(overhead.bytes_by_milestone)
+    seconds = [None] * len(rounds) if emulated_seconds is None else emulated_seconds.tolist()
+    columns, rows = ("round", "bytes", "emulated_seconds"), zip(rounds, sent, seconds, strict=True)
+    write_csv(path, columns, (dict(zip(columns, row, strict=True)) for row in rows))
 
 
 def write_network(path: Path, topology: Topology, overhead: Overhead) -> None:

@@ -26,7 +26,7 @@ from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.scaling import COLUMNS, KINDS, ScalingFolder, Timing, make_rows
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.settings import DEFAULT_AGENTS, Settings
-from mpi_dopbc.studies.timing import SAMPLE_EVERY, DryRun
+from mpi_dopbc.studies.timing import SAMPLE_EVERY, dry_run
 from mpi_dopbc.wording import counted, duration
 
 if TYPE_CHECKING:
@@ -145,19 +145,18 @@ def _time_point(world: World, point: Point, settings: Settings, stopper: Stopper
 
     Every rank gets the timing, the InputError or RunError, or None if the run was cut short.
     """
-    run, fault = DryRun(stopper), None
+    fault = None
     with world.first(point.ranks) as part:
         if part:
             part.stall_seconds = settings.stall_seconds
             try:
-                run.play(part, lambda: point.set_up(settings))
+                plan, figures = dry_run(part, lambda: point.set_up(settings), stopper)
             except (InputError, RunError) as error:  # raised once the other ranks are awake
                 fault = error
 
     def conclude() -> Timing | None:
         if fault:
             raise fault
-        plan, figures = run.setup.plan, run.figures
         if part is None or figures[0].rounds < plan.horizon:
             return None
         return Timing(
@@ -201,9 +200,8 @@ class _Results:
         self.refused: dict[Point, str] = {}
 
     def open(self, stack: contextlib.ExitStack) -> None:
-        self._folder = stack.enter_context(
-            ScalingFolder.create(self._options.settings.out, "scale")
-        )
+        out = self._options.settings.out
+        self._folder = stack.enter_context(ScalingFolder.create(out, "scale"))
 
     def note(self, point: Point) -> None:
         timings = self.timings[point]

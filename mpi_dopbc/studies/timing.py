@@ -40,35 +40,27 @@ _WARM_UP = 10  # exchanges
 _BATCHES = 9
 
 
-class DryRun:
-    """A run's own loop and environment, without its folder, checkpoints and results.
+def dry_run(
+    world: World, set_up: Callable[[], Setup], stopper: Stopper
+) -> tuple[Plan, list[RankFigures]]:
+    """Play the run that rank 0 sets up, without its folder, checkpoints and results.
 
-    Attributes:
-        setup: That of the run, on rank 0.
-        figures: What each rank measured, on rank 0.
+    Return its plan and, on rank 0, what each rank measured. An InputError or RunError is raised on
+    every rank.
     """
+    coordinator: Coordinator | None = None
 
-    setup: Setup
+    def begin() -> Plan:
+        nonlocal coordinator
+        setup = set_up()
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        coordinator = Coordinator(Environment(setup, world.hosts, scratch), stopper)
+        return setup.plan
 
-    def __init__(self, stopper: Stopper) -> None:
-        self._stopper = stopper
-        self.figures: list[RankFigures] = []
-
-    def play(self, world: World, set_up: Callable[[], Setup]) -> None:
-        """Play the run that rank 0 sets up. An InputError or RunError is raised on every rank."""
-        coordinator: Coordinator | None = None
-
-        def begin() -> Plan:
-            nonlocal coordinator
-            self.setup = set_up()
-            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            coordinator = Coordinator(Environment(self.setup, world.hosts, scratch), self._stopper)
-            return self.setup.plan
-
-        with contextlib.ExitStack() as stack:
-            plan = world.on_root(begin)
-            play(world, plan, self._stopper, coordinator)
-        self.figures = coordinator.figures if coordinator else []
+    with contextlib.ExitStack() as stack:
+        plan = world.on_root(begin)
+        play(world, plan, stopper, coordinator)
+    return plan, coordinator.figures if coordinator else []
 
 
 class _Timer(Stopper):
@@ -94,7 +86,7 @@ def time_round(world: World, settings: Settings, seconds: float) -> float:
         timer.window = setup.plan.window
         return setup
 
-    DryRun(timer).play(world, set_up)
+    dry_run(world, set_up, timer)
     return world.on_root(lambda: seconds_a_round(timer.marks, timer.window))
 
 

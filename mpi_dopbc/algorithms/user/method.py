@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from mpi_dopbc.algorithms.base import OWN_STEP, AgentBatch, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.user.agent import Agent, Feedback, Message
-from mpi_dopbc.algorithms.user.proxy import AgentProxy, Recipe, Source
+from mpi_dopbc.algorithms.user.proxy import AgentProxy, Recipe
 from mpi_dopbc.arrays import Flags, Floats, Saved, State
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Arrays, Arrival
@@ -37,14 +37,13 @@ class UserMethod(Method):
     def __init__(self, given: Any, parameters: Mapping[str, Any]) -> None:
         kind, self.source_file = _find(given)
         self.keys, self._name = keys_of(kind, skip=1), kind.__name__
-        self._recipe = Portable(Recipe(kind, dict(parameters), Source(kind)), kind)
+        self._recipe = Portable(Recipe(kind, parameters), kind)
         self._exposed: list[str] = []
         self._warnings: list[str] = []
         self._numbers = 0.0  # that an agent holds
 
     def refusal_of_keys(self, cause: str) -> InputError:
-        recipe = self._recipe.value
-        place = recipe.source.of_definition(recipe.kind, "__init__")
+        place = self._recipe.value.place_of_definition("__init__")
         return InputError(f"{self._name}, every agent, before round 1: {cause} ({place})")
 
     def prepare(self, context: RunContext) -> Method:

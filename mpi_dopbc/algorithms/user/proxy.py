@@ -12,7 +12,6 @@ import math
 import reprlib
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from functools import partial
 from types import CodeType, MappingProxyType
 from typing import Any
@@ -27,13 +26,50 @@ from mpi_dopbc.errors import MisuseError, RowError, listing
 from mpi_dopbc.files import packing
 
 
-@dataclass(frozen=True)
 class Recipe:
-    """What each rank needs to make the agents that it hosts."""
+    """What each rank needs to make the agents that it hosts, and to point to a line of their class.
 
-    kind: type[Agent]
-    parameters: Mapping[str, Any]
-    source: Source
+    Make it on rank 0: code loses its file's name on the way to the others.
+    """
+
+    def __init__(self, kind: type[Agent], parameters: Mapping[str, Any]) -> None:
+        self.kind, self.parameters = kind, dict(parameters)
+        self._files = {code.co_qualname: code.co_filename for code in _methods(kind)}
+
+    def describe_exception(self, name: str, error: BaseException) -> str:
+        """Return the cause, and the user's own innermost line when the method `name` failed."""
+        known = isinstance(error, MisuseError | RowError)
+        cause = f"failed: {error}" if known else f"raised {type(error).__name__}: {error}"
+        methods = {code.co_filename: code for code in _methods(self.kind)}
+        frames = list(traceback.walk_tb(error.__traceback__))
+        if isinstance(error, RowError):  # a problem's, whose frames may look like the agent's
+            frames = frames[:2]
+        for frame, line in reversed(frames):
+            if (file := frame.f_code.co_filename) in methods:
+                code = frame.f_code if frame.f_code.co_qualname in self._files else methods[file]
+                return f"{cause} ({self._place(code, {line})})"
+        return f"{cause} ({self.place_of_definition(name)})"  # the call itself failed
+
+    def place_of_return(self, name: str) -> str:
+        """Return the place of the `return` statements of a method."""
+        code = getattr(inspect.unwrap(getattr(self.kind, name)), "__code__", None)
+        return self._place(code, _lines(code, "RETURN_")) if code else self.kind.__name__
+
+    def place_of_definition(self, name: str) -> str:
+        """Return the place where a method begins."""
+        found = (code for code in _methods(self.kind) if code.co_name == name)
+        return next((self._place(code, set()) for code in found), self.kind.__name__)
+
+    def place_of_attribute(self, name: str) -> str:
+        """Return the place where an attribute is assigned."""
+        for code in _methods(self.kind):
+            if lines := _lines(code, "STORE_ATTR", name):
+                return self._place(code, lines)
+        return self.kind.__name__
+
+    def _place(self, code: CodeType, lines: set[int]) -> str:
+        file = self._files.get(code.co_qualname, code.co_filename)
+        return f"{file}, line {' or '.join(map(str, sorted(lines or {code.co_firstlineno})))}"
 
 
 class AgentProxy:
@@ -60,7 +96,7 @@ class AgentProxy:
         self._recipe, self._row, self._ports = recipe, row, ports
         self.me = me = _introduce(context, index, entering, tuple(sorted(ports)))
         self._weights = dict(me.weights)
-        given = copy.deepcopy(dict(recipe.parameters))  # or the agents on one rank would share them
+        given = copy.deepcopy(recipe.parameters)  # or the agents on one rank would share them
         fixed = {"me": me, "me.set": me.set, "me.joint_set": me.joint_set, "me.weights": me.weights}
         self._known = fixed | dict(_functions(given))
         self._composites = [
@@ -133,13 +169,12 @@ class AgentProxy:
             object.__setattr__(self.agent, name, value)
 
     def _failure(self, method: str, error: BaseException) -> RowError:
-        kind, source = self._recipe.kind, self._recipe.source
         if isinstance(error, ReturnError):
-            return RowError(self._row, f"{method} {error} ({source.of_return(kind, method)})")
-        return RowError(self._row, f"{method} {source.of_exception(kind, method, error)}")
+            return RowError(self._row, f"{method} {error} ({self._recipe.place_of_return(method)})")
+        return RowError(self._row, f"{method} {self._recipe.describe_exception(method, error)}")
 
     def _attribute_failure(self, name: str, cause: str) -> RowError:
-        place = self._recipe.source.of_attribute(self._recipe.kind, name)
+        place = self._recipe.place_of_attribute(name)
         return RowError(self._row, f"the attribute `{name}` {cause} ({place})")
 
 
@@ -159,10 +194,8 @@ def _introduce(
     context: RunContext, index: int, entering: Ints, out_neighbours: tuple[int, ...]
 ) -> Me:
     model, links = context.model, context.links
-    weights = dict(
-        zip(links.senders[entering].tolist(), links.weights[entering].tolist(), strict=True)
-    )
-    weights = dict(sorted(weights.items()))  # so that sums do not depend on the ranks
+    pairs = zip(links.senders[entering].tolist(), links.weights[entering].tolist(), strict=True)
+    weights = dict(sorted(pairs))  # so that sums do not depend on the ranks
     first = int(model.starts[index])
     return Me(
         index,
@@ -236,50 +269,6 @@ def _as_numbers(returned: Any, kinds: str) -> NDArray[Any]:
         shown = " ".join(reprlib.repr(returned).split())
         raise ReturnError(f"returned {shown}, which is not one array of numbers")
     return numbers
-
-
-class Source:
-    """The files of a class's methods. Make it on rank 0: code loses its file's name on the way."""
-
-    def __init__(self, kind: type) -> None:
-        self._files = {code.co_qualname: code.co_filename for code in _methods(kind)}
-
-    def of_exception(self, kind: type, name: str, error: BaseException) -> str:
-        """Return the cause, and the user's own innermost line when the method `name` failed."""
-        known = isinstance(error, MisuseError | RowError)
-        cause = f"failed: {error}" if known else f"raised {type(error).__name__}: {error}"
-        methods = {code.co_filename: code for code in _methods(kind)}
-        frames = list(traceback.walk_tb(error.__traceback__))
-        if isinstance(
-            error, RowError
-        ):  # a problem's failure, whose frames may look like the agent's
-            frames = frames[:2]
-        for frame, line in reversed(frames):
-            if (file := frame.f_code.co_filename) in methods:
-                code = frame.f_code if frame.f_code.co_qualname in self._files else methods[file]
-                return f"{cause} ({self._place(code, {line})})"
-        return f"{cause} ({self.of_definition(kind, name)})"  # the call itself failed
-
-    def of_return(self, kind: type, name: str) -> str:
-        """Return the place of the `return` statements of a method."""
-        code = getattr(inspect.unwrap(getattr(kind, name)), "__code__", None)
-        return self._place(code, _lines(code, "RETURN_")) if code else kind.__name__
-
-    def of_definition(self, kind: type, name: str) -> str:
-        """Return the place where a method begins."""
-        found = (code for code in _methods(kind) if code.co_name == name)
-        return next((self._place(code, set()) for code in found), kind.__name__)
-
-    def of_attribute(self, kind: type, name: str) -> str:
-        """Return the place where an attribute is assigned."""
-        for code in _methods(kind):
-            if lines := _lines(code, "STORE_ATTR", name):
-                return self._place(code, lines)
-        return kind.__name__
-
-    def _place(self, code: CodeType, lines: set[int]) -> str:
-        file = self._files.get(code.co_qualname, code.co_filename)
-        return f"{file}, line {' or '.join(map(str, sorted(lines or {code.co_firstlineno})))}"
 
 
 def _methods(kind: type) -> Iterator[CodeType]:

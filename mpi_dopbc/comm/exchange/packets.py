@@ -54,11 +54,9 @@ class PacketExchange(Exchange):
             came[: self._inner_links] = speaking[len(speaking) - self._inner_links :]
             self._swap_bundles(now, speaking, came)
             sizes = np.where(speaking, sizes, SILENT)
-        outcomes = (
-            self.schedule.outcomes(t, self._in_bytes)
-            if self.schedule.size_matters
-            else now.outcomes
-        )
+        outcomes = now.outcomes
+        if self.schedule.size_matters:
+            outcomes = self.schedule.outcomes(t, self._in_bytes)
         self.ledger.note(t, Traffic(now.working, now.out_open, sizes, came, outcomes))
 
         inbox.out_open, inbox.in_open = now.out_open, now.in_open

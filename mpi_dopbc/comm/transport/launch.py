@@ -210,11 +210,8 @@ def fit_shared_memory(library: str, ranks: int) -> None:
     falls back on TCP by itself.
     """
     free = free_shared_bytes()
-    if (
-        free is None
-        or free >= ample_shared_bytes(ranks)
-        or not re.search(r"Device:\s+ch4", library)
-    ):
+    uses_ch4 = re.search(r"Device:\s+ch4", library)
+    if free is None or free >= ample_shared_bytes(ranks) or not uses_ch4:
         return
     os.environ.setdefault("UCX_TLS", "^posix")  # UCX then takes System V memory, outside /dev/shm
     resized = any(name.startswith("MPIR_CVAR_CH4_SHM") for name in os.environ)

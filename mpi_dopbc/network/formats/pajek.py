@@ -27,11 +27,10 @@ def read(text: str, path: Path, roles: Roles) -> Draft:
     if [kind for kind, *_ in sections].count("*vertices") != 1:
         raise draft.error("expected one network, with one line `*Vertices N`")
     for kind, count, rows in sections:
+        lengths = {len(rows), *(len(row) for _, row in rows)}
         if kind == "*vertices":
             _add_vertices(count, rows, draft)
-        elif kind == "*matrix" and {len(rows), *(len(row) for _, row in rows)} != {
-            len(draft.nodes)
-        }:
+        elif kind == "*matrix" and lengths != {len(draft.nodes)}:
             raise draft.error("*Matrix needs a row and a column for each vertex")
         for index, (line, row) in enumerate(rows if kind not in _SECTIONS[:2] else [], 1):
             links: list[tuple[str, str, str | None]]

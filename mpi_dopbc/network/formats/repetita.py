@@ -34,9 +34,8 @@ def read(text: str, path: Path) -> Draft:
 
 def section(text: str, path: Path, name: str) -> Iterator[tuple[int, list[str]]]:
     """Yield the line and the fields of each row of a section."""
-    if not (
-        start := re.search(rf"^[ \t]*{name}\b[ \t]*(\d{{0,12}})\s+label\s.*", text, re.M | re.I)
-    ):
+    start = re.search(rf"^[ \t]*{name}\b[ \t]*(\d{{0,12}})\s+label\s.*", text, re.M | re.I)
+    if not start:
         raise error_at(path, f"there is no section {name}; is the file cut short?")
     count = 0
     for line, row in enumerate(text[start.end() :].split("\n"), line_at(text, start.end())):

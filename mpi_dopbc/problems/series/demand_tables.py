@@ -70,11 +70,8 @@ def _is_matrix(sheet: Sheet, topology: Topology) -> bool:
         return True
     if not {len(sheet.rows), last.width} <= {size, size + 1} or any(map(is_name, last.cells[1:])):
         return False
-    known = {
-        loose_spelling(node[key])
-        for node in topology.graph.nodes.values()
-        for key in ("id", "label")
-    }
+    nodes = topology.graph.nodes.values()
+    known = {loose_spelling(node[key]) for node in nodes for key in ("id", "label")}
     is_labelled = not known.isdisjoint(map(loose_spelling, top))
     return is_labelled or not any(map(is_name, top)) or is_counting(top)
 

@@ -29,6 +29,7 @@ from mpi_dopbc.network.formats.xml_graphs import TOTEM_DEMANDS_OPENING, TOTEM_OP
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.problems.series.demand_tables import Demands, Pair, check_size, read_demand_table
 from mpi_dopbc.progress import Progress
+from mpi_dopbc.wording import first_few
 
 _OPTION = "--data-columns"
 _DEMAND_ROLES = {
@@ -74,9 +75,8 @@ def as_one_row(demands: Mapping[Pair, float]) -> tuple[list[Pair], Floats]:
 def _capacity_unit(topology: Topology) -> float:
     """Return the bit/s in one unit of capacity, from the links that have both values."""
     links = [link for link in topology.graph.edges.values() if link.get("capacity")]
-    if not (
-        ratios := [link["bandwidth"] / link["capacity"] for link in links if "bandwidth" in link]
-    ):
+    ratios = [link["bandwidth"] / link["capacity"] for link in links if "bandwidth" in link]
+    if not ratios:
         raise InputError(
             f"{_OPTION} gives the demands a unit, but the capacities of {topology.name} have none "
             "to convert it to; give it as in --topology-columns capacity=COLUMN:Mbps"
@@ -144,10 +144,8 @@ def read_series(
         parts = _in_time_order(path, parts, notes)
     if len(units := {part.facts.unit.lower() for part in parts} - {""}) > 1:
         raise error_at(path, f"the files are in different units: {', '.join(sorted(units))}")
-    notes += [
-        f"demands: the file's unit is {quoted(unit)}; capacities must be in it too"
-        for unit in units
-    ]
+    for unit in units:
+        notes.append(f"demands: the file's unit is {quoted(unit)}; capacities must be in it too")
     if empty := [part.path for part in parts if not len(part.keys)]:
         notes.append(
             f"demands: {len(empty)} empty step(s) are rounds with no traffic: {_listed(empty)}"
@@ -216,7 +214,7 @@ def _join(path: Path, parts: list[_Part], size: int) -> Demands:
 
 
 def _listed(paths: list[Path]) -> str:
-    return ", ".join(sorted(path.name for path in paths)[:3]) + (", ..." if len(paths) > 3 else "")
+    return first_few(sorted(path.name for path in paths), 3)
 
 
 def _read_matrix(text: str, path: Path) -> _Matrix | None:

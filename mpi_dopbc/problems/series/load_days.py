@@ -44,13 +44,8 @@ def find_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | Non
         is_time = "time" in roles.chosen or parts.get(column, "index") != "index"
         if is_time and len(set(cells := table.cells(column, 12))) > 2:
             cause = f"{quoted(cells[0])} is no time of day, or is in a spelling that is not read"
-            raise roles.doubt(
-                table,
-                f"{cause}; without it a row is an hour",
-                f"ignore={column + 1}",
-                row=0,
-                column=column,
-            )
+            cause += "; without it a row is an hour"
+            raise roles.doubt(table, cause, f"ignore={column + 1}", row=0, column=column)
     return None
 
 

@@ -23,7 +23,7 @@ from mpi_dopbc.files.table import Table, is_fraction, read_table
 from mpi_dopbc.files.text import log
 from mpi_dopbc.problems.series import load_days
 from mpi_dopbc.problems.series.load_days import HOURS, Readings
-from mpi_dopbc.wording import counted
+from mpi_dopbc.wording import counted, first_few
 
 FLAT_PRICE = 1.0
 
@@ -32,7 +32,7 @@ _KINDS = {  # of a reading, by its unit
     **dict.fromkeys(["power", "w", "kw", "mw", "gw"], "power"),
     "cumulative": "cumulative",
 }
-LOAD_ROLES = {"time": TIME_UNITS, "price": (), "load": tuple(_KINDS), "meter": (), "ignore": ()}
+_ROLES = {"time": TIME_UNITS, "price": (), "load": tuple(_KINDS), "meter": (), "ignore": ()}
 
 _PRICE = re.compile(
     r"^(price|tariff)|\b(prices?|pricing|tariff|preis|lmp|rrp)\b|([$€£]|\b(eur|usd|ct)) [km]?wh"
@@ -56,23 +56,14 @@ _OTHER_QUANTITY = re.compile(
 
 
 def read_loads(
-    path: Path, roles: Mapping[str, Any] | None = None, notes: list[str] | None = None
+    path: Path, given: Mapping[str, Any] | None = None, notes: list[str] | None = None
 ) -> tuple[Floats, Floats, list[str]]:
     """Return the prices (days x hours), the loads (days x hours x homes) and the homes' names."""
-    chosen = Roles("--data-columns", roles or {}, LOAD_ROLES)
-    return read_load_table(read_table(path), chosen, [] if notes is None else notes)
-
-
-def read_load_table(
-    table: Table, roles: Roles, notes: list[str]
-) -> tuple[Floats, Floats, list[str]]:
-    """Return the prices (days x hours), the loads (days x hours x homes) and the homes' names."""
+    roles, notes = Roles("--data-columns", given or {}, _ROLES), [] if notes is None else notes
+    table = read_table(path)
     columns = find_load_columns(table, roles)
-    is_dated = (
-        columns.clock is not None
-        and columns.clock.midnights is not None
-        and columns.clock.midnights.min() > 400 * DAY
-    )
+    midnights = columns.clock.midnights if columns.clock else None
+    is_dated = midnights is not None and midnights.min() > 400 * DAY
     kinds = kinds_of(table, columns.loads, roles)
     names, series = _split(table, columns, kinds, is_dated, roles)
     origin = load_days.first_midnight(series) if is_dated else min(r.times.min() for r in series)
@@ -173,13 +164,8 @@ def _account_for_days(series: list[Readings], days: Ints, origin: float, is_date
         remark = f"a reading is missing at {time}; interpolated {counted(count, 'value')} in all"
         log.warning("%s", table.error(remark, first.first_gap))
     if len(broken):
-        first_day = when(origin + broken[0] * DAY, "%Y-%m-%d")
-        log.warning(
-            "%s: left out %s with readings missing, first %s",
-            table.path,
-            counted(len(broken), "day"),
-            first_day,
-        )
+        lost, first_day = counted(len(broken), "day"), when(origin + broken[0] * DAY, "%Y-%m-%d")
+        log.warning("%s: left out %s with readings missing, first %s", table.path, lost, first_day)
 
 
 def _describe_steps(
@@ -204,7 +190,7 @@ def _in_runs(names: list[str]) -> str:
     """List names with runs such as home1 to home17 cut short, so that an odd one stands out."""
     runs = [list(run) for _, run in groupby(names, lambda name: re.sub(r"\d+", "", name))]
     shown = [f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in runs]
-    return ", ".join(shown[:50]) + (", ..." if len(shown) > 50 else "")
+    return first_few(shown, 50)
 
 
 class LoadColumns(NamedTuple):

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from mpi_dopbc.arrays import Floats, Ints, milestones
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import escape_formula
-from mpi_dopbc.results.folder import ComparisonFolder, RunFolder, side_by_side_note
+from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
 from mpi_dopbc.results.measures import ROUND_MEASURES, Shown
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.table import Names, Record
@@ -240,7 +240,7 @@ def read_run(folder: RunFolder) -> Run:
         read_series(folder, summary["rounds"]),
         _read_ranks(folder, summary["ranks"]),
         read_graph(folder, summary["topology"]),
-        side_by_side_note(folder).exists(),
+        folder.side_by_side.exists(),
     )
 
 

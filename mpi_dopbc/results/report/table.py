@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from mpi_dopbc import wording
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.results.measures import MEASURES, Shown, shown_in
 from mpi_dopbc.validators import as_typed
@@ -57,6 +58,9 @@ class Line(NamedTuple):
     horizon: str  # T, or "slope"
     entries: list[Entry]
 
+    def cells(self, plus_minus: str) -> list[str]:
+        return [self.label, self.horizon, *(entry.text(plus_minus) for entry in self.entries)]
+
 
 @dataclass(frozen=True)
 class Table:
@@ -81,15 +85,14 @@ class Table:
             return "mean of 1 seed"
         return f"mean of {self.seeds:,} seeds +- standard deviation"
 
+    def cells(self) -> list[list[list[str]]]:
+        """Return the text of each cell, by group and line."""
+        return [[line.cells("±") for line in group] for group in self.groups]
+
     def text(self) -> list[str]:
         """Return the lines for a terminal, in ASCII but for the user's own names."""
-        rows = [["", "T", *self.headings]] + [
-            [line.label, line.horizon, *(entry.text("+-") for entry in line.entries)]
-            for line in self.lines
-        ]
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        padded = ([label.ljust(first), *map(str.rjust, cells, widths)] for label, *cells in rows)
-        return ["  ".join(row).rstrip() for row in padded] + [f"* {SIDE_BY_SIDE}"] * self.starred
+        rows = [["", "T", *self.headings], *(line.cells("+-") for line in self.lines)]
+        return wording.columns(rows, left=1) + [f"* {SIDE_BY_SIDE}"] * self.starred
 
     def latex(self) -> str:
         """Return a `tabular` with the rules of the booktabs package."""
@@ -146,14 +149,10 @@ def estimate(mean: float | None, spread: float | None = None) -> Entry:
 
 
 def _lines(group: Record, columns: Sequence[str]) -> list[Line]:
-    lines = [
-        Line(
-            "" if place else group["label"],
-            f"{row['rounds']:,}",
-            [_entry(row, name) for name in columns],
-        )
-        for place, row in enumerate(group["horizons"])
-    ]
+    lines = []
+    for place, row in enumerate(group["horizons"]):
+        entries = [_entry(row, name) for name in columns]
+        lines.append(Line("" if place else group["label"], f"{row['rounds']:,}", entries))
     if len(lines) > 1:
         lines.append(Line("", "slope", [_slope(group["slopes"], name) for name in columns]))
     return lines

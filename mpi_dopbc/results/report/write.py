@@ -70,8 +70,7 @@ def _page(folder: Path) -> Page:
     if comparison.summary.exists():
         return _comparison_page(comparison)
     if ScalingFolder(folder).summary.exists():
-        html, figures = scaling_page(ScalingFolder(folder))
-        return Page(html, lambda: figures)
+        return scaling_page(ScalingFolder(folder))
     if run.settings.exists():
         raise InputError(f"the run in {folder} is not finished; go on with run --resume")
     if comparison.grid.exists():
@@ -155,8 +154,8 @@ def show_comparison(comparison: Comparison) -> str:
         return render("comparison_cell.html", figures, summary=comparison.summary, table=table)
 
 
-def scaling_page(folder: ScalingFolder) -> tuple[str, dict[str, Figure]]:
-    """Return the page and its figures by name. Call it inside `house_style`."""
+def scaling_page(folder: ScalingFolder) -> Page:
+    """Return the page of a scaling study. Call it inside `house_style`."""
     study = folder.read(folder.summary, _SCALING_SUMMARY)
     with reading.blaming(folder.summary):
         if not all(row["ranks"] > 0 < row["round_seconds"] for row in study["rows"]):
@@ -170,9 +169,9 @@ def scaling_page(folder: ScalingFolder) -> tuple[str, dict[str, Figure]]:
         study=study,
         caveats=scaling.caveats(study),
         headings=scaling.HEADINGS,
-        tables={kind: list(map(scaling.cells, rows)) for kind, rows in series.items()},
+        tables={kind: [[kind, *scaling.cells(row)] for row in series[kind]] for kind in series},
     )
-    return html, figures
+    return Page(html, lambda: figures)
 
 
 def render(template: str, figures: Mapping[str, Sequence[Figure]], **facts: Any) -> str:

@@ -20,7 +20,7 @@ import numpy as np
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.errors import InputError, NotApplicableError, RoundsError, RunError
 from mpi_dopbc.files.writing import plain, replacing, write_csv, write_json
-from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder, side_by_side_note
+from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.results.measures import MEASURES, RUNNING
 from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.report.table import Names, tabulate
@@ -110,7 +110,7 @@ class Grid:
             raise outcome
         with self._writing():
             if isinstance(outcome, RoundsError):
-                note_failure(folder, outcome)
+                folder.note_failure(outcome)
             self._add(index, outcome)
             write_csv(self.folder.table, self._columns, self.rows)
 
@@ -154,7 +154,7 @@ class Grid:
             log.warning("run %s failed, and is left out: %s", folder.path.name, outcome)
         row = row_of(self.design.cells[index], outcome, folder.path.name)
         if row["status"] == "finished":
-            row["side_by_side"] = side_by_side_note(folder).exists()
+            row["side_by_side"] = folder.side_by_side.exists()
         self._rows[index] = row
 
     def _with_status(self, status: str) -> list[Row]:
@@ -172,11 +172,6 @@ class Grid:
                 f"cannot write in {self.folder.path}: {error.strerror or error}. "
                 f"The finished runs are kept; go on with: {self._resume}"
             ) from error
-
-
-def note_failure(folder: RunFolder, error: RoundsError) -> None:
-    """Leave the cause in the run's folder, so that a resumed grid does not try the run again."""
-    folder.failure.write_text(f"{error}\n", encoding="utf-8")
 
 
 def columns_of(cells: Iterable[Mapping[str, Any]]) -> list[str]:
@@ -197,9 +192,8 @@ def row_of(cell: Mapping[str, Any], outcome: Outcome, run: str) -> Row:
         return row | {"status": "skipped", "note": str(outcome)}
     if isinstance(outcome, Exception):
         return row | {"status": "failed", "run": run, "note": str(outcome)}
-    row |= {
-        name: outcome[name] for name in ("status", "agents", "rounds", "ranks", "hindsight_status")
-    }
+    copied = ("status", "agents", "rounds", "ranks", "hindsight_status")
+    row |= {name: outcome[name] for name in copied}
     row |= {name: measure.of(outcome) for name, measure in MEASURES.items()}
     return row | {"run": run, "note": "; ".join(outcome["warnings"])}
 

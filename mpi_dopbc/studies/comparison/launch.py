@@ -29,7 +29,7 @@ from mpi_dopbc.comm.transport.threads import THREAD_VARIABLES, one_blas_thread, 
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, NotApplicableError, RoundsError, RunError, explain, listing
 from mpi_dopbc.progress import Stopped, Stopper, stoppable
-from mpi_dopbc.results.folder import FORMAT, leave_side_by_side_note
+from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import execute
 from mpi_dopbc.studies.comparison.options import GridOptions, Objects
@@ -82,11 +82,11 @@ def run_comparison(
             return stopped, None
         reason = None
         if jobs > 1:
-            reason = run_side_by_side(world, lambda: grid, jobs, workers, stopper)
+            reason = _run_side_by_side(world, lambda: grid, jobs, workers, stopper)
         for index in world.on_root(lambda: grid.pending()):
-            if reason:
-                return world.on_root(partial(lambda why: grid.stopped(why), reason)), None
-            reason, is_done = _do_run(world, lambda: grid, index, stopper)
+            is_done = False
+            if not reason:
+                reason, is_done = _do_run(world, lambda: grid, index, stopper)
             if not is_done:
                 return world.on_root(partial(lambda why: grid.stopped(why), reason)), None
         return world.on_root(lambda: (grid.finish(), conclude(grid)))
@@ -128,7 +128,7 @@ def count_jobs(jobs: int | str, world: World) -> int:
     return jobs
 
 
-def run_side_by_side(
+def _run_side_by_side(
     world: World, grid: Callable[[], Grid], jobs: int, workers: Workers, stopper: Stopper
 ) -> str | None:
     """Do the pending runs side by side, and return the reason if they were stopped.
@@ -247,8 +247,6 @@ class _RunQueue:
 
     def work(self, stopper: Stopper) -> None:
         """Do runs until all are claimed. Rank 0 later repeats any that left no outcome."""
-        from mpi_dopbc.studies.comparison.grid import note_failure
-
         for index in self.indices:
             try:
                 (self.claims / str(index)).mkdir()
@@ -260,10 +258,10 @@ class _RunQueue:
                 try:
                     execute(World(), self.design.job(index), stopper)
                 except RoundsError as error:
-                    note_failure(folder, error)
+                    folder.note_failure(error)
                 except (InputError, RunError):
                     continue
-                leave_side_by_side_note(folder)
+                folder.note_side_by_side()
             if stopper.reason():
                 return
 

@@ -120,11 +120,8 @@ def _colour(index: int) -> str:
 
 
 def _line(marker: int, dashes: int) -> dict[str, Any]:
-    shape = {
-        "marker": _MARKERS[marker % len(_MARKERS)],
-        "linestyle": _DASHES[dashes % len(_DASHES)],
-    }
-    return shape | {"linewidth": 1.1} | _HOLLOW
+    shape, pattern = _MARKERS[marker % len(_MARKERS)], _DASHES[dashes % len(_DASHES)]
+    return {"marker": shape, "linestyle": pattern, "linewidth": 1.1} | _HOLLOW
 
 
 @dataclass(frozen=True)
