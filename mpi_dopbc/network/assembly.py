@@ -17,8 +17,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.text import quoted
-from mpi_dopbc.network.attributes import LINK_ATTRIBUTES
-from mpi_dopbc.network.draft import Draft, Link, Point, from_networkx, is_integer
+from mpi_dopbc.network.draft import LINK_ATTRIBUTES, Draft, Link, Point, from_networkx, is_integer
 from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.topology import Topology
 

@@ -12,8 +12,7 @@ from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_LINKS, check_limit, check_nesting
 from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import error_at, line_at, quoted
-from mpi_dopbc.network.attributes import resembles_link_attribute
-from mpi_dopbc.network.draft import Draft
+from mpi_dopbc.network.draft import Draft, resembles_link_attribute
 
 _SPACE = r"(?:\s|//.*|#.*|/\*[\s\S]*?\*/)*+"
 OPENING = rf'{_SPACE}(strict\s+)?(di)?graph\b{_SPACE}("[^"]*"|[^\s{{\[]*){_SPACE}\{{'

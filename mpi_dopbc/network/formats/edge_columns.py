@@ -27,7 +27,7 @@ from mpi_dopbc.files.table import (
     plain_name,
     read_number,
 )
-from mpi_dopbc.network.attributes import attributes_named, is_link_attribute
+from mpi_dopbc.network.draft import attributes_named, is_link_attribute
 
 _END_NAMES = [
     ("source", "target"),

@@ -23,15 +23,17 @@ from mpi_dopbc.files.table import (
     split_rows,
 )
 from mpi_dopbc.files.text import log, quoted
-from mpi_dopbc.network.attributes import (
+from mpi_dopbc.network.draft import (
     LINK_ATTRIBUTES,
     LINK_UNITS,
     Attribute,
+    Draft,
+    Link,
     choose_keys,
     has_unit,
+    is_integer,
     to_number,
 )
-from mpi_dopbc.network.draft import Draft, Link, is_integer
 from mpi_dopbc.network.formats import edge_columns
 from mpi_dopbc.network.formats.matrices import ENTRIES
 from mpi_dopbc.network.topology import loose_spelling

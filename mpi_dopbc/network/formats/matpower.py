@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mpi_dopbc.files.text import line_at, quoted
-from mpi_dopbc.network.attributes import to_number
-from mpi_dopbc.network.draft import Draft
+from mpi_dopbc.network.draft import Draft, to_number
 
 OPENING = r"(\s|%.*)*+(function[\s\[]+(mpc|baseMVA)\b|mpc\.\w+\s*=)"
 

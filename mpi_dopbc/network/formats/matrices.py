@@ -16,8 +16,7 @@ from mpi_dopbc.arrays import Floats
 from mpi_dopbc.files.roles import Choice, Roles
 from mpi_dopbc.files.table import Row, Sheet, Table, is_counting, is_number, read_number, split_rows
 from mpi_dopbc.files.text import error_at, quoted
-from mpi_dopbc.network.attributes import LINK_UNITS, to_number
-from mpi_dopbc.network.draft import Draft, is_integer
+from mpi_dopbc.network.draft import LINK_UNITS, Draft, is_integer, to_number
 from mpi_dopbc.network.topology import loose_spelling
 
 ENTRIES = "entries"  # stands for a matrix's entries where the option wants a column

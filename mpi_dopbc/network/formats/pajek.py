@@ -12,8 +12,7 @@ from pathlib import Path
 
 from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.text import quoted
-from mpi_dopbc.network.attributes import to_number
-from mpi_dopbc.network.draft import Draft
+from mpi_dopbc.network.draft import Draft, to_number
 
 OPENING = r"(%.*|\s)*+\*(vertices|network)"
 

@@ -12,8 +12,7 @@ from mpi_dopbc.files.clock import TIME_UNITS
 from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import split_rows
 from mpi_dopbc.files.text import error_at, read_text
-from mpi_dopbc.network.attributes import LINK_UNITS, Attribute
-from mpi_dopbc.network.draft import Draft
+from mpi_dopbc.network.draft import LINK_UNITS, Attribute, Draft
 from mpi_dopbc.network.formats import (
     dot,
     edge_list,

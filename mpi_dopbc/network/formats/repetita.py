@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mpi_dopbc.files.text import error_at, line_at
-from mpi_dopbc.network.attributes import to_number
-from mpi_dopbc.network.draft import Draft, look_geographic
+from mpi_dopbc.network.draft import Draft, look_geographic, to_number
 
 OPENING = r"(\s|#.*)*+NODES( +\d+)?\s+label\s+x\s+y\s"
 DEMANDS_OPENING = r"(\s|#.*)*+DEMANDS( +\d+)?\s+label\s+src\s"

@@ -10,8 +10,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from mpi_dopbc.files.text import error_at, quoted
-from mpi_dopbc.network.attributes import to_number
-from mpi_dopbc.network.draft import Draft, look_geographic
+from mpi_dopbc.network.draft import Draft, look_geographic, to_number
 from mpi_dopbc.network.formats.xml_graphs import PROLOGUE, parse_xml
 
 OPENING = r"(\s|#.*)*+(\?SNDlib|(META|NODES)\s*\(\s*\n)"

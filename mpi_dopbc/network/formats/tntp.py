@@ -8,8 +8,7 @@ from pathlib import Path
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.text import error_at, quoted, read_text
-from mpi_dopbc.network.attributes import to_number
-from mpi_dopbc.network.draft import Draft, is_integer
+from mpi_dopbc.network.draft import Draft, is_integer, to_number
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.progress import Progress
 

@@ -22,7 +22,7 @@ from mpi_dopbc.files.clock import TIME_UNITS, read_timestamps
 from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import split_rows
 from mpi_dopbc.files.text import as_text, error_at, quoted, read_bytes
-from mpi_dopbc.network.attributes import BIT_RATES, to_number, unit_scale
+from mpi_dopbc.network.draft import BIT_RATES, to_number, unit_scale
 from mpi_dopbc.network.formats import repetita, sndlib
 from mpi_dopbc.network.formats.tntp import is_trips, read_trips
 from mpi_dopbc.network.formats.xml_graphs import TOTEM_DEMANDS_OPENING, TOTEM_OPENING, parse_xml
