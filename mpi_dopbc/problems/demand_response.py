@@ -7,20 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
-from mpi_dopbc.problems.instance import (
-    Instance,
-    ProblemInputs,
-    SeededStream,
-    Stream,
-    TableStream,
-    bounded,
-    waves,
-)
+from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, waves
+from mpi_dopbc.problems.instance import Instance, ProblemInputs, SeededStream, Stream, TableStream
 from mpi_dopbc.problems.model import ConicModel, Oracle, Selection, moment_factor
 from mpi_dopbc.problems.series.load_days import HOURS
-from mpi_dopbc.problems.series.traces import read_loads
+from mpi_dopbc.problems.series.loads import read_loads
 from mpi_dopbc.problems.sets import Simplex
+from mpi_dopbc.validators import bounded
 
 _YEAR = 365
 
@@ -101,12 +94,8 @@ def build(
         peak = even_load.max(initial=0)
         feeder_limit = peak * (1.0 if inputs.data else 1.1)  # seeded years go on
         notes.append(f"feeder_limit: {feeder_limit:.4g}, which an even schedule just meets")
-    model = DemandResponse(
-        topology.size,
-        bounded("congestion", congestion, 0),
-        bounded("feeder_limit", feeder_limit, 0),
-    )
-    return Instance(model, stream, topology, notes)
+    weight, limit = bounded("congestion", congestion, 0), bounded("feeder_limit", feeder_limit, 0)
+    return Instance(DemandResponse(topology.size, weight, limit), stream, topology, notes)
 
 
 def _records(prices: Floats, loads: Floats, flexible: float) -> Floats:

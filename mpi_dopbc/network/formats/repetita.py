@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mpi_dopbc.files.text import error_at, line_at
-from mpi_dopbc.network.attributes import to_number
-from mpi_dopbc.network.draft import Draft, look_geographic
+from mpi_dopbc.network.draft import Draft, look_geographic, to_number
 
 OPENING = r"(\s|#.*)*+NODES( +\d+)?\s+label\s+x\s+y\s"
 DEMANDS_OPENING = r"(\s|#.*)*+DEMANDS( +\d+)?\s+label\s+src\s"
@@ -34,9 +33,8 @@ def read(text: str, path: Path) -> Draft:
 
 def section(text: str, path: Path, name: str) -> Iterator[tuple[int, list[str]]]:
     """Yield the line and the fields of each row of a section."""
-    if not (
-        start := re.search(rf"^[ \t]*{name}\b[ \t]*(\d{{0,12}})\s+label\s.*", text, re.M | re.I)
-    ):
+    start = re.search(rf"^[ \t]*{name}\b[ \t]*(\d{{0,12}})\s+label\s.*", text, re.M | re.I)
+    if not start:
         raise error_at(path, f"there is no section {name}; is the file cut short?")
     count = 0
     for line, row in enumerate(text[start.end() :].split("\n"), line_at(text, start.end())):
