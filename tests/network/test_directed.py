@@ -232,7 +232,7 @@ def test_the_command_counts_the_links_that_work():
     for line in [
         "links           24 directed, of which 16 have no link back",
         "working links   8 of 24 in a mean round",
-        "reaches everyone in 3 rounds",
+        "3 rounds, until all have heard from all",
         "lazy-in-degree, doubly stochastic",
         "64 (d + m) on any",
     ]:
