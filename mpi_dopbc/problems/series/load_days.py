@@ -12,11 +12,10 @@ import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.clock import Clock, read_clock
+from mpi_dopbc.files.clock import DAY, HOUR, Clock, read_clock, read_timestamps
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import log, quoted
-from mpi_dopbc.files.timestamps import DAY, HOUR, read_timestamps
 from mpi_dopbc.wording import duration
 
 _STEPS_A_DAY = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 96, 144, 288, 1440])
@@ -45,13 +44,8 @@ def find_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | Non
         is_time = "time" in roles.chosen or parts.get(column, "index") != "index"
         if is_time and len(set(cells := table.cells(column, 12))) > 2:
             cause = f"{quoted(cells[0])} is no time of day, or is in a spelling that is not read"
-            raise roles.doubt(
-                table,
-                f"{cause}; without it a row is an hour",
-                f"ignore={column + 1}",
-                row=0,
-                column=column,
-            )
+            cause += "; without it a row is an hour"
+            raise roles.doubt(table, cause, f"ignore={column + 1}", row=0, column=column)
     return None
 
 
