@@ -5,8 +5,6 @@ They are read one at a time and in memory only, without running code or trusting
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
 import lzma
 import math
@@ -24,13 +22,8 @@ from numpy.lib import format as npy
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, MAX_SERIES_BYTES, MAX_SERIES_FILES, check_limit
-from mpi_dopbc.files.text import error_at, quoted, read_bytes, unpacked
+from mpi_dopbc.files.text import compression_of, error_at, quoted, read_bytes, unpacked
 
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 _ZIP = b"PK\x03\x04"
 # zipfile raises RuntimeError for a password or an unknown method, and ValueError for bad offsets.
 _DAMAGE = (
@@ -87,9 +80,8 @@ def _head(path: Path) -> bytes:
 
 
 def _open(path: Path) -> IO[bytes]:
-    head = _head(path)
-    opener = next((o for mark, o in _UNPACKERS.items() if head.startswith(mark)), open)
-    return cast(IO[bytes], opener(path, "rb"))
+    kind = compression_of(_head(path))
+    return cast(IO[bytes], kind.open(path, "rb") if kind else path.open("rb"))
 
 
 def _in_folder(path: Path) -> Iterator[_Entry]:

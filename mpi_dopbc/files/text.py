@@ -6,18 +6,20 @@ takes what they had to assume, which a run keeps for its summary.
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import contextlib
 import gzip
 import io
 import logging
+import lzma
 import os
 import re
 import tomllib
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit, check_nesting, depth_of
@@ -35,8 +37,6 @@ _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"BZh91AY": "packed with bzip2; unpack it, or use gzip",
-    b"\xfd7zXZ": "packed with xz; unpack it, or use gzip",
     b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
 }
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
@@ -45,6 +45,19 @@ _STRAY_BYTES = {  # what is not UTF-8 is Windows-1252, or Latin-1 where that has
 }
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
+
+
+class Compression(NamedTuple):
+    name: str
+    signature: bytes  # a pattern for the first bytes of a file
+    open: Callable[..., Any]
+
+
+_COMPRESSIONS = [
+    Compression("gzip", rb"\x1f\x8b", gzip.open),
+    Compression("bzip2", rb"BZh[1-9](1AY|\x17rE)", bz2.open),
+    Compression("xz", rb"\xfd7zXZ", lzma.open),
+]
 
 
 def read_text(path: Path, note: Callable[[str], object] = log.warning) -> str:
@@ -70,7 +83,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Return a file's content, unpacked if it is gzipped."""
+    """Return a file's content, unpacked if it is compressed."""
     if "\0" in str(path):
         raise InputError(f"{quoted(path)} is not a file's name")
     content = io.BytesIO()
@@ -89,18 +102,25 @@ def read_bytes(path: Path) -> bytes:
     return unpacked(content.getvalue(), path)
 
 
+def compression_of(head: bytes) -> Compression | None:
+    """Return the compression that a file's first 8 bytes show, if any."""
+    return next((kind for kind in _COMPRESSIONS if re.match(kind.signature, head)), None)
+
+
 def unpacked(data: bytes, path: Path) -> bytes:
-    """Return the data, decompressed if it is gzipped."""
-    if not data.startswith(b"\x1f\x8b"):
+    """Return the data, decompressed if it is compressed."""
+    if not (kind := compression_of(data)):
         return data
     try:
-        with gzip.open(io.BytesIO(data)) as stream:
+        with kind.open(packed := io.BytesIO(data)) as stream:
             while stream.read(_CHUNK_BYTES):  # measure first, keeping nothing
                 check_limit(path, stream.tell(), MAX_FILE_BYTES, "bytes unpacked")
+            if packed.read(1):  # bz2 and lzma take a damaged second stream for the end
+                raise EOFError("its end cannot be unpacked")
             stream.seek(0)
             return stream.read()
-    except (OSError, EOFError, zlib.error) as error:
-        raise error_at(path, f"the gzip data is damaged or cut short ({error})") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise error_at(path, f"the {kind.name} data is damaged or cut short ({error})") from None
 
 
 def as_text(data: bytes, path: Path, note: Callable[[str], object] = log.warning) -> str:
