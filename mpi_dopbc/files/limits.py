@@ -8,6 +8,7 @@ MAX_SERIES_FILES = 500_000
 MAX_NESTING = 64
 MAX_AGENTS = 100_000
 MAX_LINKS = 2_000_000
+MAX_FEATURE_INDEX = 2**26  # a decision has a float64 for each feature, so this is 512 MiB
 MAX_BELIEF_BYTES = 16 * 2**30  # on one rank
 
 
