@@ -14,6 +14,7 @@ __all__ = [
     "Agent",
     "Ball",
     "Box",
+    "CommonProblem",
     "ConvexSet",
     "FixedSumBox",
     "InputError",
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
     from mpi_dopbc.errors import InputError, RunError
     from mpi_dopbc.problems.convex_set import ConvexSet
     from mpi_dopbc.problems.sets import ActionSet, Ball, Box, FixedSumBox, L1Ball, Product, Simplex
-    from mpi_dopbc.problems.user.problem import Problem
+    from mpi_dopbc.problems.user.problem import CommonProblem, Problem
 else:
 
     def __getattr__(name: str) -> object:

@@ -111,7 +111,7 @@ class Settings:
         "problem", "PATH", text, None, "the problem's data: a file, or a folder or archive of them")
     data_columns: dict[str, Any] = _option(  # noqa: RUF009
         "problem", "ROLE=COLUMN", read_pairs, {},
-        "name a column of a table of demands or loads, with its unit; repeatable")
+        "name a column of a table of demands, loads or samples, with its unit; repeatable")
     param: dict[str, Any] = _option(  # noqa: RUF009
         "problem", "KEY=VALUE", read_pairs, {}, "a parameter of the problem; repeatable")
     rounds: int | None = _option(

@@ -14,17 +14,18 @@ from numpy.testing import assert_allclose
 
 from mpi_dopbc import Box, Problem
 
-from instances import PLAIN, Chatter, Tolls
+from instances import ONLY_COMMON, PLAIN, Chatter, Regression, Tolls
 from support import read_csv
 
 ROUNDS, ROUND_SECONDS = 24, 0.01
 
 COMPRESSIBLE = ["dopbc", "dopbc-rectified", "dopbc-bandit", "yuan2022"]
 RELAYS = ["relay", "relay-epochs"]
-BUILT_IN = [*COMPRESSIBLE, *RELAYS, "yi2020", "yi2020-bandit", "sinha-vaze"]
+BUILT_IN = [*COMPRESSIBLE, *RELAYS, "yi2020", "yi2020-bandit", "sinha-vaze", *ONLY_COMMON]
 METHODS = {name: name for name in BUILT_IN} | {"Plain": PLAIN, "Chatter": Chatter}
+SAVERS = [*COMPRESSIBLE, "dogd", "yuan2022-bandit"]
 NEED_SEPARABLE = ["yi2020", "yi2020-bandit", "yuan2022"]
-TAKE_ANY_STEP = ["dopbc", "dopbc-rectified", "dopbc-bandit", "relay"]
+TAKE_ANY_STEP = ["dopbc", "dopbc-rectified", "dopbc-bandit", "relay", "dogd", "local-ogd"]
 
 GRAPHS = ["undirected", "directed", "changing", "changing-directed"]
 FAULTS = [
@@ -131,6 +132,7 @@ def draw(method, fault, graph=None, alone=False):
         faults, graph = faults & {*TWO_WAY_FAULTS, *SAVINGS}, rng.choice(["undirected", "changing"])
     agents, directed = rng.randint(5, 7), graph in ("directed", "changing-directed")
     problems = SEPARABLE if method in NEED_SEPARABLE else PROBLEMS
+    problems = ["logistic", "ridge", Regression] if method in ONLY_COMMON else problems
     options = {
         "algorithm": METHODS[method],
         "problem": rng.choice(problems),
@@ -143,7 +145,7 @@ def draw(method, fault, graph=None, alone=False):
     }
     if method in TAKE_ANY_STEP:
         options["step"] = rng.choice(["constant", "decaying", "adaptive", "distance"])
-    if method in COMPRESSIBLE:
+    if method in SAVERS:
         options |= _savings(rng, faults, directed, fault)
     links = _links(rng, agents, directed)
     phases = _phases(rng, links) if graph.startswith("changing") else [list(links)]
@@ -223,7 +225,7 @@ def each_method_and_fault(one_in=1):
     cases = [
         pytest.param(draw(method, fault), id=f"{method}-{fault}")
         for row, method in enumerate(METHODS)
-        for column, fault in enumerate(FAULTS + SAVINGS * (method in COMPRESSIBLE))
+        for column, fault in enumerate(FAULTS + SAVINGS * (method in SAVERS))
         if (row + column) % one_in == 0
     ]
     return pytest.mark.parametrize("case", cases)

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mpi_dopbc import Agent, Ball, Box, Problem, Product, Simplex
+from mpi_dopbc import Agent, Ball, Box, CommonProblem, Problem, Product, Simplex
+from mpi_dopbc.algorithms.catalogue import ALGORITHMS
+from mpi_dopbc.arrays import Purpose, generator
 
 GOLDEN = Path(__file__).parent / "data" / "golden"
 GOLDEN_OPTIONS = {
@@ -177,3 +179,48 @@ class Chatter(Agent):
 
     def update(self, t, feedback):
         pass
+
+
+ONLY_COMMON = ["dogd", "local-ogd", "yuan2022-bandit"]  # the methods for no other form
+
+
+OF_BLOCKS = [name for name in ALGORITHMS if name not in ONLY_COMMON]
+
+
+def fitting(options):
+    """Return the options with a built-in problem that their method can solve."""
+    if options.get("algorithm") in ONLY_COMMON:
+        return {"problem": "logistic", "param": {"budget": 1, "dimension": 6}} | options
+    return {"problem": "tracking"} | options
+
+
+class Regression(CommonProblem):
+    """Agents whose samples, and whose two constraints, differ. A row is a, b and two budgets."""
+
+    constraints = 2
+
+    def __init__(self, agents=5):
+        self.agents, self.set = agents, Ball(np.array([0.1, 0, 0]), 1.5)
+
+    def feedback(self, t, rng):
+        a, tastes = rng.uniform(-1, 1, (self.agents, 3)), np.linspace(0.5, 1.5, self.agents)
+        b = tastes * a[:, :2].sum(axis=1) + 0.1 * rng.normal(size=self.agents)
+        return np.c_[a, b, rng.uniform(0.4, 0.6, (self.agents, 2))]
+
+    def cost(self, x, row):
+        return (row[:3] @ x - row[3]) ** 2 / 2
+
+    def cost_gradient(self, x, row):
+        return (row[:3] @ x - row[3]) * row[:3]
+
+    def constraint(self, x, row):
+        return np.array([x.sum(), x @ x]) - row[4:]
+
+    def constraint_jacobian(self, x, row):
+        return [np.ones(3), 2 * x]
+
+
+def regression_rows(rounds, seed=0, agents=5):
+    """Return the rows that `Regression` has in a run with this seed: T x N x 6."""
+    problem, rng = Regression(agents), generator(seed, Purpose.FEEDBACK)
+    return np.array([problem.feedback(t, rng) for t in range(1, rounds + 1)])

@@ -48,7 +48,7 @@ def test_a_new_measure_appears_everywhere(extended, tmp_path):
     words = "--agents", 4, "-T", 30, "--no-hindsight"
     done = command(*words, "--record-actions", "--out", tmp_path, **extended)
     actions = np.load(tmp_path / "actions.npy")
-    expected = np.linalg.norm(actions - actions[0], axis=1)
+    expected = np.linalg.norm(actions, axis=1)
     assert [float(row["excursion"]) for row in read_csv(tmp_path / "rounds.csv")] == pytest.approx(
         expected
     )

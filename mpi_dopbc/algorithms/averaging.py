@@ -29,13 +29,14 @@ def kind_of_averaging(context: RunContext) -> type[Sharing]:
     return Compressed if context.settings.compress or context.settings.trigger else Sharing
 
 
-def averaging_warnings(context: RunContext) -> list[str]:
-    """Return the warning for a method whose analysis assumes exact averaging with W."""
+def averaging_warnings(context: RunContext, allows_change: bool = False) -> list[str]:
+    """Return the warning for a method whose analysis assumes doubly stochastic averaging."""
     moves_the_mean = Effect.UNBALANCED | Effect.LATE | Effect.LOST | Effect.ASLEEP
     consequence = "That is not so on this network, so its analysis does not cover this run"
     if context.conditions.may(moves_the_mean):
         consequence += ", and averaging no longer keeps the agents' mean"
-    return broken_assumptions(context, moves_the_mean | Effect.CHANGING, consequence)
+    left_out = moves_the_mean if allows_change else moves_the_mean | Effect.CHANGING
+    return broken_assumptions(context, left_out, consequence)
 
 
 class Sharing(Stateful):

@@ -26,7 +26,7 @@ from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Form
 from mpi_dopbc.errors import InputError, NotApplicableError
 from mpi_dopbc.problems.instance import Findings
-from mpi_dopbc.problems.model import Model
+from mpi_dopbc.problems.model import Model, ProblemForm
 from mpi_dopbc.problems.normalised import Units
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.settings import OPTIONS, Settings
@@ -141,7 +141,7 @@ class Method(ABC):
 
     step_rules: tuple[str, ...] = ()  # the first is the default
     keys: tuple[str, ...] | None = ()  # those that --set takes; None if it takes any
-    needs_separable = False
+    forms: tuple[ProblemForm, ...] = (ProblemForm.NONSEPARABLE, ProblemForm.SEPARABLE)  # it solves
     needs_assumption_2 = False  # whether its analysis asks that of W
     may_be_slow = False  # whether a round runs a user's code
     averages_beliefs = False  # so --compress and --trigger apply
@@ -298,7 +298,7 @@ class AgentBatch(Stateful, ABC):
         near = self.neighbourhood
         ids: dict[Per, Ints] = {
             Per.AGENT: near.agents,
-            Per.COORDINATE: self.own.columns,
+            Per.COORDINATE: self.model.places(near.agents),
             Per.OUT_PORT: near.leaving,
             Per.IN_PORT: near.entering,
             Per.RUN: np.zeros(1, np.intp),

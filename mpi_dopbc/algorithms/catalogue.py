@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpi_dopbc.algorithms.base import Method, RunContext
+from mpi_dopbc.algorithms.dogd import Dogd
 from mpi_dopbc.algorithms.dopbc import Dopbc, rectified
 from mpi_dopbc.algorithms.feedback import TwoPoint
 from mpi_dopbc.algorithms.relay_epochs import RelayEpochs
@@ -15,6 +16,7 @@ from mpi_dopbc.algorithms.yi import Yi
 from mpi_dopbc.algorithms.yuan import Yuan
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
 from mpi_dopbc.files.user_classes import check_keys, names_a_class
+from mpi_dopbc.problems.model import Model, ProblemForm
 
 ALGORITHMS: dict[str, Method] = {
     "dopbc": Dopbc(),
@@ -30,8 +32,27 @@ ALGORITHMS: dict[str, Method] = {
     "yi2020": Yi(),
     "yi2020-bandit": Yi(feedback=TwoPoint),
     "yuan2022": Yuan(),
+    "yuan2022-bandit": Yuan(bandit=True),
+    "dogd": Dogd(),
+    "local-ogd": Dogd(averages_beliefs=False),
     "sinha-vaze": SinhaVaze(),
 }
+_NEEDS = {
+    ProblemForm.NONSEPARABLE: "each agent to play its own block of a joint action",
+    ProblemForm.SEPARABLE: "separable costs and constraints",
+    ProblemForm.COMMON: "one common decision, with a loss for each agent",
+}
+
+
+def usual_methods(model: Model) -> list[str]:
+    """Return the methods for a study that names none. The first is that of a single run."""
+    if model.form is not ProblemForm.COMMON:
+        return ["dopbc", "dopbc-rectified", "relay"]
+    return (
+        ["yuan2022", "dogd", "local-ogd"]
+        if model.constraints
+        else ["dogd", "yuan2022", "local-ogd"]
+    )
 
 
 def find_method(algorithm: Any, parameters: Mapping[str, Any] | None = None) -> Method:
@@ -57,10 +78,11 @@ def find_method(algorithm: Any, parameters: Mapping[str, Any] | None = None) -> 
 def check_applicable(method: Method, context: RunContext) -> None:
     settings, conditions = context.settings, context.conditions
     name = settings.algorithm
-    if method.needs_separable and not context.model.separable:
+    if (form := context.model.form) not in method.forms:
+        fitting = ", ".join(other for other in ALGORITHMS if form in ALGORITHMS[other].forms)
         raise NotApplicableError(
-            f"{name} needs separable costs and constraints, and those of {settings.problem} are "
-            "not; try --problem tracking"
+            f"{name} needs {_NEEDS[method.forms[0]]}, and {settings.problem} is of the "
+            f"{form.value} form, for which there are {fitting}"
         )
     if (settings.compress or settings.trigger) and not method.averages_beliefs:
         raise NotApplicableError(

@@ -54,10 +54,10 @@ class TwoPoint(Gradients):
 
     @cached_property
     def start(self) -> Floats:
-        return _project_shrunk(self._model.space, 1, self._model.start)
+        return project_shrunk(self._model.space, 1 / 2, self._model.start)
 
     def project(self, t: int, own_values: Floats) -> Floats:
-        return _project_shrunk(self._space, t, own_values)
+        return project_shrunk(self._space, t / (t + 1), own_values)
 
     def linearise(self, t: int, points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
         model, own = self._model, self._own
@@ -74,8 +74,8 @@ class TwoPoint(Gradients):
         return (probed_f - f)[own.rows] * u, g, (probed_g - g)[own.rows] * u[:, None]
 
 
-def _project_shrunk(space: Product, t: int, x: Floats) -> Floats:
-    kept = t / (t + 1)
+def project_shrunk(space: Product, kept: float, x: Floats) -> Floats:
+    """Project on the set shrunk about its centre to the share `kept` of its size."""
     return space.centre + kept * (
         space.project(space.centre + (x - space.centre) / kept) - space.centre
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,8 +51,8 @@ class Scales:
 def measure(model: Model, first_record: Floats, staleness: float) -> Scales:
     """Take the largest gradients of f_1 and g_1 at the start and at a few points of the set.
 
-    Round 1 alone is used. Its action is the start whatever the step, so no action depends on
-    feedback from its own round or a later one.
+    In the common form they are the largest of any one agent's. Round 1 alone is used. Its action
+    is the start whatever the step, so no action depends on feedback from its own round or later.
     """
     space = model.space
     noise = generator(0, Purpose.TRIAL_POINTS).standard_normal((_TRIAL_POINTS, space.size))
@@ -61,9 +62,11 @@ def measure(model: Model, first_record: Floats, staleness: float) -> Scales:
 
     # For f and each g_k, the largest of: the gradient's norm along the set; the same in the units
     # of `action_units`; the norm of the whole gradient in those units; and the value.
-    sizes, oracle = np.zeros((4, 1 + model.constraints)), model.oracle(model.everything())
-    for point in (model.start, space.centre, *far):
-        gradient, g, jacobian = oracle(point[None], first_record)
+    sizes, oracle = np.zeros((4, 1 + model.constraints)), model.local.oracle(model.everything())
+    for point, row in itertools.product(
+        (model.start, space.centre, *far), model.rows(first_record)
+    ):
+        gradient, g, jacobian = oracle(point[None], row)
         along = space.tangent(whole := np.vstack([gradient, jacobian.T]))
         gradients = along, along * action_units, whole * action_units
         found = [*(np.linalg.norm(one, axis=1) for one in gradients), np.abs(np.r_[0, g[0]])]

@@ -23,6 +23,7 @@ from mpi_dopbc.arrays import Floats, batches
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import RowInbox, Rows
 from mpi_dopbc.errors import rows_from
+from mpi_dopbc.problems.model import ProblemForm
 from mpi_dopbc.settings import Settings
 
 
@@ -95,7 +96,7 @@ class YiAgents(AgentBatch):
 class Yi(Method):
     feedback: type[Gradients] = Gradients
     step_rules = ("decaying",)
-    needs_separable = True
+    forms = (ProblemForm.SEPARABLE,)
 
     def start(
         self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood

@@ -2,8 +2,9 @@
 
 Options shown with ... take several values, parted by spaces or commas, and the grid is all their
 combinations. So does each key of --param and --set, as in k=1,2. Without --algorithm it compares
-dopbc, dopbc-rectified and relay. Under mpirun each run uses every rank that it has an agent for,
-unless --jobs gives each rank runs of its own.
+dopbc, dopbc-rectified and relay; or on a problem of the common form, dogd, yuan2022 and local-ogd.
+Under mpirun each run uses every rank that it has an agent for, unless --jobs gives each rank runs
+of its own.
 
 examples:
   python -m mpi_dopbc compare --algorithm dopbc relay -T 1000 4000 16000 --seed 0 1 2 --jobs

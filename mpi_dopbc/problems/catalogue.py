@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi_dopbc.errors import unknown
 from mpi_dopbc.files.user_classes import check_keys, find_class, keys_of, names_a_class
-from mpi_dopbc.problems import demand_response, least_squares, qp, sensing
+from mpi_dopbc.problems import demand_response, learning, least_squares, qp, sensing
 from mpi_dopbc.problems.instance import Instance, ProblemInputs
 from mpi_dopbc.problems.routing import build as routing
 from mpi_dopbc.problems.user import build as user
@@ -21,6 +21,8 @@ PROBLEMS: dict[str, Callable[..., Instance]] = {
     "routing": routing.build,
     "demand-response": demand_response.build,
     "sensing": sensing.build,
+    "logistic": learning.build_logistic,
+    "ridge": learning.build_ridge,
 }
 
 

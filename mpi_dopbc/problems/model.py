@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, ranges
+from mpi_dopbc.errors import rows_from
 from mpi_dopbc.problems.sets import ActionSet, Product
 
 # (points, record) -> the selected entries of grad f_t, g_t at every point (points x m), and the
@@ -17,6 +19,23 @@ from mpi_dopbc.problems.sets import ActionSet, Product
 Oracle = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
 # Each call goes through the records of all the rounds again, in batches with a row a round.
 History = Callable[[], Iterator[Floats]]
+
+
+class ProblemForm(enum.Enum):
+    """What the agents choose, and what each can know of the cost and the constraints."""
+
+    NONSEPARABLE = "nonseparable"  # each plays a block, and f_t and g_t couple all the blocks
+    SEPARABLE = "separable"  # the same, where f_t and g_t are sums of terms in one block each
+    COMMON = "common"  # each plays a whole point, and sees only a loss and constraints of its own
+
+
+class Scores(NamedTuple):
+    """What the executed actions came to, with a row for each round."""
+
+    costs: Floats  # one column; or in the common form, one for each agent's point
+    excess: Floats  # [g]+, by constraint
+    signed: Floats  # g
+    accuracy: Floats  # NaN unless the model `classifies`
 
 
 @dataclass(frozen=True)
@@ -38,8 +57,8 @@ class Selection:
     Values on the selected entries are kept flat, one row's after another's.
     """
 
-    def __init__(self, starts: Ints, sizes: Ints) -> None:
-        self.points = len(sizes)
+    def __init__(self, starts: Ints, sizes: Ints, agents: Ints | None = None) -> None:
+        self.points, self.agents = len(sizes), agents  # whose blocks they are, if they are any
         self.rows = np.repeat(np.arange(self.points), sizes)
         self.columns = ranges(starts, sizes)
         self._filled, self._firsts = np.unique(self.rows, return_index=True)
@@ -68,6 +87,7 @@ class Selection:
 class Model(ABC):
     """The structure that goes to every rank once. It holds no round's data."""
 
+    classifies = False  # whether its scores have an accuracy
     separable = False  # whether f_t and g_t are sums of terms in one agent's action each
     in_float32: frozenset[str] = frozenset()  # which of "cost" and "constraint" compute in it
 
@@ -81,10 +101,28 @@ class Model(ABC):
         self.dimension = self.space.size
         self.constraints = constraints
         self.start = self.space.centre if start is None else start
+        self.action_shape: tuple[int, ...] = (self.dimension,)  # of all that is played in a round
+
+    @property
+    def form(self) -> ProblemForm:
+        return ProblemForm.SEPARABLE if self.separable else ProblemForm.NONSEPARABLE
+
+    @property
+    def local(self) -> Model:
+        """The functions that one agent can evaluate. They differ only in the common form."""
+        return self
+
+    def rows(self, record: Floats) -> Floats:
+        """Return the records of `local` in this one: one for all agents, or one for each."""
+        return record[None]
+
+    def places(self, agents: Ints) -> Ints:
+        """Return where these agents' actions lie among all that is played in a round."""
+        return ranges((np.cumsum(self.sizes) - self.sizes)[agents], self.sizes[agents])
 
     def blocks(self, agents: Ints) -> Selection:
         """Select from row r the block of `agents[r]`."""
-        return Selection(self.starts[agents], self.sizes[agents])
+        return Selection(self.starts[agents], self.sizes[agents], agents)
 
     def everything(self, points: int = 1) -> Selection:
         return Selection(np.zeros(points, dtype=np.intp), np.full(points, self.dimension))
@@ -99,6 +137,29 @@ class Model(ABC):
     @abstractmethod
     def oracle(self, selection: Selection) -> Oracle:
         """Return the function that differentiates in the selected entries alone."""
+
+    def oracle_by_rows(self, points: int) -> Oracle:
+        """Return an oracle for all entries of so many points, which takes a record for each."""
+        oracle, d, m = self.oracle(self.everything()), self.dimension, self.constraints
+
+        def linearise(points: Floats, records: Floats) -> tuple[Floats, Floats, Floats]:
+            gradient, g = np.empty(points.shape), np.empty((len(points), m))
+            jacobian = np.empty((len(points), d, m))
+            for row, (point, record) in enumerate(zip(points, records, strict=True)):
+                with rows_from(row):
+                    gradient[row], (g[row],), jacobian[row] = oracle(point[None], record)
+            return gradient.ravel(), g, jacobian.reshape(gradient.size, m)
+
+        return linearise
+
+    def score(self, actions: Floats, records: Floats) -> Scores:
+        """Score what was played in some rounds, each in the `action_shape`."""
+        f, g = self.values(actions, records)
+        return Scores(f[:, None], np.maximum(g, 0), g, np.full(len(f), np.nan))
+
+    def for_hindsight(self) -> Model:
+        """Return a model with the same best fixed action, in the form that the solvers take."""
+        return self
 
     def own_optimum(self, history: History) -> Hindsight | None:
         """Return the best fixed action if this model has its own way to it, and else None."""

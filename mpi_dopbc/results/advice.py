@@ -21,7 +21,7 @@ from mpi_dopbc.errors import listing
 from mpi_dopbc.network.connectivity import components, unreached
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
-from mpi_dopbc.problems.model import ConicModel
+from mpi_dopbc.problems.model import ConicModel, ProblemForm
 from mpi_dopbc.results.measures import Summary
 from mpi_dopbc.results.rounds import Totals
 from mpi_dopbc.settings import Settings, flag
@@ -95,9 +95,15 @@ def before_the_run(
         found.append(
             f"averaging takes about 1 / (1 - sigma) = {1 / gap:,.0f} rounds to spread a move over "
             f"this graph, so {rounds:,} rounds are mostly transient and the duals may overshoot; "
-            "try more --rounds, or --algorithm relay"
+            f"try more --rounds, or {_for_slow_mixing(context.model.form.value)}"
         )
     return found
+
+
+def _for_slow_mixing(form: str) -> str:
+    if form == ProblemForm.COMMON.value:
+        return "a better connected --topology"
+    return "--algorithm relay, which hubs and slow mixing do not upset"
 
 
 def _lasting_split(context: RunContext, topology: Topology) -> list[str]:
@@ -234,11 +240,12 @@ def _remedy_for_cost(summary: Summary, method: Method, evidence: Evidence) -> st
     rule, widths = summary["step"]["rule"], evidence.scales.units.action
     remedies = []
     if rule != "distance" and (evidence.way_to_optimum or 0) < evidence.scales.diameter / 10:
-        other = "" if "distance" in method.step_rules else "--algorithm relay "
+        having_it = "dogd" if summary["form"] == ProblemForm.COMMON.value else "relay"
+        other = "" if "distance" in method.step_rules else f"--algorithm {having_it} "
         remedies.append(f"{other}--step distance, which does not depend on the size of the set")
     if widths.max() >= 10 * widths.min() and not summary["normalise"]:
         remedies.append("--normalise, since the sets differ in size")
     if method.averages_beliefs:
-        remedies.append("--algorithm relay, which hubs and slow mixing do not upset")
+        remedies.append(_for_slow_mixing(summary["form"]))
     remedies.append("another step" if rule == OWN_STEP else "another --step-scale")
     return f"try {', or '.join(remedies)}, or more --rounds"

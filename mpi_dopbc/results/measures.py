@@ -16,7 +16,7 @@ from mpi_dopbc.arrays import Floats
 from mpi_dopbc.wording import duration, figure, size
 
 if TYPE_CHECKING:
-    from mpi_dopbc.problems.model import Model
+    from mpi_dopbc.problems.model import Model, Scores
 
 Summary = Mapping[str, Any]
 
@@ -26,9 +26,8 @@ class Played(NamedTuple):
 
     model: Model
     records: Floats
-    actions: Floats
-    costs: Floats  # f_t at the executed action
-    constraints: Floats  # g_t there
+    actions: Floats  # the joint action; or in the common form, the agents' points end to end
+    scores: Scores
     consensus_error: Floats  # this and the next are NaN in a round that was not sampled
     dual: Floats
 
@@ -39,6 +38,7 @@ class Accumulation(enum.Enum):
     SUM = enum.auto()  # the column has the values, and the summary their sum
     RUNNING = enum.auto()  # the column has the sum so far, and the summary the whole sum
     BY_CONSTRAINT = enum.auto()  # the same for m values, clipped at 0; the column has the largest
+    BY_AGENT = enum.auto()  # the same for N values, which are not clipped
     MEAN = enum.auto()  # the column has the values, and the summary their `mean` and the `final`
     SAMPLED = enum.auto()  # the same, over the sampled rounds alone
 
@@ -81,7 +81,7 @@ class Measure:
         return self.label + suffix + (f" (units of {self.unit})" if self.unit else "")
 
     def of(self, summary: Summary) -> float | None:
-        """Return its one number: a mean over the rounds, or that of the worst constraint."""
+        """Return its one number: a mean over the rounds, or the largest of a list."""
         part, key = (
             (summary[self.within[0]], self.within[1]) if self.within else (summary, self.name)
         )
@@ -105,7 +105,8 @@ class RoundMeasure(Measure):
 
     Attributes:
         score: Returns the values of some rounds. It is None if they are known only after the run.
-        caption: That of its figure.
+        needs: Returns whether a problem has this measure at all.
+        caption: That of its figure, if it has one.
         formula: What stands for it in a legend, if not its label.
         drawn_with: The measure in whose figure it is drawn, if it has none of its own.
         saved_as: The name of its running sums in a checkpoint, if that is not its own.
@@ -113,6 +114,7 @@ class RoundMeasure(Measure):
 
     accumulation: Accumulation
     score: Callable[[Played], Floats] | None = None
+    needs: Callable[[Model], bool] = lambda model: True
     caption: str = ""
     formula: str = ""
     drawn_with: str = ""
@@ -121,7 +123,9 @@ class RoundMeasure(Measure):
     @property
     def is_running(self) -> bool:
         """Whether its column grows with the rounds, so that its growth in T has a slope."""
-        return self.accumulation in (Accumulation.RUNNING, Accumulation.BY_CONSTRAINT)
+        return self.accumulation in (
+            Accumulation.RUNNING, Accumulation.BY_CONSTRAINT, Accumulation.BY_AGENT
+        )  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +133,7 @@ class Regret(RoundMeasure):
     """The cost so far, less that of a comparator, which a solver finds after the run."""
 
     accumulation: Accumulation = Accumulation.RUNNING
+    costs: str = "cost"  # the name of the run's costs
     against: str  # the name of the comparator's costs
     status: str  # the summary's key for the outcome of the solve
 
@@ -137,13 +142,23 @@ def _of_the_worst(summary: Summary) -> str:
     return f" (the worst of {summary['constraints']})" if summary["constraints"] > 1 else ""
 
 
+def _is_common(model: Model) -> bool:
+    return model.local is not model
+
+
+def _disagreement(played: Played) -> Floats:
+    points = played.actions.reshape(-1, *played.model.action_shape)
+    offsets = points - points[:, :1]  # exactly 0 where all agree
+    return np.sqrt(offsets.var(axis=1).sum(axis=1))
+
+
 _DECLARED = [
     RoundMeasure(
         "cost",
         "f",
         accumulation=Accumulation.SUM,
-        score=lambda played: played.costs,
-        caption="f at the joint action, round by round.",
+        score=lambda played: played.scores.costs.mean(axis=1),
+        caption="The cost of the executed actions, round by round.",
         formula="executed actions",
         shown=Shown.SUMMARY,
     ),
@@ -163,6 +178,24 @@ _DECLARED = [
         status="hindsight_status",
         caption="The cost so far, less that of the action that is best over the whole run.",
     ),
+    RoundMeasure(
+        "agent_cost",
+        "f",
+        accumulation=Accumulation.BY_AGENT,
+        score=lambda played: played.scores.costs,
+        needs=_is_common,
+        shown=Shown.NOWHERE,
+    ),
+    Regret(
+        "worst_regret",
+        "f",
+        costs="agent_cost",
+        against="hindsight_cost",
+        status="hindsight_status",
+        formula="worst agent",
+        drawn_with="regret",
+        shown=Shown.SUMMARY | Shown.TABLE,
+    ),
     Regret(
         "dynamic_regret",
         "f",
@@ -175,7 +208,7 @@ _DECLARED = [
         "violation",
         "g",
         accumulation=Accumulation.BY_CONSTRAINT,
-        score=lambda played: np.maximum(played.constraints, 0),
+        score=lambda played: played.scores.excess,
         caption="Σ [g]₊ counts every excess; in the net violation, slack repays it. "
         "Each is that of the worst constraint so far.",
         formula="Σ [g]₊",
@@ -185,11 +218,30 @@ _DECLARED = [
         "net_violation",
         "g",
         accumulation=Accumulation.BY_CONSTRAINT,
-        score=lambda played: played.constraints,
+        score=lambda played: played.scores.signed,
         formula="net, [Σ g]₊",
         remark=lambda summary: "= [sum of g]+",
         drawn_with="violation",
         saved_as="signed_violation",
+        shown=Shown.SUMMARY | Shown.TABLE,
+    ),
+    RoundMeasure(
+        "disagreement",
+        "x",
+        accumulation=Accumulation.MEAN,
+        score=_disagreement,
+        needs=_is_common,
+        caption="How far the agents' points are from their mean: the root mean square distance.",
+        remark=lambda summary: "(the mean over the rounds)",
+    ),
+    RoundMeasure(
+        "accuracy",
+        "",
+        accumulation=Accumulation.MEAN,
+        score=lambda played: played.scores.accuracy,
+        needs=lambda model: model.classifies,
+        caption="The share of a round's samples that are classified rightly before they are seen.",
+        remark=lambda summary: "(on samples not yet seen)",
         shown=Shown.SUMMARY | Shown.TABLE,
     ),
     RoundMeasure(
@@ -229,7 +281,7 @@ _DECLARED = [
 
 MEASURES = {measure.name: measure for measure in _DECLARED}
 ROUND_MEASURES = {one.name: one for one in _DECLARED if isinstance(one, RoundMeasure)}
-RUNNING = [name for name, measure in ROUND_MEASURES.items() if measure.is_running]
+RUNNING = [name for name, one in ROUND_MEASURES.items() if one.is_running and one.shown]
 
 
 def shown_in(place: Shown) -> list[Measure]:

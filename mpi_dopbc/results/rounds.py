@@ -62,7 +62,12 @@ def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rou
     measures = {
         name: measure
         for name in (*COLUMNS[1:], *ROUND_MEASURES)
-        if getattr(measure := ROUND_MEASURES[name], "against", name) in sources
+        if sources.keys()
+        >= set(
+            (measure.costs, measure.against)
+            if isinstance(measure := ROUND_MEASURES[name], Regret)
+            else [name]
+        )
     }
     totals, wanted = Totals(rounds), {max(1, rounds // part) for part in (100, 10, 4, 2, 1)}
     streams = {name: _in_batches(source, rounds) for name, source in sources.items()}
@@ -81,7 +86,8 @@ def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rou
             columns = {"round": first + np.arange(len(values["cost"]), dtype=float)}
             for name, measure in measures.items():
                 if isinstance(measure, Regret):
-                    columns[name] = sums["cost"] - sums[measure.against]
+                    so_far = columns if measures[measure.costs].is_running else sums
+                    columns[name] = so_far[measure.costs] - sums[measure.against]
                 else:
                     is_sum = measure.accumulation is Accumulation.RUNNING
                     columns[name] = (sums if is_sum else values)[name]
@@ -163,8 +169,8 @@ def _parse(line: bytes, t: int, width: int, places: Iterable[int]) -> list[float
     return [float(cells[place] or "nan") for place in places]
 
 
-def write_actions(path: Path, batches: Iterable[Floats], rounds: int, dimension: int) -> None:
-    header = {"descr": "<f8", "fortran_order": False, "shape": (rounds, dimension)}
+def write_actions(path: Path, batches: Iterable[Floats], shape: tuple[int, ...]) -> None:
+    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     with replacing(path, binary=True) as file:
         np.lib.format.write_array_header_1_0(file, header)
         for batch in batches:

@@ -12,6 +12,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints, milestones, nearly_equal
 from mpi_dopbc.comm.link_times import EmulatedClock
 from mpi_dopbc.errors import InputError, RoundsError, RowError
+from mpi_dopbc.problems.model import Scores
 from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, Played
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.journal import Journal, batch_rows
@@ -22,13 +23,8 @@ if TYPE_CHECKING:
 
 _BATCH_ROUNDS, _BATCH_ROUNDS_IN_PYTHON = 256, 32
 
-# The measures that each journal holds. The format fixes the first; any other measure has its own.
-_JOURNALS = {"rounds": ["cost", "violation", "net_violation", "consensus_error", "dual"]}
-_JOURNALS |= {
-    f"measure-{name}": [name]
-    for name, measure in ROUND_MEASURES.items()
-    if measure.score and name not in _JOURNALS["rounds"]
-}
+# The format fixes what the journal "rounds" holds. Any other measure has a journal of its own.
+_FIRST_MEASURES = ["cost", "violation", "net_violation", "consensus_error", "dual"]
 
 
 class Environment:
@@ -43,18 +39,24 @@ class Environment:
         self._model, self._stream = model, stream = setup.instance.model, setup.instance.stream
         self._clock = EmulatedClock(plan.links, setup.link_times, plan.horizon)
         self._replies = Replies(plan, hosts)
-        self.by_constraint = {  # the running sums of the measures that have one for each
-            name: np.zeros(model.constraints)
-            for name, measure in ROUND_MEASURES.items()
-            if measure.accumulation is Accumulation.BY_CONSTRAINT
+        self._played = np.s_[: int(model.sizes.sum())]  # the actions' columns in a round's row
+        scored = [one for one in ROUND_MEASURES.values() if one.score and one.needs(model)]
+        self._journalled = {"rounds": _FIRST_MEASURES} | {
+            f"measure-{one.name}": [one.name] for one in scored if one.name not in _FIRST_MEASURES
+        }
+        counts = {
+            Accumulation.BY_CONSTRAINT: model.constraints,
+            Accumulation.BY_AGENT: len(model.sets),
+        }
+        self._sums = {  # of the measures that have one for each constraint or agent
+            one.name: np.zeros(counts[one.accumulation])
+            for one in scored
+            if one.accumulation in counts
         }
         self.early_violations = np.full((2, model.constraints), np.nan)  # up to T / 4 and T / 2
         # Everything that a checkpoint must hold. The arrays are changed in place.
         self.totals = {
-            **{
-                ROUND_MEASURES[name].saved_as or name: sums
-                for name, sums in self.by_constraint.items()
-            },
+            **{ROUND_MEASURES[name].saved_as or name: sums for name, sums in self._sums.items()},
             "early_violations": self.early_violations,
             "clocks": self._clock.clocks,
             "clock_readings": self._clock.readings,
@@ -63,9 +65,9 @@ class Environment:
         }
         self.monitor = plan.method.monitor(plan)
         self.totals |= self.monitor.totals
-        widths = {journal: len(names) for journal, names in _JOURNALS.items()}
+        widths = {journal: len(names) for journal, names in self._journalled.items()}
         if plan.settings.record_actions or stream.reacts:
-            widths["actions"] = model.dimension
+            widths["actions"] = self._played.stop
         if stream.sequential:
             widths["records"] = plan.record_size
         self.journals = {name: Journal(folder / f"{name}.f64", widths[name]) for name in widths}
@@ -76,7 +78,7 @@ class Environment:
         # Round t has row (t - 1) mod `batch`. Until then the rows hold harmless values.
         self._records = np.tile(setup.scales.first_record, (batch, 1))
         self._rows = np.zeros((batch, self._replies.width))
-        self._rows[:, : model.dimension] = model.start
+        self._rows[:, self._played] = np.broadcast_to(model.start, model.action_shape).ravel()
         self._unscored = self._windows = 0
         self._samples: list[diagnostics.Samples] = []
 
@@ -104,7 +106,7 @@ class Environment:
         if signal == FAILED:
             return signal
         if units := self._plan.units:
-            self._rows[rows, : self._model.dimension] *= units.action
+            self._rows[rows, self._played] *= np.resize(units.action, self._played.stop)
         if self._stream.reacts:
             try:
                 self._stream.observe(done + 1, self._actions(rows)[0])
@@ -125,10 +127,12 @@ class Environment:
         rows = slice(row := (first - 1) % len(self._rows), row + count)
         actions, records = self._actions(rows), self._records[rows]
         try:
-            f, g = self._values(rows, actions)
+            scores = self._scores(rows, actions)
             # Times T, so that no total can overflow either.
-            _require_finite(f[:, None] * plan.horizon, "the cost of the executed action")
-            _require_finite(g * plan.horizon, "a constraint's value at the executed action")
+            _require_finite(scores.costs * plan.horizon, "the cost of the executed action")
+            _require_finite(
+                scores.signed * plan.horizon, "a constraint's value at the executed action"
+            )
             self.monitor.watch(
                 first, actions / plan.units.action if plan.units else actions, records
             )
@@ -143,10 +147,11 @@ class Environment:
             totals["samples"] += [len(samples), int(np.count_nonzero(samples["duals_at_bound"]))]
         for place, t in enumerate((plan.horizon // 4, plan.horizon // 2)):
             if first <= t < first + count:
-                added = np.maximum(g[: t + 1 - first], 0).sum(axis=0)
-                self.early_violations[place] = self.by_constraint["violation"] + added
-        played = Played(self._model, records, actions, f, g, *sampled_values)
-        for journal, names in _JOURNALS.items():
+                added = scores.excess[: t + 1 - first].sum(axis=0)
+                self.early_violations[place] = self._sums["violation"] + added
+        actions = actions.reshape(count, -1)
+        played = Played(self._model, records, actions, scores, *sampled_values)
+        for journal, names in self._journalled.items():
             self.journals[journal].append(
                 np.transpose([self._column(one, played) for one in names])
             )
@@ -155,7 +160,7 @@ class Environment:
                 self.journals[journal].append(values)
 
         if plan.conditions.clocked:
-            self._clock.advance(first, self._rows[rows, self._model.dimension :])
+            self._clock.advance(first, self._rows[rows, self._played.stop :])
         sample_bytes = sum(samples.nbytes for samples in self._samples)
         totals["bytes"] += self._replies.traffic(self._windows, count, sample_bytes)
         self._unscored, self._windows, self._samples = 0, 0, []
@@ -170,9 +175,13 @@ class Environment:
         """Return for each measure that was scored its values in all the rounds, in batches."""
         return {
             name: map(operator.itemgetter(np.s_[:, place]), self.journals[journal].batches())
-            for journal, names in _JOURNALS.items()
+            for journal, names in self._journalled.items()
             for place, name in enumerate(names)
         }
+
+    def listed(self) -> dict[str, Floats]:
+        """Return the totals of the measures that have one for each constraint or agent."""
+        return {name: np.maximum(sums, _floor(name)) for name, sums in self._sums.items()}
 
     def emulated_seconds(self) -> Floats | None:
         """Return the time on the emulated network at each milestone, if the run has such a time."""
@@ -203,33 +212,39 @@ class Environment:
                         "it was. It must draw its random numbers from `rng` or a fixed seed"
                     )
                 if actions is not None:
-                    self._stream.observe(t, next(actions))
+                    self._stream.observe(t, next(actions).reshape(self._model.action_shape))
             except RowError as error:
                 raise _failure(t, error) from error
 
     def _column(self, name: str, played: Played) -> Floats:
-        """Return what is logged of a measure in these rounds, and keep its sums by constraint."""
+        """Return what is logged of a measure in these rounds, and keep its running sums."""
         score = ROUND_MEASURES[name].score
         assert score
-        if (sums := self.by_constraint.get(name)) is None:
+        if (sums := self._sums.get(name)) is None:
             return score(played)
         running = np.cumsum(np.vstack([sums, score(played)]), axis=0)[1:]
         sums[:] = running[-1]
-        return running.max(axis=1, initial=0)
+        return running.max(axis=1, initial=_floor(name))
 
     def _actions(self, rows: slice) -> Floats:
         # Actions are averages of points of the set, so this removes no more than rounding.
-        return self._model.space.project(self._rows[rows, : self._model.dimension])
+        model, played = self._model, self._rows[rows, self._played]
+        points = model.space.project(played.reshape(-1, model.dimension))
+        return points.reshape(-1, *model.action_shape)
 
-    def _values(self, rows: slice, actions: Floats) -> tuple[Floats, Floats]:
+    def _scores(self, rows: slice, actions: Floats) -> Scores:
         if self._stream.sequential:  # a user's problem, which is called for one row at a time
-            return self._model.values(actions, self._records[rows])
+            return self._model.score(actions, self._records[rows])
         # A matrix product rounds by its shape. It is always that of the whole batch, or the last
         # digits would depend on where checkpoints happened to fall.
-        points = self._rows[:, : self._model.dimension]
+        points = self._rows[:, self._played].reshape(-1, *self._model.action_shape)
         points[rows] = actions
-        f, g = self._model.values(points, self._records)
-        return f[rows], g[rows]
+        return Scores(*(part[rows] for part in self._model.score(points, self._records)))
+
+
+def _floor(name: str) -> float:
+    """Return the least that a measure's total can be: slack makes no violation negative."""
+    return 0 if ROUND_MEASURES[name].accumulation is Accumulation.BY_CONSTRAINT else -np.inf
 
 
 def _rows(journal: Journal) -> Iterator[Floats]:

@@ -81,7 +81,8 @@ def write_results(
     tables.write_traffic(folder.traffic, overhead, plan.horizon, environment.emulated_seconds())
     tables.write_network(folder.network, topology, overhead)
     if plan.settings.record_actions:
-        write_actions(folder.actions, journals["actions"].batches(), plan.horizon, model.dimension)
+        shape = plan.horizon, *model.action_shape
+        write_actions(folder.actions, journals["actions"].batches(), shape)
 
     began = monotonic()
     best, comparators, of_solves = _solve(folder, model, plan.settings, history)
@@ -95,6 +96,7 @@ def write_results(
     samples, at_bound = environment.totals["samples"]
     violations = np.vstack([environment.early_violations, summary["violation"]])
     way = None if best.action is None else float(np.linalg.norm(best.action - model.start))
+    violations /= len(model.rows(setup.scales.first_record))  # the scales are those of one row
     evidence = advice.Evidence(setup.scales, totals, violations, at_bound / samples, way)
     summary["violation_grows_linearly"] = len(evidence.growing_linearly) > 0
     warnings = advice.after_the_run(summary, plan.method, evidence)
@@ -122,7 +124,7 @@ def _solve(
     limit = settings.hindsight_seconds
     best = Hindsight("skipped: --no-hindsight was given")
     if settings.hindsight:
-        best = best_fixed_action(model, history, limit)
+        best = best_fixed_action(model.for_hindsight(), history, limit)
     costs: dict[str, Iterable[Floats] | None] = {"hindsight_cost": None}
     facts: dict[str, Any] = {"hindsight_status": best.status, "hindsight_solver": best.solver}
     if best.action is not None:
@@ -131,7 +133,8 @@ def _solve(
             np.save(file, best.action)
     if settings.dynamic_regret:
         journal = Journal(folder.checkpoints / "dynamic.f64", 1)
-        dynamic = per_round_optima(model, history, functools.partial(_log_cost, journal), limit)
+        log_cost = functools.partial(_log_cost, journal)
+        dynamic = per_round_optima(model.for_hindsight(), history, log_cost, limit)
         costs["dynamic_cost"] = None if dynamic.cost is None else journal.batches()
         facts |= {"path_length": dynamic.path_length, "dynamic_status": dynamic.status}
     return best, costs, facts
@@ -171,6 +174,7 @@ def _summary(
         "status": "finished",
         "algorithm": Path(settings.algorithm).name,
         "problem": Path(settings.problem).name,
+        "form": model.form.value,
         "seed": settings.seed,
         "agents": len(model.sets),
         "ranks": len(overhead.ranks),
@@ -182,7 +186,7 @@ def _summary(
         "normalise": settings.normalise,
         "keep_tightest": settings.keep_tightest,
         **totals.by_measure,
-        **{name: np.maximum(sums, 0) for name, sums in environment.by_constraint.items()},
+        **environment.listed(),
         "averages": totals.averages(),
         "topology": describe(setup.instance.topology, setup.weights),
         "conditions": _conditions(plan),

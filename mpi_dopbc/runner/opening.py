@@ -87,9 +87,9 @@ def stopped_summary(
 def _begin(world: World, job: Job, stack: contextlib.ExitStack) -> tuple[Setup, RunFolder]:
     settings = Settings(**job.options)
     RunFolder.refuse_used(settings.out)
-    setup = set_up(settings, job, world.size)
+    setup = set_up(settings, job, world.size, choose_method="algorithm" not in job.options)
     description = provenance.describe_run(setup, world, job.objects)
-    label = re.sub(r".*:", "", settings.algorithm)  # of a user's algorithm, its class
+    label = re.sub(r".*:", "", setup.plan.settings.algorithm)  # of a user's algorithm, its class
     folder = stack.enter_context(RunFolder.create(settings.out, label))
     with folder.before_the_first_round():
         write_json(folder.settings, description)

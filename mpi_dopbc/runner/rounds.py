@@ -87,7 +87,9 @@ class RoundLoop:
         except RowError as error:
             raise self._failure(error, f"after round {done}", done) from error
         if self._sleepy:
-            state["last_actions"] = Saved(self.batch.own.columns, self._last_actions)
+            state["last_actions"] = Saved(
+                self._plan.model.places(self._near.agents), self._last_actions
+            )
         if self._plan.conditions.may(Effect.LATE):
             state["in_flight"] = saved_in_flight(self.exchange, self._near, done)
         return state

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.algorithms.base import Method, RankLoad, RunContext, Tuning
-from mpi_dopbc.algorithms.catalogue import check_applicable, find_method
+from mpi_dopbc.algorithms.catalogue import check_applicable, find_method, usual_methods
 from mpi_dopbc.algorithms.scales import Scales, measure
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.conditions import FaultInputs
@@ -29,7 +29,7 @@ from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights, make_weights
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, check_memory
-from mpi_dopbc.problems.normalised import Normalised
+from mpi_dopbc.problems.normalised import normalised
 from mpi_dopbc.results import advice
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.plan import Plan
@@ -75,17 +75,21 @@ def _load_network(settings: Settings, spec: Any, default: int, agents: int | Non
     return topology
 
 
-def set_up(settings: Settings, job: Job, ranks: int) -> Setup:
+def set_up(settings: Settings, job: Job, ranks: int, choose_method: bool = False) -> Setup:
+    """With `choose_method`, the algorithm is the usual one for the problem's form."""
     with held_warnings() as from_files:
-        setup = _set_up(settings, job, ranks)
+        setup = _set_up(settings, job, ranks, choose_method)
     return dataclasses.replace(setup, warnings=from_files + setup.warnings)
 
 
-def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
-    # The algorithm comes first, since a typing error should not wait for the data.
+def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Setup:
+    # The algorithm comes first if it can, since a typing error should not wait for the data.
+    instance = load_instance(settings, job, ranks) if choose_method else None
+    if instance:
+        settings = dataclasses.replace(settings, algorithm=usual_methods(instance.model)[0])
     algorithm = job.objects.get("algorithm", settings.algorithm)
     method = find_method(algorithm, settings.set | job.objects.get("set", {}))
-    instance = _instance(settings, job, ranks)
+    instance = instance or load_instance(settings, job, ranks)
     model, topology = instance.model, instance.topology
     rounds, first_record = _horizon(settings, instance.stream), instance.stream.records(1, 1)[0]
     weights = make_weights(topology, settings.weights, job.objects.get("weights"))
@@ -124,7 +128,7 @@ def _set_up(settings: Settings, job: Job, ranks: int) -> Setup:
     return Setup(plan, instance, weights, scales, times, memory, inputs, notes, warnings)
 
 
-def _instance(settings: Settings, job: Job, ranks: int) -> Instance:
+def load_instance(settings: Settings, job: Job, ranks: int) -> Instance:
     """Build the problem, which loads the topology once it knows how many agents it has."""
     spec = job.objects.get("topology", settings.topology)
     data = None if settings.data is None else Path(settings.data)
@@ -159,7 +163,7 @@ def _tune(
             scales = measure(context.model, first_record, staleness)
             if not context.settings.normalise:
                 return context, scales, method.tune(context, scales)
-            model = Normalised(context.model, scales.units)
+            model = normalised(context.model, scales.units)
             context = dataclasses.replace(context, model=model, units=scales.units)
             return context, scales, method.tune(context, measure(model, first_record, staleness))
     except RowError as error:
@@ -189,7 +193,7 @@ def _horizon(settings: Settings, stream: Stream) -> int:
 
 def _window(context: RunContext, method: Method, stream: Stream) -> int:
     settings, rounds = context.settings, context.horizon
-    width = max(context.record_size, context.model.dimension)
+    width = max(context.record_size, int(context.model.sizes.sum()))
     if not isinstance(settings.window, str):
         if stream.reacts and settings.window > 1:
             raise InputError("this problem reacts to each round's action, so --window must be 1")

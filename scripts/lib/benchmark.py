@@ -119,6 +119,12 @@ def paths():
             wall_seconds(1, *study, "--jobs", 2),
         ),
     }
+    if corpus := os.environ.get("MPI_DOPBC_CORPUS"):
+        data = "--problem", "logistic", "--data", Path(corpus, "samples/mushrooms.txt").resolve()
+        rows["`dogd` on the mushrooms over a NumPy script that also scores, 16 agents"] = (
+            a_round(1, 407, *data, "--agents", 16, "--step-scale", 1),
+            peer(1, "dogd", 407),
+        )
     print("| | this | that | ratio (range) |")
     print("| --- | --- | --- | --- |")
     for title, pair in rows.items():

@@ -7,13 +7,14 @@ An experiment yields a table's header and rows, which take the place of what sta
 import re
 import sys
 
+import common_tables
 import method_tables
 import network_tables
 import paper_tables
 import warning_tables
 from trials import DOCS, NoCorpusError
 
-MODULES = (paper_tables, method_tables, network_tables, warning_tables)
+MODULES = (paper_tables, method_tables, network_tables, warning_tables, common_tables)
 EXPERIMENTS = {one.__name__: one for module in MODULES for one in module.EXPERIMENTS}
 
 

@@ -1,11 +1,12 @@
 """The programs that the benchmark measures against. Each prints its seconds a round.
 
-Usage: peers.py disropt|bare|loop|copy ROUNDS. The graph is a ring, and a message is the default
-problem's: 4 values an agent and 2 duals.
+Usage: peers.py disropt|bare|loop|copy|dogd ROUNDS. The graph is a ring. Except for dogd, a message
+is the default problem's: 4 values an agent and 2 duals.
 """
 
 import os
 import sys
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -89,9 +90,30 @@ def copy(rounds, agents=2048):
     print((perf_counter() - began) / rounds)
 
 
+def dogd(rounds, agents=16):
+    """dogd on the mushrooms, with all agents in one array and each scored on all the samples."""
+    text = Path(os.environ["MPI_DOPBC_CORPUS"], "samples/mushrooms.txt").read_text()
+    lines = [line.split() for line in text.splitlines()]
+    features, labels = np.zeros((len(lines), 126)), np.array([2.0 * int(w[0]) - 1 for w in lines])
+    for row, words in zip(features, lines, strict=True):
+        row[[int(word.partition(":")[0]) - 1 for word in words[1:]]] = 1
+    same, x, costs = np.eye(agents), np.zeros((agents, 126)), np.zeros(agents)
+    weights = (4 * same + np.roll(same, 1, axis=0) + np.roll(same, -1, axis=0)) / 6
+    began = perf_counter()
+    for t in range(1, rounds + 1):
+        a, y = (part[(t - 1) * agents : t * agents] for part in (features, labels))
+        x = weights @ x
+        margins = x @ a.T * y
+        costs += np.logaddexp(0, -margins).sum(axis=1) + 0.005 * agents * (x * x).sum(axis=1)
+        x = x - ((-y / (1 + np.exp(margins.diagonal())))[:, None] * a + 0.01 * x) / t**0.5
+        x *= 10 / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 10)
+    print((perf_counter() - began) / rounds)
+    assert round(costs.mean() - 929.2891) == 236, "it is not the run that it is compared with"
+
+
 if __name__ == "__main__":
     name, count = sys.argv[1], int(sys.argv[2])
-    if name in ("loop", "copy"):
-        {"loop": loop, "copy": copy}[name](count)
+    if name in (alone := {"loop": loop, "copy": copy, "dogd": dogd}):
+        alone[name](count)
     else:
         timed_on_ranks({"disropt": disropt, "bare": bare}[name], count)

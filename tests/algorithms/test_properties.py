@@ -4,13 +4,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mpi_dopbc
-from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.problems.catalogue import PROBLEMS
 
-from instances import Shapes, budget_qp, random_qp, saved
+from instances import OF_BLOCKS, Shapes, budget_qp, random_qp, saved
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", OF_BLOCKS)
 @pytest.mark.parametrize("changed", [1, 17])
 def test_no_action_depends_on_its_own_round_or_a_later_one(tmp_path, algorithm, changed):
     arrays, actions = random_qp(0, separable=True), []
@@ -26,7 +25,7 @@ def test_no_action_depends_on_its_own_round_or_a_later_one(tmp_path, algorithm, 
 
 @pytest.mark.parametrize(
     "options",
-    [{"algorithm": name} for name in ALGORITHMS if name != "sinha-vaze"]
+    [{"algorithm": name} for name in OF_BLOCKS if name != "sinha-vaze"]
     + [{"step": "decaying"}, {"step": "adaptive"}, {"trigger": 0.2}],
     ids=str,
 )
@@ -55,7 +54,7 @@ def test_anytime_steps_need_no_horizon(options):
     assert np.array_equal(short.actions, long.actions[:50])
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", OF_BLOCKS)
 def test_every_algorithm_finds_a_known_optimum(tmp_path, algorithm):
     """The nearest point to 1 with sum x <= 1 is 1/4 everywhere; the start is at 0."""
     options = saved(tmp_path, budget_qp(True, [1]))
@@ -66,7 +65,7 @@ def test_every_algorithm_finds_a_known_optimum(tmp_path, algorithm):
     assert_allclose(result.actions[-500:].mean(axis=0), 0.25, atol=tolerance)
 
 
-@pytest.mark.parametrize("problem", sorted(PROBLEMS.keys() - {"qp"}))
+@pytest.mark.parametrize("problem", sorted(PROBLEMS.keys() - {"qp", "logistic", "ridge"}))
 @pytest.mark.parametrize("algorithm", ["dopbc", "relay"])
 def test_every_problem_is_learnt(problem, algorithm):
     result = mpi_dopbc.run(problem=problem, algorithm=algorithm, agents=5, rounds=600)

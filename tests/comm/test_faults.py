@@ -13,7 +13,7 @@ from mpi_dopbc.runner.job import job_of
 from mpi_dopbc.runner.setup import set_up
 from mpi_dopbc.settings import Settings
 
-from instances import PLAIN
+from instances import PLAIN, fitting
 from support import read_csv, stop
 
 QUICK = {"hindsight": False}
@@ -113,7 +113,7 @@ def test_a_run_that_a_release_began_wrongly_says_so(tmp_path, slow_links, mended
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("options", [{}, {"loss": 0.1}, {"step": "adaptive"}, {"compress": "topk"}])
 def test_a_method_states_the_size_of_its_messages(tmp_path, algorithm, options):
-    options = options | {"problem": "tracking", "algorithm": algorithm, "agents": 6, "rounds": 12}
+    options = fitting(options | {"algorithm": algorithm, "agents": 6, "rounds": 12})
     try:
         plan = plan_of(**options)
     except mpi_dopbc.InputError:

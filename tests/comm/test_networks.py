@@ -12,7 +12,7 @@ from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.arrays import batches
 
 import network_transcriptions as plain
-from instances import PLAIN, example, random_qp, saved
+from instances import PLAIN, example, fitting, random_qp, saved
 from network_transcriptions import ALL_FAULTS, FAULTS, LOPSIDED, Network
 from support import read_csv, stop
 from transcriptions import Game
@@ -121,7 +121,7 @@ def test_draws_have_their_chances_and_each_link_may_have_its_own_loss(tmp_path):
     ids=str,
 )
 def test_every_method_resumes_with_messages_in_flight(tmp_path, method):
-    options = {"graph": LOPSIDED, "problem": "tracking", "rounds": 45} | QUICK | ALL_FAULTS | method
+    options = {"graph": LOPSIDED, "rounds": 45} | QUICK | ALL_FAULTS | fitting(method)
     stop(3, tmp_path, window=7, **options)
     resumed, unbroken = mpi_dopbc.run(resume=tmp_path, **options), mpi_dopbc.run(**options)
     assert np.array_equal(resumed.actions, unbroken.actions)

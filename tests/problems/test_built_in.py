@@ -40,6 +40,8 @@ def roads(tmp_path):
 def instance(request, tmp_path, roads):
     name, spec, data = request.param, "ring", None
     param = {"routing": {"max_utilisation": 0.6}, "roads": {"max_utilisation": 0.9}}.get(name, {})
+    if name in ("logistic", "ridge"):  # test_learning.py has their common form
+        param = {"split": "features", "budget": 0.5, "dimension": 7}
     if name.endswith("qp"):
         arrays = random_qp(0, (2, 1, 3, 1), rounds=30)
         if name == "changing-qp":

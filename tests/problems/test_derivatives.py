@@ -15,6 +15,8 @@ from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.instance import ProblemInputs
 
+from instances import OF_BLOCKS
+
 USAGE = np.random.default_rng(0).random((2, 6))
 BLOCKS = [slice(0, 2), slice(2, 2), slice(2, 3), slice(3, 6)]
 
@@ -172,7 +174,7 @@ SETS = [
 
 @pytest.mark.parametrize(
     ("algorithm", "step"),
-    [(name, step) for name, kind in ALGORITHMS.items() for step in kind.step_rules],
+    [(name, step) for name in OF_BLOCKS for step in ALGORITHMS[name].step_rules],
 )
 def test_every_method_and_step_learns_on_the_new_sets_by_differences(algorithm, step):
     target, space = np.array([2, 0, 0, 0, 1, 2, 2, 2, 0.5]), Product(*SETS)

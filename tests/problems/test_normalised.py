@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 
 import mpi_dopbc
 from mpi_dopbc import Ball, Box, ConvexSet, FixedSumBox, L1Ball, Problem, Product, Simplex
-from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 
-from instances import PLAIN, Tolls, budget_qp, saved
+from instances import OF_BLOCKS, ONLY_COMMON, PLAIN, Regression, Tolls, budget_qp, saved
 from support import stop
 
 QUICK = {"normalise": True, "record_actions": True, "hindsight": False, "sample_every": 1}
@@ -48,7 +47,7 @@ class Rescaled(Problem):
         return self.of_g[:, None] * self.USES / self.of_x
 
 
-METHODS = [{"algorithm": name} for name in (*ALGORITHMS, PLAIN)] + [
+METHODS = [{"algorithm": name} for name in (*OF_BLOCKS, PLAIN)] + [
     {"algorithm": "relay", "step": "distance", "keep_tightest": True},
     {"algorithm": "relay", "asleep": 0.2, "delay": "0:1"},
     {"algorithm": "dopbc", "step_scale": 1, "dual_max": 0.3, "trigger": 0.05},
@@ -64,6 +63,30 @@ def test_other_units_change_no_action(seed):
     assert_allclose(other.actions / problem.of_x, one.actions, rtol=0, atol=1e-7)
     assert other.cost == pytest.approx(of_f * one.cost, rel=1e-7)
     assert_allclose(other.violation, of_g * one.violation, rtol=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["yuan2022", *ONLY_COMMON])
+def test_other_units_change_no_point_in_the_common_form(algorithm):
+    class Scaled(Regression):
+        def __init__(self, agents):
+            self.agents, self.set = agents, Ball([30, 0, 0], 450)
+
+        def cost(self, x, row):
+            return 1e4 * super().cost(x / 300, row)
+
+        def cost_gradient(self, x, row):
+            return 1e4 / 300 * super().cost_gradient(x / 300, row)
+
+        def constraint(self, x, row):
+            return [1e-3, 50] * super().constraint(x / 300, row)
+
+        def constraint_jacobian(self, x, row):
+            return np.c_[[1e-3, 50]] / 300 * super().constraint_jacobian(x / 300, row)
+
+    options = QUICK | {"algorithm": algorithm, "agents": 4, "rounds": 40}
+    one, other = (mpi_dopbc.run(problem=kind, **options) for kind in (Regression, Scaled))
+    assert np.ptp(one.actions, axis=0).min() > 1e-3
+    assert_allclose(other.actions / 300, one.actions, rtol=0, atol=1e-7)
 
 
 def test_without_it_they_do():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import mpi_dopbc
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 
-from instances import GOLDEN_OPTIONS, Shapes, Tolls, golden_answers, random_qp, saved
+from instances import GOLDEN_OPTIONS, Shapes, Tolls, fitting, golden_answers, random_qp, saved
 from support import on_first, read_csv
 
 pytestmark = pytest.mark.mpi(min_size=5)
@@ -41,10 +41,9 @@ def test_the_result_does_not_depend_on_ranks_or_window(comm, graph, agents, vari
     options = {
         "graph": graph,
         "agents": agents,
-        "problem": "tracking",
         "rounds": 60,
         "hindsight": False,
-    } | variant
+    } | fitting(variant)
     options |= {"record_actions": True, "latency": 0.01, "bandwidth": 1e5}
     alone, spread = on_first(1, comm, **options), on_first(5, comm, window=7, **options)
     assert_allclose(spread.actions, alone.actions, atol=1e-9)

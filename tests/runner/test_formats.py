@@ -57,15 +57,20 @@ def test_the_report_passes_over_a_column_that_a_later_version_added(tmp_path):
     assert write_report(tmp_path)[0].read_text() == before
 
 
-@pytest.mark.parametrize("name", ["own-algorithm", "flooding", "late-relay", "epochs"])
-def test_messages_in_flight_and_agents_attributes_resume(tmp_path, monkeypatch, name):
-    shutil.copytree(TESTS / "data/format-1-exchange", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [("exchange", name) for name in ("own-algorithm", "flooding", "late-relay", "epochs")]
+    + [("common", name) for name in ("dogd", "one-point", "kept-rounds")],
+)
+def test_the_later_kinds_of_state_resume(tmp_path, monkeypatch, folder, name):
+    shutil.copytree(TESTS / f"data/format-1-{folder}", tmp_path, dirs_exist_ok=True)
     monkeypatch.syspath_prepend(tmp_path)
     resumed, finished = (
         mpi_dopbc.run(resume=tmp_path / name / at) for at in ("stopped", "finished")
     )
     assert resumed.summary["timing"]["launches"] == 2
     np.testing.assert_allclose(resumed.actions, finished.actions, atol=1e-7)
+    assert resumed.summary.get("agent_cost") == pytest.approx(finished.summary.get("agent_cost"))
     for key in ("messages", "bytes", "delivered", "lost", "mean_age"):
         assert resumed.summary["communication"][key] == finished.summary["communication"][key]
 

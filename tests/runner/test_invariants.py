@@ -74,7 +74,7 @@ def check_link(case, row):
     options = case.options
     source, target = int(row["source_label"]), int(row["target_label"])
     messages, delivered, lost = (int(row[key]) for key in ("messages", "delivered", "lost"))
-    always_sends = case.method not in (*RELAYS, "sinha-vaze", "Chatter")
+    always_sends = case.method not in (*RELAYS, "sinha-vaze", "Chatter", "local-ogd")
     assert messages <= case.open_rounds(source, target)
     if always_sends and not options.keys() & {"trigger", "link_failure", "asleep"}:
         assert messages == case.open_rounds(source, target)

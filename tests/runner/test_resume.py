@@ -15,7 +15,7 @@ from mpi_dopbc import InputError, RunError
 from mpi_dopbc.algorithms.catalogue import ALGORITHMS
 from mpi_dopbc.results.folder import RunFolder
 
-from instances import Shapes, Tolls, random_qp, saved
+from instances import Shapes, Tolls, fitting, random_qp, saved
 from support import document, stop
 
 NOW = 1e-9
@@ -44,7 +44,7 @@ def assert_same(one, other):
     ids=lambda variant: "-".join(variant) + str(variant.get("algorithm", "")),
 )
 def test_a_run_stopped_three_times_equals_an_unbroken_one(tmp_path, variant):
-    options = SMALL | {"problem": "tracking"} | variant
+    options = SMALL | fitting(variant)
     stop(3, tmp_path, **options)
     resumed = mpi_dopbc.run(resume=tmp_path, **options)
     assert resumed.summary["timing"]["launches"] == 4

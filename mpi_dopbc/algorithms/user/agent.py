@@ -81,7 +81,8 @@ class Feedback:
     """The cost f_t and the constraints g_t of one round. Every result is a new array.
 
     Each method takes `x`, any joint point of d numbers. Under `Agent.bandit` the two that give
-    derivatives are an error. An agent may keep it for a later round.
+    derivatives are an error. An agent may keep it for a later round. On a `CommonProblem` these
+    are the agent's own loss f_it and constraints g_it.
     """
 
     def __init__(self, model: Model, oracle: Oracle | None, record: Floats) -> None:
@@ -141,7 +142,7 @@ class Me:
         rounds: T, the horizon.
         dimension: d, the length of the joint action.
         constraints: m, the length of g_t.
-        block: The slice of the joint action that this agent plays.
+        block: The slice of the joint action that this agent plays; all of it on a `CommonProblem`.
         set: The set of its block.
         joint_set: The set of the joint action.
         in_neighbours: The agents that can send to it, in order.

@@ -22,6 +22,7 @@ from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.messages import Arrays, Arrival
 from mpi_dopbc.errors import InputError, RowError
 from mpi_dopbc.files.user_classes import Portable, find_class, keys_of, locate, spec_of
+from mpi_dopbc.problems.model import ProblemForm
 
 _STEP_OPTIONS = ("step", "step_exponent", "step_scale", "dual_max")
 
@@ -29,9 +30,11 @@ _STEP_OPTIONS = ("step", "step_exponent", "step_scale", "dual_max")
 class UserMethod(Method):
     """A user's algorithm. `given` is its class, or the name `file.py:Name` or `module:Name`."""
 
+    forms = tuple(ProblemForm)
     may_be_slow = True
     remedy = (
-        "compare it with --algorithm relay, whose multiplier rises while a constraint is broken"
+        "compare it with --algorithm relay, or with yuan2022 in the common form, whose multipliers "
+        "rise while a constraint is broken"
     )
 
     def __init__(self, given: Any, parameters: Mapping[str, Any]) -> None:
@@ -54,7 +57,13 @@ class UserMethod(Method):
         try:
             entering = np.flatnonzero(links.receivers == 0)
             trial = AgentProxy(
-                self._recipe.value, context, 0, 0, entering, ports, partial(Feedback, model, None)
+                self._recipe.value,
+                context,
+                0,
+                0,
+                entering,
+                ports,
+                partial(Feedback, model.local, None),
             )
             self._numbers = len(trial.saved()) / 8
         except RowError as error:
@@ -143,8 +152,8 @@ class UserAgents(AgentBatch):
         ports: list[dict[int, int]] = [{} for _ in rows]
         for port, (row, link) in enumerate(zip(near.out_rows, near.leaving, strict=True)):
             ports[row][int(links.receivers[link])] = port
-        oracle = None if recipe.kind.bandit else model.oracle(model.everything())
-        self._feedback_of = feedback_of = partial(Feedback, model, oracle)
+        oracle = None if recipe.kind.bandit else model.local.oracle(model.everything())
+        self._feedback_of = feedback_of = partial(Feedback, model.local, oracle)
         entering = [near.entering[near.in_rows == row] for row in rows]
         self._proxies = [
             AgentProxy(recipe, context, row, index, entering[row], ports[row], feedback_of)
@@ -173,9 +182,11 @@ class UserAgents(AgentBatch):
         return self._actions
 
     def update(self, t: int, record: Floats) -> None:
-        record = record.copy()  # the window's buffer holds later rounds too
+        rows = self.model.rows(record)
+        shared = rows[0].copy() if len(rows) == 1 else None  # the buffer holds later rounds too
         for proxy, _ in self._awake:
-            proxy.update(t, self._feedback_of(record))
+            own = rows[proxy.me.index].copy() if shared is None else shared
+            proxy.update(t, self._feedback_of(own))
         if t & (t - 1) == 0:  # in rounds 1, 2, 4, ..., for attributes that `__init__` did not make
             self.saved()
 

@@ -19,6 +19,7 @@ from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, refuse_
 from mpi_dopbc.problems.model import inner_points
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.problems.user import checks
+from mpi_dopbc.problems.user.common import SummedModel
 from mpi_dopbc.problems.user.model import (
     DERIVATIVES,
     CustomModel,
@@ -28,7 +29,7 @@ from mpi_dopbc.problems.user.model import (
     invoke,
     snapshot_of,
 )
-from mpi_dopbc.problems.user.problem import Problem
+from mpi_dopbc.problems.user.problem import CommonProblem, Problem
 
 _OFFERED = ("agents", "graph", "data", "seed")
 
@@ -51,17 +52,19 @@ def build(
         raise InputError(f"a problem is a subclass of mpi_dopbc.Problem, which {given!r} is not")
     name = type(problem).__name__
     checks.check_attributes(problem)
-    topology = request.topology(len(problem.sets))
+    common = problem if isinstance(problem, CommonProblem) else None
+    topology = request.topology(int(common.agents) if common else len(problem.sets))
     snapshot = snapshot_of(problem)
     try:
         with np.errstate(all="ignore"):
             stream = CustomStream(problem, snapshot.value, request.seed)
-            model, record = CustomModel(snapshot, stream.record_shape), stream.records(1, 1)[0]
+            model = (SummedModel if common else CustomModel)(snapshot, stream.record_shape)
+            record = stream.records(1, 1)[0]
             model.in_float32 = checks.computed_in_float32(model, record)
             warnings = checks.broken_promises(model, record)
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
-    return Instance(model, stream, topology, _notes(model), warnings, source)
+    return Instance(model.for_agents(), stream, topology, _notes(model), warnings, source)
 
 
 def own_keys(kind: type) -> list[str] | None:
@@ -121,7 +124,12 @@ class CustomStream(Stream):
         self._problem, self._rng = problem, generator(seed, Purpose.FEEDBACK)
         self.reacts = type(problem).observe is not Problem.observe
         self._first = call(problem, "feedback", 0, None, 1, self._rng)
-        self.record_shape = self._first.shape
+        self.record_shape, self._argument = self._first.shape, self._first
+        if isinstance(original, CommonProblem):
+            if self.record_shape[:1] != (original.agents,):
+                wanted = f"a row for each of the {original.agents} agents"
+                raise RowError(0, f"feedback returned shape {self.record_shape}, not {wanted}")
+            self._argument = self._first[0, ...]
         self._point = inner_points(Product(*original.sets), 1)[0]
         self._functions = _functions(original, len(self._point))
         self._expected = self._probe(original, 0)
@@ -144,7 +152,7 @@ class CustomStream(Stream):
     def _probe(self, problem: Problem, row: int) -> dict[str, Floats]:
         """Return what each of the user's functions gives at one point, under round 1's record."""
         return {
-            name: call(problem, name, row, shape, self._point.copy(), self._first.copy(), *more)
+            name: call(problem, name, row, shape, self._point.copy(), self._argument.copy(), *more)
             for name, (shape, more) in self._functions.items()
         }
 

@@ -7,10 +7,10 @@ import numpy as np
 from mpi_dopbc.arrays import SINGLE_ROUNDING, Flags, Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.model import Model
-from mpi_dopbc.problems.sets import Product
+from mpi_dopbc.problems.sets import ActionSet, Product
 from mpi_dopbc.problems.user.expressions import disagreements
 from mpi_dopbc.problems.user.model import CustomModel, defines
-from mpi_dopbc.problems.user.problem import Problem
+from mpi_dopbc.problems.user.problem import CommonProblem, Problem
 
 _NAMES = ("cost", "constraint")
 _CHORDS = 4
@@ -18,6 +18,12 @@ _CHORDS = 4
 
 def check_attributes(problem: Problem) -> None:
     name, sets = type(problem).__name__, getattr(problem, "sets", None)
+    if isinstance(problem, CommonProblem):
+        agents = getattr(problem, "agents", None)
+        if not isinstance(agents, int | np.integer) or agents < 1:
+            raise InputError(f"{name} needs `agents`: their number, which __init__ may take")
+        if not isinstance(getattr(problem, "set", None), ActionSet):
+            raise InputError(f"{name} needs `set`: the one action set of the common decision")
     if not isinstance(sets, list | tuple) or not sets:
         raise InputError(f"{name} needs `sets`: a list with an action set for each agent")
     space = Product(*sets)

@@ -120,6 +120,10 @@ class CustomModel(Model):
         # The sets may hold the user's code too, which only the snapshot can carry.
         return CustomModel, (self._snapshot, self._record_shape), {"in_float32": self.in_float32}
 
+    def for_agents(self) -> Model:
+        """Return the model that the rounds are played with."""
+        return self
+
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
         f, g = np.empty(len(points)), np.empty((len(points), self.constraints))
         for row, (x, record) in enumerate(zip(points, records, strict=True)):

@@ -86,3 +86,28 @@ class Problem(ABC):
     def hindsight_optimum(self, records: Floats) -> ArrayLike | None:
         """Return the best fixed action over the rounds, or None to leave it to the solvers."""
         return None
+
+
+class CommonProblem(Problem):
+    """All agents seek one decision in `set`, and each sees only its own loss and constraints.
+
+    `feedback` returns a row for each agent, and the functions of `x` and `record` are given one
+    such row: they are that agent's f_it and g_it. Each agent plays a whole point, which is scored
+    on everybody's rows. So `observe` gets N points, and the hindsight hooks get T x N rows, whose
+    costs they add up and whose constraints must all hold. The rest is as for `Problem`.
+    """
+
+    agents: int
+    """N, the number of agents."""
+
+    set: ActionSet
+    """The set of the common decision, whose length is d."""
+
+    @property
+    def sets(self) -> Sequence[ActionSet]:  # type: ignore[override]
+        """The one set, as a list."""
+        return [self.set]
+
+    def feedback(self, t: int, rng: np.random.Generator) -> ArrayLike:
+        """Return the rows of round t along a first axis. By default row i is the number i."""
+        return np.arange(self.agents)

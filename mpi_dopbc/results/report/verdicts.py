@@ -138,7 +138,8 @@ def _peaks(run: Run, column: str) -> tuple[float, float]:
 def judge_comparison(comparison: Comparison) -> dict[str, Verdict]:
     regrets = {"Which had least regret?": _regret(comparison)}
     for name, measure in MEASURES.items():
-        if isinstance(measure, Regret) and comparison.shows(name) and _at_longest(comparison, name):
+        is_a_regret = isinstance(measure, Regret) and not measure.drawn_with
+        if is_a_regret and comparison.shows(name) and _at_longest(comparison, name):
             question, noun = f"Which had least {measure.label}?", measure.label.capitalize()
             regrets.setdefault(question, _least(comparison, name, noun, _rounded))
     return regrets | {
@@ -172,6 +173,8 @@ def _least(comparison: Comparison, measure: str, noun: str, say: Callable[[float
     if others := [label for label in values if label not in winners]:
         second = min(others, key=values.__getitem__)
         evidence += f" Next is {second}, with {say(values[second])}."
+        if values[last := max(others, key=values.__getitem__)] > values[second]:
+            evidence += f" Last is {last}, with {say(values[last])}."
     if comparison.mixes_instances:
         evidence += " The groups do not all solve the same instance."
     if len(winners) > 2:

@@ -16,10 +16,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpi_dopbc.algorithms.catalogue import ALGORITHMS, find_method
+from mpi_dopbc.algorithms.catalogue import ALGORITHMS, find_method, usual_methods
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
 from mpi_dopbc.files.digests import digest_of
+from mpi_dopbc.files.text import held_warnings
 from mpi_dopbc.files.user_classes import helpers_of, locate, names_a_class
 from mpi_dopbc.files.writing import plain
 from mpi_dopbc.problems.catalogue import problem_keys
@@ -28,7 +29,7 @@ from mpi_dopbc.results.folder import FORMAT, RunFolder
 from mpi_dopbc.runner import provenance
 from mpi_dopbc.runner.job import Job, job_of
 from mpi_dopbc.runner.provenance import check_files
-from mpi_dopbc.runner.setup import Setup, default_agents, set_up
+from mpi_dopbc.runner.setup import Setup, default_agents, load_instance, set_up
 from mpi_dopbc.settings import CODE_OPTIONS, MAPPINGS, OPTIONS, Settings, flag, read_options
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 from mpi_dopbc.studies.comparison.options import GridOptions, Objects
@@ -37,8 +38,6 @@ from mpi_dopbc.validators import as_typed, read_pairs, to_save
 Cell = dict[str, Any]  # every option that was given, with one value each
 
 OWNERS = {"param": "problem", "set": "algorithm"}  # the option to which their keys belong
-
-_DEFAULT_AXES = {"algorithm": ["dopbc", "dopbc-rectified", "relay"], "topology": ["ring"]}
 
 
 def cells_of(
@@ -128,7 +127,8 @@ class Design:
 def describe(options: GridOptions, objects: Objects, ranks: int) -> dict[str, Any]:
     """Return `grid.json`, after setting up some of the runs so that bad input shows now."""
     fixed, given = _split(options)
-    axes = _DEFAULT_AXES | given
+    axes = {"algorithm": [], "topology": ["ring"]} | given
+    axes["algorithm"] = axes["algorithm"] or _usual_methods(fixed, axes, objects, ranks)
     command = None if objects else _command(fixed, axes, ranks)
     axes = {name: axes[name] for name in sorted(axes, key=_axis_order)}
     takers = _takers({name: [value] for name, value in fixed.items()} | axes, objects)
@@ -159,6 +159,23 @@ def describe(options: GridOptions, objects: Objects, ranks: int) -> dict[str, An
         "files": files,
         "objects": _digests(objects),
     }
+
+
+def _usual_methods(
+    fixed: Mapping[str, Any], axes: Mapping[str, list[Any]], objects: Objects, ranks: int
+) -> list[str]:
+    """Return the usual methods for the forms of the study's problems."""
+    given = {name: [value] for name, value in fixed.items()} | dict(axes)
+    values = {
+        name: given[name] for name in given if name.partition(".")[0] not in ("algorithm", "set")
+    }
+    cells = [
+        cell | {"algorithm": "dopbc"} for cell in cells_of({}, values, _takers(values, objects))
+    ]
+    jobs = (cell_job(cell, objects, default_agents(ranks)) for cell in _representatives(cells))
+    with held_warnings():
+        models = [load_instance(Settings(**job.options), job, ranks).model for job in jobs]
+    return list(dict.fromkeys(name for model in models for name in usual_methods(model)))
 
 
 def check_same(
@@ -276,7 +293,7 @@ def _check_cell(cell: Cell, objects: Objects, ranks: int) -> Setup:
 
     def set_up_cell(chosen: Cell) -> Setup:
         job = cell_job(chosen, objects, default_agents(ranks))
-        return set_up(Settings(**job.options), job, ranks)
+        return set_up(Settings(**job.options), job, ranks, choose_method="algorithm" not in chosen)
 
     try:
         return set_up_cell(cell)

@@ -67,6 +67,7 @@ def test_a_qp_in_which_every_term_changes(tmp_path):
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "qp"])
 def test_every_built_in_problem_against_one_round_at_a_time(name):
     model, records = rounds_of(name, 4)
+    model = model.for_hindsight()
     found, costs = optima(model, records)
     assert found.status == "optimal"
     for cost, record in zip(costs, records[:, None], strict=True):

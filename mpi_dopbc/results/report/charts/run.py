@@ -28,7 +28,7 @@ def draw_rounds(series: Curves, summary: Record, only: Collection[str] = ()) -> 
         measure
         for name, measure in ROUND_MEASURES.items()
         if name in (only or series) and _has(series, name)
-        if measure.applies_to(summary) and not measure.drawn_with
+        if measure.applies_to(summary) and measure.caption
     ]
     drawn.sort(key=lambda measure: measure.name == "cost")
     figures = {measure.name: _chart(measure, series, COLUMN) for measure in drawn[:-1]}

@@ -1,0 +1,38 @@
+"""The methods of the common form, on public samples and in a published experiment."""
+
+import runpy
+
+from trials import ROOT, corpus, number, runs
+
+
+def mushrooms():
+    options = {"problem": "logistic", "data": corpus("samples/mushrooms.txt"), "agents": 16}
+    printed = {"step": "decaying", "step_scale": 1}
+    methods = {
+        "`dogd`, s = 1": {"algorithm": "dogd"} | printed,
+        "`dogd`, s = 1, on the complete graph": {"algorithm": "dogd", "graph": "complete"}
+        | printed,
+        "`local-ogd`, s = 1": {"algorithm": "local-ogd"} | printed,
+        "`dogd`": {"algorithm": "dogd"},
+        "`dogd --step distance`": {"algorithm": "dogd", "step": "distance"},
+        "`yuan2022`": {"algorithm": "yuan2022"},
+    }
+    splits = [{"param": {"split": split}} for split in ("rows", "labels")]
+    yield "regret (worst agent's), accuracy", "split by rows", "split by labels"
+    for label, method in methods.items():
+        rows = runs([options | method | split for split in splits])
+        regrets = (f"{number(row['regret'])} ({number(row['worst_regret'])})" for row in rows)
+        shares = (f"{row['accuracy']['mean']:.0%}" for row in rows)
+        yield label, *map(", ".join, zip(regrets, shares, strict=True))
+
+
+def yuan():
+    study = runpy.run_path(str(ROOT / "examples" / "yuan_2022.py"))["study"](jobs=2, report=False)
+    horizons = [row["rounds"] for row in study.summary["groups"][0]["horizons"]]
+    measures = {"worst_regret": "worst regret", "violation": "violation"}
+    yield "method", *(f"{label}, T = {T:,}" for label in measures.values() for T in horizons)
+    for group in study.summary["groups"]:
+        yield group["label"], *(number(row[name]) for name in measures for row in group["horizons"])
+
+
+EXPERIMENTS = (mushrooms, yuan)
