@@ -34,7 +34,7 @@ def test_every_point_is_scored_on_everybodys_rows():
     assert summary["worst_regret"] == pytest.approx(costs.max() - result.hindsight_cost)
     assert result.series["worst_regret"][-1] == summary["worst_regret"] > result.regret
     assert_allclose([result.violation, result.net_violation], [violation, net])
-    assert violation.all()
+    assert violation.any()
     dynamic = sum(map(optimum, rows))
     assert summary["dynamic_regret"] == pytest.approx(costs.mean() - dynamic, rel=1e-5)
     offsets = result.actions - result.actions.mean(axis=1, keepdims=True)

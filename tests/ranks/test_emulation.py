@@ -95,11 +95,12 @@ def test_every_send_goes_to_a_graph_neighbour_and_is_counted(comm, tmp_path, var
     nx.add_path(graph, range(4, comm.size))
     out = comm.bcast(tmp_path / "run")
     options = {"rounds": 30, "out": out, "report": False, "checkpoint_every": 1e-6, "window": 8}
-    mpi_dopbc.run(graph, "tracking", Spy(comm), **options, **variant)
+    mpi_dopbc.run(graph, comm=Spy(comm), **options, **fitting(variant))
 
     links = [row for row in read_csv(out / "links.csv") if row["source"] == str(comm.rank)]
     counted = Counter({int(row["target"]): int(row["bytes"]) for row in links})
-    neighbours = set() if variant.get("algorithm") == "sinha-vaze" else set(graph[comm.rank])
+    is_silent = variant.get("algorithm") in ("sinha-vaze", "local-ogd")
+    neighbours = set() if is_silent else set(graph[comm.rank])
     assert other_calls == []
     assert sent.keys() | persistent.keys() == neighbours
     assert (sent or Counter({peer: 30 * size for peer, size in persistent.items()})) == counted

@@ -26,14 +26,14 @@ from draws import (
     draw,
     each_method_and_fault,
 )
-from instances import Tolls
+from instances import ONLY_COMMON, Tolls
 from support import command, read_csv, stop
 
 NEVER = 1e-12  # a chance that is drawn against in every round, and does not come up
 
 
 def test_the_draws_have_every_built_in_method():
-    listed = re.search(r"--algorithm NAME(.*?)or a class", command("run", "--help").stdout, re.S)
+    listed = re.search(r"--algorithm NAME(.*?)or\s+a\s+class", command("run", "--help").stdout, re.S)
     assert sorted(re.findall(r"[\w-]+", re.sub(r"-\n\s*", "-", listed[1]))) == sorted(BUILT_IN)
 
 
@@ -187,7 +187,8 @@ def test_the_links_own_values_act_as_the_same_values_in_flags(method, use, tmp_p
     }[use]
     # The flags go with a graph whose links have other values, which they must replace. So the
     # problem is one that does not take those values for its capacities.
-    arguments = case.arguments(tmp_path, problem="tracking", latency=None, bandwidth=None)
+    problem = "ridge" if case.method in ONLY_COMMON else "tracking"
+    arguments = case.arguments(tmp_path, problem=problem, latency=None, bandwidth=None)
     equal_links = {"graph": case.graph(tmp_path, values=(latency_ms, bandwidth, loss))}
     assert_same_run(
         mpi_dopbc.run(**arguments | equal_links | from_links),
