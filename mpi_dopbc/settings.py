@@ -177,7 +177,7 @@ class Settings:
         "output", "", switch, True, "solve for the best fixed action, which the regret needs")
     hindsight_seconds: float | None = _option(
         "output", "SECONDS", _limit, None,
-        "the time limit of the general solve, for a problem of your own (default: 60 or more)")
+        "a time limit for the general solve, in place of its limit on work; inf lifts every limit")
     dynamic_regret: bool = _option(
         "output", "", switch, False, "also give the regret against each round's own optimum")
     report: bool = _option("output", "", switch, True, "write report.html")

@@ -1,11 +1,15 @@
-"""A problem's fixed structure: what turns a round's record of numbers into f_t and g_t."""
+"""A problem's fixed structure, which turns a round's record into the functions f_t and g_t.
+
+A record is the array of numbers that holds everything that changes from round to round.
+"""
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +17,9 @@ from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, ranges
 from mpi_dopbc.problems.sets import ActionSet, Product
 
 # (points, record) -> the selected entries of grad f_t, g_t at every point (points x m), and the
-# selected entries of each grad g_kt (entries x m). Callers do not write to these.
+# selected entries of each grad g_kt (entries x m). Callers must not write to these arrays.
 Oracle = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
-# Each call goes through the records of all the rounds again, in batches with a row a round.
+# Each call yields the records of all the rounds again, in batches that have a row for each round.
 History = Callable[[], Iterator[Floats]]
 
 
@@ -26,16 +30,29 @@ class Hindsight:
     status: str  # "optimal"; or "inaccurate", "infeasible", "failed" or "skipped", and the reason
     solver: str = "none"
     action: Floats | None = None
+    gap: float = 0.0  # if known, the most by which the action's mean cost is above the optimum
 
     @property
     def failed(self) -> bool:
         return self.status.startswith("failed")
 
 
-class Selection:
-    """A run of columns in each row of an array of points: usually each agent's own block.
+class Planes(NamedTuple):
+    """The tangent planes at x of a function with k values, and their errors apart from rounding.
 
-    Values on the selected entries are kept flat, one row's after another's.
+    At any y the function is at least `values - drops + (y - x) slopes - |y - x| slope_errors`.
+    """
+
+    values: Floats  # k
+    slopes: Floats  # d x k
+    drops: Floats | float = 0.0
+    slope_errors: Floats | float = 0.0
+
+
+class Selection:
+    """A range of columns in each row of an array of points, usually each agent's own block.
+
+    Values for the selected entries are kept in one flat array, row after row.
     """
 
     def __init__(self, starts: Ints, sizes: Ints) -> None:
@@ -66,10 +83,10 @@ class Selection:
 
 
 class Model(ABC):
-    """The structure that goes to every rank once. It holds no round's data."""
+    """The action sets and the form of f_t and g_t. It is sent to every rank once, without data."""
 
     separable = False  # whether f_t and g_t are sums of terms in one agent's action each
-    in_float32: frozenset[str] = frozenset()  # which of "cost" and "constraint" compute in it
+    in_float32: frozenset[str] = frozenset()  # "cost" or "constraint", if computed in float32
 
     def __init__(
         self, sets: Sequence[ActionSet], constraints: int, start: Floats | None = None
@@ -87,6 +104,7 @@ class Model(ABC):
         return Selection(self.starts[agents], self.sizes[agents])
 
     def everything(self, points: int = 1) -> Selection:
+        """Select all the columns of so many rows."""
         return Selection(np.zeros(points, dtype=np.intp), np.full(points, self.dimension))
 
     def inner_points(self, count: int) -> Floats:
@@ -101,7 +119,7 @@ class Model(ABC):
         """Return the function that differentiates in the selected entries alone."""
 
     def own_optimum(self, history: History) -> Hindsight | None:
-        """Return the best fixed action if this model has its own way to it, and else None."""
+        """Return the best fixed action if this model has a solver of its own, and else None."""
         return None
 
     def values_at(self, point: Floats, records: Floats) -> tuple[Floats, Floats]:
@@ -115,6 +133,21 @@ class Model(ABC):
     def rounding(self, function: str) -> float:
         """Return the relative rounding error of one operation in "cost" or "constraint"."""
         return float(np.finfo(np.float32 if function in self.in_float32 else float).eps)
+
+    def tangents(self, function: str, rough: bool = False) -> Callable[[Floats, Floats], Planes]:
+        """Return what gives the tangent planes of "cost" or "constraint", from x and a record.
+
+        With `rough`, a model may save work by leaving out the bounds on their errors.
+        """
+        oracle = functools.cache(lambda: self.oracle(self.everything()))
+
+        def at(x: Floats, record: Floats) -> Planes:
+            gradient, g, jacobian = oracle()(x[None], record)
+            if function == "cost":
+                return Planes(self.values_at(x, record[None])[0], gradient[:, None])
+            return Planes(g[0], jacobian)
+
+        return at
 
     def values_under(self, points: Floats, record: Floats) -> tuple[Floats, Floats]:
         """Return f and g at each of the points under one record."""
@@ -143,7 +176,7 @@ class ConicModel(Model):
 
 
 def inner_points(space: ActionSet, count: int) -> Floats:
-    """Return points of the set, always the same, away from both its centre and its edge.
+    """Return fixed trial points in the set, away from both its centre and its boundary.
 
     The first two go into a run's fingerprint, so checkpoints rely on it.
     """

@@ -139,7 +139,7 @@ def test_at_a_kink_the_hindsight_solve_gets_a_true_subgradient():
         def cost(self, x, record):
             return x.max()
 
-    slopes = build(Highest).model.subgradient("cost")(0, np.full(5, 0.5), np.empty(0))
+    slopes = build(Highest).model.tangents("cost")(np.full(5, 0.5), np.empty(0)).slopes
     assert_allclose(np.sort(slopes[:, 0]), [0, 0, 0, 0, 1], atol=1e-5)
 
 

@@ -1,295 +1,317 @@
 """A proximal bundle method with a quasi-Newton metric, which gets past kinks and bounds its error.
 
 By convexity every tangent plane lies below its function. So the planes of the constraints and of
-the sets rule out no feasible point, and the cost's planes give a lower bound on the optimum. Each
-step minimises the highest of the cost's planes plus a BFGS estimate of its curvature. A value of
-the cost takes a pass over all the rounds, where one of a constraint takes a single call, so planes
-of the constraints are added until the step is nearly feasible. Only then is the cost evaluated.
+the sets (the feasibility cuts) rule out no feasible point, and the cost's planes give a lower bound
+on the optimum. Each step minimises the highest of the cost's planes plus a BFGS estimate of its
+curvature. A value of the cost takes a pass over all the rounds, where one of a constraint takes a
+single call, so cuts are added until the step is nearly feasible. Only then is the cost evaluated.
 
-The planes form one polyhedron of points (z, r), where z are the coordinates of `Region`, and r lies
-above the cost.
+At kinks the estimate of the curvature grows without limit, and the steps become too short. So when
+they gain little there is a level step, to the nearest point at which the planes promise a set gain.
+If it succeeds the estimate begins afresh, and if there is no such point the lower bound rises.
 
-Keep the bundle method's steps feasible, by tangent planes of the sets and the constraints.
-
-The quasi-Newton metric of the bundle method.
+The planes form one polyhedron of points (s, r), where s is a step from the best action so far and
+r lies above the change in the cost. They stay in the problem's own units, and only the metric
+scales them. So nothing depends on the widths of the sets.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import RunError
-from mpi_dopbc.problems.hindsight.constraints import Cuts, InfeasibleError, Region
+from mpi_dopbc.problems.hindsight.accuracy import SOUGHT, TOLERANCE, Answer, cost_scale, magnitudes
+from mpi_dopbc.problems.hindsight.budget import Budget
+from mpi_dopbc.problems.hindsight.constraints import InfeasibleError, WorkingSet
 from mpi_dopbc.problems.hindsight.polyhedron import Polyhedron
-from mpi_dopbc.problems.hindsight.timer import Timer
-from mpi_dopbc.problems.sets import Product
+from mpi_dopbc.problems.hindsight.region import Region
+from mpi_dopbc.problems.model import Model
 
-Cost = Callable[[Floats], Floats]  # returns the value, followed by the gradient
-
-# These two are in the cost's units, in which it varies by about 1 over the set.
-ENOUGH = 1e-5  # the error bound at which an answer counts as optimal
-_EXACT = 1e-10  # a gain that is not worth another step
+_ARITHMETIC = 3e-15  # the relative error to allow for in a plane's sums
 _PATIENCE = 25  # steps
+_MOST_CUTS, _LEVEL_CUTS = 100, 10  # rounds of feasibility cuts in a step, and in a level step
 
-FLAT = 1e-7  # the curvature with which a step is in effect a linear program
 
-
-class _Tangent(NamedTuple):
-    """The cost at a feasible action x: its height above the first one's, and its slope in z."""
+class Tangent(NamedTuple):
+    """The mean cost at x, its slope, and bounds on the errors of the two."""
 
     x: Floats
-    z: Floats
-    height: float
+    value: float
     slope: Floats
+    error: float
+    slope_error: Floats
+
+
+Cost = Callable[[Floats], Tangent]
 
 
 class Bundle:
-    """The search. `best` and `gap` are valid at any time, so that it can be cut short."""
+    """The search. It keeps `answer` up to date, so that it can be cut short at any time."""
 
-    def __init__(self, space: Product, cuts: Cuts, timer: Timer) -> None:
-        self.best: Floats | None = None  # the best point so far that is feasible in every round
-        self.gap = np.inf  # a bound on its cost over the optimum
-        self._space, self._region, self._cuts, self._timer = space, Region(space), cuts, timer
-        self._planes = Polyhedron(space.size + 1, timer.check)
-        self._walls = Walls(space, self._region, cuts, self._planes)
-        self._floor = -np.inf  # the highest lower bound on the cost's height
+    def __init__(self, model: Model, constraints: WorkingSet, budget: Budget) -> None:
+        self.answer: Answer | None = None
+        self._model, self._constraints, self._budget = model, constraints, budget
+        self._space, self._region = model.space, Region(model.space)
+        self._origin = model.space.project(np.zeros(model.dimension))  # from which s is measured
+        self._planes = Polyhedron(model.dimension + 1, budget.spend)
+        self._rounding = _ARITHMETIC + max(map(model.rounding, ("cost", "constraint")))
+        # Under a budget, one of these usually meets the constraints with room to spare.
+        self._anchors = np.array([model.space.centre, self._origin])
+        self._at_anchors = np.empty((2, 0))  # the values of the working set
 
-    def nearby_feasible(self, x: Floats, every_round: bool = True) -> Floats:
-        """Return x if it meets the constraints, or the cuts so far, and else a point that does."""
-        if not self._cuts.excess(x) and not (every_round and self._cuts.add_broken(x)):
-            return x
-        z = self._region.coordinates(x)
-
-        def is_near(found: Floats) -> bool:
-            least = np.linalg.norm(self._planes.point[:-1] - z)
-            return bool(np.linalg.norm(self._region.coordinates(found) - z) <= 1.5 * least)
-
-        self._planes.aim(np.append(z, 0), np.eye(len(z) + 1))
-        if (found := self._walls.feasible_step(is_near, every_round)) is None:
-            raise RunError("no feasible point was found")
-        return found
-
-    def minimise(self, cost: Cost, x: Floats, rounding: float, unit: float) -> None:
-        """Search from x, for a cost with this relative rounding error, whose 1 is `unit`."""
-        if not np.isfinite(first := cost(x := self.nearby_feasible(x))).all():
-            x, first = _where_finite(cost, x, self.nearby_feasible(self._space.centre))
-        best, gaps = self._tangent(x, first, first[0]), [np.inf]
-        self._raise_floor(np.append(best.slope, -1), float(best.slope @ best.z))
-        self._walls.surround(x)
-        curvature = Curvature(len(x), float(np.linalg.norm(best.slope)) or 1.0)
+    def minimise(self, cost: Cost, sample: Floats, x: Floats) -> None:
+        """Search from x until the error bound is as small as is sought, or ceases to fall."""
+        best = self._first_tangent(cost, x)
+        lower, scale, gaps = -np.inf, cost_scale(self._model, sample, best.x), [np.inf]
+        gain, scaled_at = max(abs(best.value), scale) or 1.0, best.value
+        level, by_level = 0.0, False  # the gain that a level step seeks, and whether one is next
+        metric = np.diag(self._lengths(gain)) / gain**0.5  # J, where J J' is the inverse Hessian
         while True:
-            noise = 2 * rounding * abs(first[0] + best.height)
-            self._report(best, noise, unit)
-            self._add_plane_at_best(best, noise)
-            try:
-                trial, gain = self._step(best, curvature.scaling())
-                stuck = gain < _EXACT or len(gaps) % _PATIENCE == 0
-                if stuck and best.height - self._floor > ENOUGH / 2:
-                    self._aim(best, np.eye(len(x)) * FLAT**-0.5)
-                    self._walls.settle()
-                    self._raise_floor(*self._planes.combination())
-            except InfeasibleError:  # by rounding, since the best point is feasible
+            lengths = self._lengths(scale)
+            near = np.maximum(lengths / 30, magnitudes(self._space, best.x))
+            disproved = lower > best.value + TOLERANCE * scale  # a plane was not valid after all
+            lower = max(-np.inf if disproved else lower, self._lower_bound(best, near))
+            rounding = 2 * self._model.rounding("cost") * abs(best.value)
+            self._budget.gap = gap = max(best.value - lower, rounding)
+            self.answer, sought = Answer(best.x, gap, scale), max(SOUGHT * scale, 3 * rounding)
+            gaps.append(gap)
+            at_noise = gap <= 3 * (best.error + float(best.slope_error @ near))
+            if gap <= sought or _has_stalled(self.answer, gaps, at_noise, gain <= sought):
                 return
-            self._report(best, noise, unit)
-            gaps.append(best.height - self._floor)
-            if _is_over(gaps, gain, len(x)):
-                return
-            if trial is None:
-                curvature.scale(10)  # shorter steps are easier to keep feasible
-                continue
-            if gain < _EXACT:
-                curvature.scale(0.1)  # planes from further away are needed to raise the floor
-            new = self._tangent(*_where_finite(cost, trial, best.x), first[0])
-            curvature.learn(new.z - best.z, new.slope - best.slope)
-            if new.height < best.height + noise:
-                best = new
+
+            if by_level:
+                least = max(0 if self.answer.is_optimal else 0.8 * TOLERANCE * scale, 2 * sought)
+                level = max(min(max(level, 4 * gain), gap / 2), least)
+                trial, _ = self._step(1e3 * np.diag(lengths) / level**0.5, level, _LEVEL_CUTS)
             else:
-                self._add_plane(new)
+                trial, gain = self._step(metric, 10 * min(max(gain, sought), gap), _MOST_CUTS)
+            new = None if trial is None else _where_finite(cost, trial, best.x)
+            fall = best.value - new.value if new else -np.inf
+            if not by_level:
+                metric = _learn(metric, best, new) if new else metric / 3
+                is_due = gain < TOLERANCE * scale or (len(gaps) % 10 == 0 and gain < gap / 100)
+                by_level = is_due and gap > gaps[-3:][0] / 2
+            elif new and fall > max(level / 4, gain):  # so the metric had made the steps too short
+                stride = np.linalg.norm((new.x - best.x) / np.where(lengths > 0, lengths, 1))
+                metric, gain = np.diag(lengths) * stride / fall**0.5, fall
+            else:
+                level, by_level = level / 4, False
 
-    def _tangent(self, x: Floats, both: Floats, offset: float) -> _Tangent:
-        region = self._region
-        return _Tangent(x, region.coordinates(x), both[0] - offset, both[1:] * region.widths)
+            if new and fall > -rounding:
+                if new.value < scaled_at - scale / 100:
+                    scale, scaled_at = cost_scale(self._model, sample, new.x), new.value
+                self._move_to(new.x, -fall)
+                self._add_cuts_around((best := new).x)
+            if new:
+                self._add_plane(new, best)
 
-    def _report(self, best: _Tangent, noise: float, unit: float) -> None:
-        self.best, self.gap = best.x, max(best.height - self._floor, 0.0) + noise
-        self._timer.error_bound = self.gap * unit
+    def _first_tangent(self, cost: Cost, x: Floats) -> Tangent:
+        """Begin at a feasible point near x, and add the planes there."""
+        first = _where_finite(cost, x := self._feasible_point(x), x)
+        first = first or _where_finite(cost, x, self._feasible_point(self._space.centre))
+        if first is None:
+            raise RunError("the cost or its gradient is not finite at a feasible point")
+        self._move_to(first.x)
+        self._add_plane(first, first)
+        self._add_cuts_around(first.x)
+        return first
 
-    def _add_plane(self, at: _Tangent) -> None:
-        self._planes.add(np.append(at.slope, -1)[None], np.array([at.slope @ at.z - at.height]))
+    def _feasible_point(self, x: Floats) -> Floats:
+        """Return x if it is feasible in every round, and else a point near it that is."""
+        constraints = self._constraints
+        self._move_to(x)
+        for _ in range(4 * _PATIENCE):
+            if not constraints.add_broken(x) and not constraints.is_broken(x):
+                return x
+            lengths = self._lengths()
+            self._planes.aim(np.zeros(len(x) + 1), np.diag(np.append(lengths, 1)))
 
-    def _add_plane_at_best(self, best: _Tangent, noise: float) -> None:
-        """Add it, and lower any of the cost's planes that rounding has put above it."""
-        planes = self._planes
+            def is_near(step: Floats, lengths: Floats = lengths) -> bool:
+                steps = np.array([step, self._planes.point[:-1]]) / np.maximum(lengths, 1e-300)
+                return bool(np.linalg.norm(steps[0]) <= 1.5 * np.linalg.norm(steps[1]))
+
+            found = self._feasible_step(is_near, _MOST_CUTS)
+            if self._planes.conflict and self._slack(*self._planes.conflict, lengths) < 0:
+                raise InfeasibleError
+            x = self._space.project(x + self._planes.point[:-1]) if found is None else found
+            self._move_to(x)
+        raise RunError("no feasible point was found")
+
+    def _lengths(self, scale: float = 0.0) -> Floats:
+        """Return how far each coordinate can move before the cost or a constraint changes much."""
+        planes, (values, rows, *_) = self._planes, self._constraints.at(self._origin)
+        sizes = np.abs(values) + np.abs(rows) @ magnitudes(self._space, self._origin)
         of_cost = planes.rows[:, -1] < 0
-        passing_below = planes.rows[of_cost] @ np.append(best.z, best.height - noise)
-        planes.limits[of_cost] = np.maximum(planes.limits[of_cost], passing_below)
-        self._add_plane(best)
+        sizes = np.r_[100 * sizes, scale + np.abs(planes.limits[of_cost])]
+        reaches = sizes[:, None] / np.abs(np.vstack([rows, planes.rows[of_cost, :-1]]))
+        return np.fmin(np.fmin.reduce(reaches, initial=np.inf), self._region.widths)
 
-    def _step(self, best: _Tangent, scaling: Floats) -> tuple[Floats | None, float]:
-        """Return the next point to try, and the gain that the planes promise."""
+    def _move_to(self, x: Floats, rise: float = 0.0) -> None:
+        """Measure steps from x, and loosen the planes by the error that their slopes allow."""
+        shift, planes = np.append(x - self._origin, rise), self._planes
+        planes.limits += planes.errors @ np.abs(shift) - planes.rows @ shift
+        self._origin = x
+
+    def _add_plane(self, at: Tangent, best: Tangent) -> None:
+        room = np.array([best.value - at.value + at.error])
+        self._add(at.slope[None], room, at.slope_error, at.x, -1)
+
+    def _step(self, metric: Floats, depth: float, most_cuts: int) -> tuple[Floats | None, float]:
+        """Return the next point to try, and the gain that the planes promise, at most `depth`.
+
+        The step is the projection of (0, -depth) on the polyhedron.
+        """
         planes = self._planes
 
-        def keeps_most_of_the_gain(found: Floats) -> bool:
-            height = (best.height + 2 * planes.point[-1]) / 3
-            excess = (
-                planes.rows @ np.append(self._region.coordinates(found), height) - planes.limits
-            )
+        def keeps_most_of_the_gain(step: Floats) -> bool:
+            excess = planes.rows @ np.append(step, 2 * planes.point[-1] / 3) - planes.limits
             return bool((excess[planes.rows[:, -1] < 0] <= 0).all())
 
-        self._aim(best, scaling)
-        trial = self._walls.feasible_step(keeps_most_of_the_gain, every_round=True)
-        self._raise_floor(*planes.combination())
-        return trial, best.height - planes.point[-1]
+        planes.limits = np.maximum(planes.limits, 0)  # only rounding can cut off the best point
+        target = np.append(np.zeros(len(metric)), -depth)
+        planes.aim(target, scipy.linalg.block_diag(metric, depth**0.5))
+        return self._feasible_step(keeps_most_of_the_gain, most_cuts), -planes.point[-1]
 
-    def _aim(self, best: _Tangent, scaling: Floats) -> None:
-        """Pose the step as a projection, by giving r a curvature that is too slight to matter."""
-        most_gain = min(np.sum((best.slope @ scaling) ** 2), np.abs(best.slope).sum())
-        depth = 10 * most_gain + _EXACT
-        scaling = scipy.linalg.block_diag(scaling, depth**0.5)
-        self._planes.aim(np.append(best.z, best.height - depth), scaling)
+    def _lower_bound(self, best: Tangent, near: Floats) -> float:
+        """Bound the optimum by the plane at the best point, or by those that held the last step."""
+        gap = self._slack(best.slope[None], np.array(best.error), best.slope_error[None], near)
+        rows, limits, errors = self._planes.binding()
+        if (weight := -rows[:, -1].sum()) > 0:
+            gap = min(gap, self._slack(rows, limits, errors, near) / weight)
+        return best.value - gap
 
-    def _raise_floor(self, row: Floats, limit: float) -> None:
-        """Take the least r that one valid inequality, row (z, r) <= limit, allows in the bounds."""
-        if row[-1] < 0:
-            lowest = np.minimum(row[:-1] * self._region.lower, row[:-1] * self._region.upper).sum()
-            self._floor = max(self._floor, float((lowest - limit) / -row[-1]))
+    def _slack(self, rows: Floats, limits: Floats, errors: Floats, near: Floats) -> float:
+        """Return the most by which a step within the bounds can meet the sum of these planes.
 
-
-def _is_over(gaps: list[float], gain: float, size: int) -> bool:
-    """Whether the answer is as good as exact, or its bound has ceased to fall."""
-    if gaps[-1] <= ENOUGH:
-        return gain < _EXACT or gaps[-1] < _EXACT or gaps[-1] > gaps[-_PATIENCE:][0] / 2
-    return not gaps[-1] < 0.99 * gaps[-4 * _PATIENCE - size :][0]
-
-
-def _where_finite(cost: Cost, x: Floats, towards: Floats) -> tuple[Floats, Floats]:
-    """Return x, or if the cost or its slope is infinite there a point on the way to another."""
-    for share in (0, 1e-6, 1e-2, 0.5, 1):
-        if np.isfinite(both := cost(point := x + share * (towards - x))).all():
-            return point, both
-    raise RunError("the cost or its gradient is not finite at a feasible point")
-
-
-class Walls:
-    """Adds to a polyhedron of points (z, r) the inequalities in z that its nearest point breaks."""
-
-    def __init__(self, space: Product, region: Region, cuts: Cuts, planes: Polyhedron) -> None:
-        self._space, self._region, self._cuts, self._planes = space, region, cuts, planes
-        self._equations = region.equations()
-        # Under a budget, one of these usually meets the constraints with room to spare.
-        self._anchors = np.array([space.centre, space.project(np.zeros(space.size))])
-        self._at_anchors = np.empty((2, 0))  # the cuts' values
-
-    def feasible_step(self, will_do: Callable[[Floats], bool], every_round: bool) -> Floats | None:
-        """Add walls until the polyhedron's point is feasible, or a feasible one near it will do.
-
-        Returns:
-            An action that meets the cuts, and with `every_round` all the other constraints too;
-            or None if rounding prevents that.
+        Slopes that cancel to within their own error count as level, so what is left of them is
+        followed only for the distance `near`. Else no bound could hold in a box of 1e20.
         """
-        self.settle()
-        while True:
-            z = self._planes.point[:-1].copy()
-            x = self._space.project(self._region.point(z))
-            found = self._drawn_in(x, self._add_cuts(x))
-            if found is None or not will_do(found) or self._cuts.excess(found):
-                self._add(*self._region.supporting_planes(z))
-                if self.settle():
-                    continue
-                if self._cuts.excess(found := x):
-                    return None
-            if not (every_round and self._cuts.add_broken(found)):
-                return found
+        x = self._origin
+        slope, terms, error = (part[:, : len(x)].sum(axis=0) for part in (rows, abs(rows), errors))
+        reach = np.abs(np.where(slope > 0, x - self._space.lower, self._space.upper - x))
+        level = np.abs(slope) <= error + 1e-11 * terms
+        reach = np.where(level, np.minimum(near, self._region.widths), reach)
+        return float(limits.sum() + (np.abs(slope) + error) @ reach)
 
-    def settle(self) -> bool:
+    def _feasible_step(self, will_do: Callable[[Floats], bool], most_cuts: int) -> Floats | None:
+        """Add cuts until the polyhedron's point is feasible, or a feasible one near it will do.
+
+        Return that action, or None if there is none. After `most_cuts` rounds any will do.
+        """
+        origin, planes, constraints = self._origin, self._planes, self._constraints
+        self._settle()
+        for cuts in range(_MOST_CUTS):
+            step = planes.point[:-1]
+            x = self._space.project(origin + step)
+            found = self._drawn_in(x, self._cut(x))
+            if (late := cuts >= most_cuts) and found is None:
+                break
+            if (
+                found is None
+                or not (late or will_do(found - origin))
+                or constraints.is_broken(found)
+            ):
+                self._add(*self._region.curved_cuts(origin, step))
+                if self._settle():
+                    continue
+                if constraints.is_broken(found := x):
+                    break
+            if not constraints.add_broken(found):
+                return found
+        return None
+
+    def _settle(self) -> bool:
         """Meet the planes, and the set's bounds and equations. Return whether the point moved."""
         moved = self._planes.settle()
         while True:
-            z, count = self._planes.point[:-1], len(self._planes.limits)
-            self._add(*self._region.broken_bounds(z))
-            sides = np.sign(np.round(self._equations @ z, 12))
-            broken = sides[sides != 0, None] * self._equations[sides != 0]
-            self._add(broken, np.zeros(len(broken)))
-            if len(self._planes.limits) == count or not self._planes.settle():
+            self._add(*self._region.linear_cuts(self._origin, self._planes.point[:-1]))
+            if not self._planes.settle():
                 return moved
             moved = True
 
-    def surround(self, x: Floats) -> None:
-        """Add the planes at a feasible x. If it is optimal and all is smooth, they prove that."""
-        self._add(*self._region.supporting_planes(1.001 * self._region.coordinates(x)))
-        self._add_cuts(x, all_of_them=True)
+    def _add_cuts_around(self, x: Floats) -> None:
+        """Add the cuts at a feasible x. If it is optimal and all is smooth, they prove that."""
+        self._add(*self._region.curved_cuts(x, (x - self._space.centre) / 1000))
+        self._cut(x, everything=True)
 
-    def _add_cuts(self, x: Floats, all_of_them: bool = False) -> Floats:
-        """Add the tangent plane of each cut that x breaks, and return the excess of each."""
-        values, rows, allowed = self._cuts.judge(x)
+    def _cut(self, x: Floats, everything: bool = False) -> Floats:
+        """Add the tangent plane of each constraint that x breaks, and return the excess of each."""
+        values, rows, allowed, drops, errors = self._constraints.at(x)
         excess = np.where(values <= allowed, 0.0, values)
         if not (np.isfinite(values).all() and np.isfinite(rows).all()):  # as log is at an edge
-            values, rows, allowed = self._cuts.judge(x := x + 1e-6 * (self._space.centre - x))
-        rows = rows * self._region.widths
-        if ((values > allowed) & ~rows.any(axis=1)).any():  # positive, even at its minimum
+            x = x + 1e-6 * (self._space.centre - x)
+            values, rows, allowed, drops, errors = self._constraints.at(x)
+        if ((values > allowed + drops) & ~rows.any(axis=1)).any():  # even at its minimum
             raise InfeasibleError
-        chosen = (values > allowed) | all_of_them
-        limits = rows @ self._region.coordinates(x) - values + allowed * self._cuts.leeway
-        self._add(rows[chosen], limits[chosen])
+        chosen = (values > allowed) | everything
+        self._add(rows[chosen], (drops + allowed / 1e4 - values)[chosen], errors[chosen], x)
         return excess
 
     def _drawn_in(self, x: Floats, excess: Floats) -> Floats | None:
-        """Move x towards an anchor, as far as convexity needs to show that it meets the cuts."""
+        """Move x towards an anchor, as far as convexity needs to show that it is feasible."""
         if not excess.any():
             return x
         if self._at_anchors.shape[1] != len(excess):
-            self._at_anchors = np.array([self._cuts.linearise(a)[0] for a in self._anchors])
+            self._at_anchors = np.array([self._constraints.at(a).values for a in self._anchors])
         usable = (self._at_anchors <= 0).all(axis=1) & np.isfinite(excess).all()
         if not usable.any():
             return None
-        broken = excess > 0
-        shares = (excess[broken] / (excess - self._at_anchors[usable])[:, broken]).max(axis=1)
+        shares = (excess / (excess - self._at_anchors[usable]))[:, excess > 0].max(axis=1)
         return x + shares.min() * (self._anchors[usable][shares.argmin()] - x)
 
-    def _add(self, rows: Floats, limits: Floats) -> None:
-        if len(limits):
-            self._planes.add(np.column_stack([rows, np.zeros(len(rows))]), limits)
+    def _add(
+        self, rows: Floats, room: Floats, errors: Any = 0, x: Floats | None = None, r: float = 0
+    ) -> None:
+        """Add planes with these slopes and coefficient of r, and this room at x or at s = 0."""
+        if len(rows):
+            errors, column = errors + self._rounding * np.abs(rows), np.ones((len(rows), 1))
+            if x is not None:
+                shift = x - self._origin
+                room = room + rows @ shift + errors @ np.abs(shift)
+                room += _ARITHMETIC * (np.abs(room) + np.abs(rows) @ np.abs(x))
+            room = np.maximum(room, 0) if self.answer else room  # as the best point is feasible
+            self._planes.add(
+                np.hstack([rows, r * column]),
+                room,
+                np.hstack([errors, _ARITHMETIC * abs(r) * column]),
+            )
 
 
-class Curvature:
-    """The BFGS estimate H of the cost's Hessian, with Powell's damping to keep it positive."""
+def _has_stalled(answer: Answer, gaps: list[float], at_noise: bool, nothing_to_gain: bool) -> bool:
+    """Whether the bound has ceased to fall. That is soon accepted once the answer is optimal."""
+    if answer.is_optimal and (nothing_to_gain or at_noise):
+        return True
+    if answer.is_optimal or at_noise:
+        return gaps[-1] > gaps[-_PATIENCE:][0] / 2
+    return not gaps[-1] < 0.99 * gaps[-8 * _PATIENCE - 2 * len(answer.action) :][0]
 
-    def __init__(self, size: int, first: float) -> None:
-        self._first, self._hessian, self._is_guess = first, first * np.eye(size), True
 
-    def scaling(self) -> Floats:
-        """Return J such that J J' is the inverse of H."""
-        identity = np.eye(len(self._hessian))
-        least = 1e-10 * self._hessian.diagonal().max()
-        try:
-            factor = scipy.linalg.cholesky(self._hessian + least * identity)
-        except (ValueError, scipy.linalg.LinAlgError):
-            # A kink across a tiny step can swamp the estimate, so begin again.
-            self._hessian, factor = self._first * identity, self._first**0.5 * identity
-        return scipy.linalg.solve_triangular(factor, identity, check_finite=False)
+def _learn(metric: Floats, old: Tangent, new: Tangent) -> Floats:
+    """Return J after a BFGS update, with Powell's damping to keep the curvature positive."""
+    sizes = np.linalg.norm(metric, axis=1)
+    free = np.diag(sizes == 0)  # a coordinate that the set fixes has a row and a column of zeros
+    sizes[sizes == 0] = 1
+    try:
+        w = np.linalg.solve(metric / sizes[:, None] + free, (new.x - old.x) / sizes)
+    except np.linalg.LinAlgError:
+        return np.diag(np.linalg.norm(metric, axis=1))
+    y = (new.slope - old.slope) @ metric
+    if not w @ w > 0:
+        return metric
+    if w @ y < 0.2 * (w @ w):
+        y = w + (y - w) * 0.8 * (w @ w) / (w @ w - w @ y)
+    return metric + np.outer(metric @ w, w / np.sqrt((w @ w) * (w @ y)) - y / (w @ y))
 
-    def scale(self, factor: float) -> None:
-        if FLAT < factor * self._hessian.diagonal().max() < 1e30:
-            self._hessian *= factor
 
-    def learn(self, step: Floats, change: Floats) -> None:
-        """Take in the change of the gradient over a step."""
-        if not np.abs(step).max() > 1e-13:
-            return
-        if self._is_guess and step @ change > 0:
-            self.scale(float(step @ change / (step @ self._hessian @ step)))
-        self._is_guess = False
-        expected = self._hessian @ step
-        bend, found = step @ expected, step @ change
-        if not bend > 0:
-            return
-        if found < 0.2 * bend:
-            share = 0.8 * bend / (bend - found)
-            change = share * change + (1 - share) * expected
-        self._hessian += np.outer(change, change) / (step @ change)
-        self._hessian -= np.outer(expected, expected) / bend
+def _where_finite(cost: Cost, x: Floats, towards: Floats) -> Tangent | None:
+    """Return the tangent at x, or if it is infinite there, one on the way to another point."""
+    for share in (0, 1e-6, 1e-2, 0.5):
+        at = cost(x + share * (towards - x))
+        if np.isfinite(at.value + at.error + at.slope.sum()):
+            return at
+    return None

@@ -1,13 +1,8 @@
-"""Each round's own constrained optimum, against which dynamic regret is measured.
-
-Solve many rounds of a built-in problem as one program, each with variables of its own.
-
-CVXPY takes longer to set up a small program than Clarabel takes to solve it, and this way the
-rounds share that work.
-"""
+"""Each round's own constrained optimum, against which dynamic regret is measured."""
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,14 +13,8 @@ import scipy.sparse
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import explain
 from mpi_dopbc.problems.hindsight import conic
-from mpi_dopbc.problems.hindsight.constraints import InfeasibleError
-from mpi_dopbc.problems.hindsight.solve import (
-    REFINEMENTS,
-    best_fixed_action,
-    cost_unit,
-    finer_unit,
-    narrowed,
-)
+from mpi_dopbc.problems.hindsight.constraints import InfeasibleError, WorkingSet
+from mpi_dopbc.problems.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.model import ConicModel, Hindsight, History, Model
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.progress import Progress
@@ -62,7 +51,7 @@ def per_round_optima(
         seconds: The time limit for one round, as `best_fixed_action` takes it.
     """
     total, path_length, previous = 0.0, 0.0, None
-    doubtful, first_doubt = 0, ""
+    doubtful, worst = 0, (-1.0, "")
     try:
         rounds = sum(map(len, history()))
         progress = Progress("solving each round for the dynamic regret: round", rounds)
@@ -74,7 +63,7 @@ def per_round_optima(
                 if best.action is None:
                     return DynamicOptimum(f"{verdict}: in round {t}, {reason}")
                 if verdict != "optimal":
-                    doubtful, first_doubt = doubtful + 1, first_doubt or f"in round {t}, {reason}"
+                    doubtful, worst = doubtful + 1, max(worst, (best.gap, f"round {t}, {reason}"))
                 if previous is not None:
                     path_length += float(np.linalg.norm(best.action - previous))
                 total, previous = total + cost, best.action
@@ -83,7 +72,7 @@ def per_round_optima(
                 progress.update(t)
     except Exception as error:
         return DynamicOptimum(f"failed: {explain(error)}")
-    status = f"inaccurate: in {doubtful} of {rounds} rounds; {first_doubt}"
+    status = f"inaccurate: in {doubtful} of {rounds} rounds; in the worst, {worst[1]}"
     return DynamicOptimum(status if doubtful else "optimal", total, path_length)
 
 
@@ -96,63 +85,44 @@ def _optima(
     first = np.array(next(history())[:1])
     # A model's own way to its optimum is for when Clarabel is too slow, and takes one round.
     own = model.own_optimum(lambda: iter([first])) if isinstance(model, ConicModel) else None
-    stacked = StackedRounds(model, history) if isinstance(model, ConicModel) and not own else None
-    while group := list(itertools.islice(runs, stacked.most if stacked else 1)):
+    stackable = model if isinstance(model, ConicModel) and not own else None
+    most = min(max(_MOST_VARIABLES // model.dimension, 1), _MOST_ROUNDS) if stackable else 1
+    while group := list(itertools.islice(runs, most)):
         rows = np.array([np.frombuffer(record) for record, _ in group])
-        actions = stacked.solve(rows) if stacked else None
-        for number, (record, (_, repeats)) in enumerate(zip(rows, group, strict=True)):
+        actions = _solve_together(stackable, rows) if stackable else None
+        for number, (record, (_, repeats)) in enumerate(zip(rows[:, None], group, strict=True)):
             if actions is not None:
                 best = Hindsight("optimal", "Clarabel", actions[number])
             else:
-                best, own = own or _solve_alone(model, record, seconds), None
-            cost = (
-                np.nan if best.action is None else model.values_at(best.action, record[None])[0][0]
-            )
+                best, own = own or best_fixed_action(model, [record].__iter__, seconds), None
+            cost = np.nan if best.action is None else model.values_at(best.action, record)[0][0]
             yield from itertools.repeat((best, float(cost)), repeats)
 
 
-def _solve_alone(model: Model, record: Floats, seconds: float | None) -> Hindsight:
-    return best_fixed_action(model, lambda: iter([record[None]]), seconds)
+def _solve_together(model: ConicModel, records: Floats) -> Floats | None:
+    """Return the optimum under each record, a row each, or None if they must be solved apart.
 
+    CVXPY takes longer to set up a small program than Clarabel takes to solve it. So the rounds
+    share one program, in which each has variables of its own.
+    """
+    constraints, every = WorkingSet(model, [records].__iter__), list(range(model.constraints))
+    pairs = [{record.tobytes(): every} for record in records if every]
+    whole = Product(*[model.space] * len(records))
 
-class StackedRounds:
-    def __init__(self, model: ConicModel, history: History) -> None:
-        self.most = min(max(_MOST_VARIABLES // model.dimension, 1), _MOST_ROUNDS)
-        self._model, self._unit = model, cost_unit(model, history)
-        self._oracle = model.oracle(model.everything())
+    def solve(model: ConicModel, unit: float) -> tuple[Floats, float]:
+        space, limits = Product(*[model.space] * len(records)), []
+        program = conic.Program(whole, space, lambda x: model.round_costs(x, records, unit), unit)
+        if pairs:
+            planes = [constraints.at(model.space.centre, own) for own in pairs]
+            rows = scipy.sparse.block_diag([scipy.sparse.coo_array(p.rows) for p in planes], "csr")
+            limits = program.linear(np.concatenate([p.values for p in planes]), rows)
+        x, gap = program.minimise(limits)
+        actions = x.reshape(len(records), -1)
+        broken = any(map(functools.partial(constraints.is_broken, blur=conic.BLUR), actions, pairs))
+        return actions, np.inf if broken else gap / len(records)
 
-    def solve(self, records: Floats) -> Floats | None:
-        """Return the optimum under each of up to `most` records, a row each.
-
-        None means that they must be solved apart: one may be infeasible, or need more care.
-        """
-        model, unit = self._model, self._unit
-        at_start = np.abs(model.values_at(model.start, records)[0])
-        for _ in range(1 + REFINEMENTS):
-            actions = self._solve_in(unit, records)
-            if actions is None or any(narrowed(model.space, x) for x in actions):
-                return None
-            # An optimum near 0 needs no finer unit if the actions that are played cost far more.
-            size = np.maximum(np.abs(model.values(actions, records)[0]), at_start).mean()
-            if (finer := finer_unit(unit, size)) is None:
-                break
-            self._unit = unit = finer
-        return actions
-
-    def _solve_in(self, unit: float, records: Floats) -> Floats | None:
-        model, space = self._model, self._model.space
-        program = conic.Program(
-            Product(*[space] * len(records)), lambda x: model.round_costs(x, records, unit)
-        )
-        rows, limits = [], []
-        for record in records if model.constraints else ():
-            _, g, jacobian = self._oracle(space.centre[None], record)
-            values, slopes = conic.without_units(g[0], jacobian.T, space.upper - space.lower)
-            rows.append(scipy.sparse.coo_array(slopes))
-            limits.append(slopes @ space.centre - values)
-        met = [scipy.sparse.block_diag(rows) @ program.x <= np.concatenate(limits)] if rows else []
-        try:
-            status, actions = program.minimise(met)
-        except (InfeasibleError, conic.UnsolvedError):
-            return None
-        return actions.reshape(len(records), -1) if status == "optimal" else None
+    try:
+        answer = conic.solve_rescaling(model, records, solve)
+    except (InfeasibleError, conic.UnsolvedError):
+        return None
+    return answer.action if answer.is_optimal else None

@@ -1,12 +1,9 @@
-"""Find and make a user's own problem. Only rank 0 reads its file.
-
-A user's `Problem` as the stream of records, which lives on rank 0.
-"""
+"""Make a user's own problem, and draw its records. Only rank 0 reads its file and does this."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +12,19 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Purpose, generator, nearly_equal
 from mpi_dopbc.errors import InputError, RowError, explain
 from mpi_dopbc.files.user_classes import check_keys, find_class, keys_of
-from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, refuse_data
+from mpi_dopbc.problems.instance import Findings, Instance, ProblemInputs, Stream, refuse_data
 from mpi_dopbc.problems.model import inner_points
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.problems.user import checks
 from mpi_dopbc.problems.user.model import (
     DERIVATIVES,
+    HOOKS,
     CustomModel,
     Shape,
     call,
     defines,
     invoke,
+    may_predate_hooks,
     snapshot_of,
 )
 from mpi_dopbc.problems.user.problem import Problem
@@ -38,6 +37,7 @@ _CHECK_EVERY = 64  # rounds
 def build(
     given: str | Problem | type[Problem], request: ProblemInputs, parameters: Mapping[str, Any]
 ) -> Instance:
+    """Make a problem from its instance, class or "file.py:Name", and try it on round 1."""
     source = None
     if isinstance(given, str):
         given, source = find_class(given, "--problem")
@@ -58,10 +58,16 @@ def build(
             stream = CustomStream(problem, snapshot.value, request.seed)
             model, record = CustomModel(snapshot, stream.record_shape), stream.records(1, 1)[0]
             model.in_float32 = checks.computed_in_float32(model, record)
-            warnings = checks.broken_promises(model, record)
+            checks.try_hooks(model, record)
+            stream.watch(snapshot.value, model.hooks)
+            warnings = [*checks.doubts(model, record), *model.hook_warnings]
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
-    return Instance(model, stream, topology, _notes(model), warnings, source)
+
+    def check(*_: object) -> Findings:  # the hindsight solve may set aside further hooks
+        return Findings(warnings=[line for line in model.hook_warnings if line not in warnings])
+
+    return Instance(model, stream, topology, _notes(model), warnings, source, check)
 
 
 def own_keys(kind: type) -> list[str] | None:
@@ -110,7 +116,7 @@ class CustomStream(Stream):
     """Calls `feedback` exactly once a round, in order, so the problem may keep any state.
 
     Args:
-        problem: The problem that plays the environment.
+        problem: The problem whose `feedback` and `observe` are called.
         original: The copy of it that the agents have, which was made before round 1.
         seed: The run's seed.
     """
@@ -123,7 +129,12 @@ class CustomStream(Stream):
         self._first = call(problem, "feedback", 0, None, 1, self._rng)
         self.record_shape = self._first.shape
         self._point = inner_points(Product(*original.sets), 1)[0]
-        self._functions = _functions(original, len(self._point))
+        self.watch(original, () if may_predate_hooks(original) else HOOKS)
+
+    def watch(self, original: Problem, hooks: Collection[str]) -> None:
+        """Note what the functions and these hooks return, in order to see if that ever changes."""
+        functions = _functions(original, len(self._point)).items()
+        self._functions = {k: form for k, form in functions if k in hooks or k not in HOOKS}
         self._expected = self._probe(original, 0)
 
     def records(self, first: int, count: int) -> Floats:

@@ -1,22 +1,24 @@
-"""Look for the usual mistakes in a user's own problem before it runs."""
+"""Look for the usual mistakes in a user's own problem, and in the optimum that it supplies."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from mpi_dopbc.arrays import SINGLE_ROUNDING, Flags, Floats
-from mpi_dopbc.errors import InputError
-from mpi_dopbc.problems.model import Model
+from mpi_dopbc.errors import InputError, RowError
+from mpi_dopbc.problems.model import History, Model
 from mpi_dopbc.problems.sets import Product
-from mpi_dopbc.problems.user.expressions import disagreements
-from mpi_dopbc.problems.user.model import CustomModel, defines
+from mpi_dopbc.problems.user.expressions import disagreements, has_expressions
+from mpi_dopbc.problems.user.model import DERIVATIVES, CustomModel, defines
 from mpi_dopbc.problems.user.problem import Problem
 
 _NAMES = ("cost", "constraint")
 _CHORDS = 4
+_LENIENCE = 1e-4  # towards the user's own solver, as a share of the size of a set or a constraint
 
 
 def check_attributes(problem: Problem) -> None:
+    """Refuse a problem whose `sets`, `constraints` or `start` are missing or malformed."""
     name, sets = type(problem).__name__, getattr(problem, "sets", None)
     if not isinstance(sets, list | tuple) or not sets:
         raise InputError(f"{name} needs `sets`: a list with an action set for each agent")
@@ -29,14 +31,6 @@ def check_attributes(problem: Problem) -> None:
         raise InputError(f"{name} defines constraint, so set `constraints` to their number")
     if problem.constraints and not defines(problem, "constraint"):
         raise InputError(f"{name}.constraints is {problem.constraints}, so it needs `constraint`")
-    if defines(problem, "cvxpy_constraints") and not defines(problem, "cvxpy_cost"):
-        raise InputError(f"{name} defines cvxpy_constraints, so it needs cvxpy_cost too")
-    if problem.constraints and defines(problem, "cvxpy_cost") != defines(
-        problem, "cvxpy_constraints"
-    ):
-        raise InputError(
-            f"{name} has constraints and cvxpy_cost, so it needs cvxpy_constraints too"
-        )
     if problem.start is not None:
         start = np.asarray(problem.start)
         if start.shape != (space.size,) or start.dtype.kind not in "fiu":
@@ -45,13 +39,36 @@ def check_attributes(problem: Problem) -> None:
             raise InputError(f"{name}.start is outside its sets")
 
 
-def broken_promises(model: CustomModel, record: Floats) -> list[str]:
-    """Return a warning for each promise that round 1's functions break along a few chords."""
+def try_hooks(model: CustomModel, record: Floats) -> None:
+    """Try on round 1 the hooks that have another method to agree with, and set aside the faulty."""
+    x, towards = model.inner_points(2 * _CHORDS)[[0, _CHORDS]]
+    for name in _NAMES[: 2 if model.constraints else 1]:
+        hook = f"{DERIVATIVES[name]}_block"
+        if hook in model.hooks and defines(model.problem, DERIVATIVES[name]):
+            with model.trying(hook):
+                if _is_wrong(model, name, True, record, x, towards):
+                    model.set_aside(hook, f"{hook} disagrees with a finite difference in round 1")
+    has_cost, has_limits = (hook in model.hooks for hook in ("cvxpy_cost", "cvxpy_constraints"))
+    with model.trying("cvxpy_cost" if has_cost else "cvxpy_constraints"):
+        if has_limits and not has_cost:
+            raise RowError(0, "the problem defines cvxpy_constraints, so it needs cvxpy_cost too")
+        if model.constraints and has_cost and not has_limits:
+            raise RowError(0, "with constraints, cvxpy_cost needs cvxpy_constraints too")
+        if has_expressions(model) and (faults := disagreements(model, record)):
+            model.set_aside("cvxpy_cost", "; ".join(faults))
+
+
+def doubts(model: CustomModel, record: Floats) -> list[str]:
+    """Warn of each requirement, such as convexity, that round 1's functions visibly break."""
     ends, others = np.split(model.inner_points(2 * _CHORDS), 2)
-    found = [
-        f"{name} disagrees with a finite difference in round 1: check it"
-        for name in _wrong_derivatives(model, record, ends[0], others[0])
-    ]
+    found = []
+    for name in _NAMES[: 2 if model.constraints else 1]:
+        by_block = not defines(model.problem, DERIVATIVES[name])
+        if name not in model.differenced and _is_wrong(
+            model, name, by_block, record, ends[0], others[0]
+        ):
+            method = DERIVATIVES[name] + "_block" * by_block
+            found.append(f"{method} disagrees with a finite difference in round 1: check it")
     chords = _values(model, record, ends) + _values(model, record, others)
     middles = 2 * _values(model, record, (ends + others) / 2)
     rounding = SINGLE_ROUNDING * (np.abs(chords) + np.abs(middles)).max(axis=0)
@@ -59,8 +76,8 @@ def broken_promises(model: CustomModel, record: Floats) -> list[str]:
         f"{name} is not convex in round 1, so the hindsight optimum and the regret may be wrong"
         for name in _named(middles - chords > rounding)
     ]
-    if defines(model.problem, "cvxpy_cost"):
-        found += disagreements(model, record)
+    if "cvxpy_cost" in model.hooks and not has_expressions(model):
+        found.append("cvxpy_cost is not used, because a ConvexSet has no `cvxpy` to describe it")
     if model.separable:
         # Two points may swap any agents' actions without changing the total of a separable sum.
         agents = np.repeat(np.arange(len(model.sets)), model.sizes)
@@ -74,6 +91,35 @@ def broken_promises(model: CustomModel, record: Floats) -> list[str]:
     return found
 
 
+def verified(model: CustomModel, history: History, action: Floats) -> Floats:
+    """Return the action from `hindsight_optimum`, or raise `RowError` if it is not feasible."""
+    nearest = model.space.project(action) if np.isfinite(action).all() else np.nan * action
+    size = min(model.space.diameter, 1 + float(np.linalg.norm(nearest)))
+    if not np.linalg.norm(nearest - action) <= _LENIENCE * size + 1e-12:
+        raise RowError(0, "hindsight_optimum returned a point outside the sets")
+    if fault := broken_constraint(model, history, action):
+        raise RowError(0, f"the point that hindsight_optimum returned {fault}")
+    return nearest
+
+
+def broken_constraint(model: CustomModel, history: History, x: Floats) -> str | None:
+    """Describe the first constraint that x breaks by more than a solver's tolerance, if any."""
+    tangents, done = model.tangents("constraint"), 0
+    widths = model.space.upper - model.space.lower
+    sizes = np.abs(x) + np.minimum(widths, 1.0) / 10
+    for records in history() if model.constraints else ():
+        g = model.constraints_at(x, records)
+        for k, row in enumerate(np.nan_to_num(g, nan=np.inf).argmax(axis=0).tolist()):
+            if g[row, k] <= 0:
+                continue
+            terms = np.nan_to_num(np.abs(tangents(x, records[row]).slopes[:, k]) @ sizes, posinf=0)
+            if not g[row, k] <= _LENIENCE * terms:
+                where = f" in round {done + row + 1}" if done + len(records) > 1 else ""
+                return f"breaks constraint {k} by {g[row, k]:.3g}{where}"
+        done += len(records)
+    return None
+
+
 def computed_in_float32(model: Model, record: Floats) -> frozenset[str]:
     """Return the functions that round x to float32, or whose values are all float32 numbers."""
     points = model.inner_points(_CHORDS)
@@ -84,25 +130,21 @@ def computed_in_float32(model: Model, record: Floats) -> frozenset[str]:
     return frozenset(_named((single & varies)[None]))
 
 
-def _wrong_derivatives(model: CustomModel, record: Floats, x: Floats, towards: Floats) -> list[str]:
-    """Return the methods that fail over steps of every length that is tried."""
-    trials, lengths = [], [(1e-5, 1e-13), (1e-2, 1e-6)]
+def _is_wrong(
+    model: CustomModel, name: str, by_block: bool, record: Floats, x: Floats, towards: Floats
+) -> bool:
+    """Whether a derivative disagrees with central differences over steps of every length tried."""
+    lengths = [(1e-5, 1e-13), (1e-2, 1e-6)]
     if model.in_float32:  # the short step is lost in rounding, and the long one may cross a kink
         lengths.append((1e-3, 1e-6))
+    slopes = model.derivative(name, by_block, x, record)
+    wrong = np.ones(slopes.shape[1], bool)
     for share, rounding in lengths:
         step = share * (towards - x)
-        before, after = _values(model, record, np.array([x - step, x + step]))
-        trials.append((step, rounding, before, after))
-    found = []
-    for name, outputs in (("cost", slice(1)), ("constraint", slice(1, None))):
-        for method, slopes in model.given_derivatives(name, x, record).items():
-            wrong = np.ones(slopes.shape[1], bool)
-            for step, rounding, before, after in trials:
-                error = np.abs((after - before)[outputs] / 2 - step @ slopes)
-                allowed = 1e-3 * np.abs(step) @ np.abs(slopes) + rounding * np.abs(before[outputs])
-                wrong &= error > allowed
-            found += [method] * bool(wrong.any())
-    return found
+        before, after = (model.value(name, point, record) for point in (x - step, x + step))
+        allowed = 1e-3 * np.abs(step) @ np.abs(slopes) + rounding * np.abs(before)
+        wrong &= np.abs((after - before) / 2 - step @ slopes) > allowed
+    return bool(wrong.any())
 
 
 def _values(model: Model, record: Floats, points: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from mpi_dopbc.arrays import SINGLE_ROUNDING, Floats
 from mpi_dopbc.errors import RowError
 from mpi_dopbc.problems.convex_set import ConvexSet
-from mpi_dopbc.problems.user.model import CustomModel, defines, invoke
+from mpi_dopbc.problems.user.model import CustomModel, invoke
 
 _POINTS = 4
 
@@ -18,10 +18,11 @@ _POINTS = 4
 def has_expressions(model: CustomModel) -> bool:
     """Whether the problem describes itself to CVXPY, and so does each of its own sets."""
     own_sets = [piece for piece in model.space.pieces if isinstance(piece, ConvexSet)]
-    return defines(model.problem, "cvxpy_cost") and all(piece.cvxpy for piece in own_sets)
+    return "cvxpy_cost" in model.hooks and all(piece.cvxpy for piece in own_sets)
 
 
 def total_cost(model: CustomModel, x: Any, records: Floats) -> Any:
+    """Return the user's expression for the sum of the costs, which must be a convex scalar."""
     import cvxpy as cp
 
     cost = invoke(model.problem, "cvxpy_cost", 0, x, records.copy())
@@ -34,9 +35,10 @@ def total_cost(model: CustomModel, x: Any, records: Floats) -> Any:
 
 
 def constraints(model: CustomModel, x: Any, records: Floats) -> list[Any]:
+    """Return the user's CVXPY constraints for these rounds, which must be convex."""
     import cvxpy as cp
 
-    if not defines(model.problem, "cvxpy_constraints"):
+    if "cvxpy_constraints" not in model.hooks:
         return []
     given = invoke(model.problem, "cvxpy_constraints", 0, x, records.copy())
     listed = list(given) if isinstance(given, list | tuple) else [given]
@@ -50,15 +52,13 @@ def constraints(model: CustomModel, x: Any, records: Floats) -> list[Any]:
 
 
 def disagreements(model: CustomModel, record: Floats) -> list[str]:
-    """Return a warning for each expression that differs from its function under this record.
+    """Return a message for each expression that differs from its function under this record.
 
     The costs may differ by a constant. An expression with variables of its own has no value to
     compare, and is taken on trust.
     """
     import cvxpy as cp
 
-    if not has_expressions(model):
-        return ["cvxpy_cost is not used, because a ConvexSet has no `cvxpy` to describe it"]
     x, points = cp.Variable(model.dimension), model.inner_points(_POINTS)
     records = model.all_records(lambda: iter([record[None]] * 2))  # two tell a sum from a mean
     cost, limits = total_cost(model, x, records), constraints(model, x, records)
@@ -73,7 +73,7 @@ def disagreements(model: CustomModel, record: Floats) -> list[str]:
             wrongly_judged |= clear and broken != (worst > 0)
     found = []
     if np.ptp(costs - f) > SINGLE_ROUNDING * np.abs(f).max():
-        found.append("cvxpy_cost disagrees with the sum of cost over the records: check it")
+        found.append("cvxpy_cost disagrees with the sum of cost over the records")
     if wrongly_judged:
-        found.append("cvxpy_constraints disagrees with constraint in round 1: check it")
+        found.append("cvxpy_constraints disagrees with constraint in round 1")
     return found

@@ -1,8 +1,6 @@
-"""Call a method of a user's problem, and turn whatever goes wrong into one clear message.
+"""A user's `Problem` as the `Model` that the rest of the package works with.
 
-A user's `Problem` as the `Model` that the rest of the package works with.
-
-Finite differences, which stand in for the derivatives that a user's problem leaves out.
+Every call to the user's code goes through here, so that whatever goes wrong gets one clear message.
 """
 
 from __future__ import annotations
@@ -12,36 +10,58 @@ import copy
 import inspect
 import reprlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Purpose, generator
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError, RowError, explain
 from mpi_dopbc.files.user_classes import Portable
-from mpi_dopbc.problems.model import Hindsight, History, Model, Oracle, Selection
-from mpi_dopbc.problems.sets import ActionSet
+from mpi_dopbc.problems.model import (
+    Hindsight,
+    History,
+    Model,
+    Oracle,
+    Planes,
+    Selection,
+)
+from mpi_dopbc.problems.user.differences import Differences
 from mpi_dopbc.problems.user.problem import Problem
 
 Shape = tuple[int, ...]
 
 DERIVATIVES = {"cost": "cost_gradient", "constraint": "constraint_jacobian"}
 
+# The optional methods whose names were free for a user's own helpers in the first release.
+HOOKS = (
+    "cost_gradient_block",
+    "constraint_jacobian_block",
+    "cvxpy_cost",
+    "cvxpy_constraints",
+    "hindsight_optimum",
+)
+
 # (row, x, record) -> a row for each of some coordinates, with a column for each of the function's
 # values. The array may be the user's own, so callers copy from it.
 Slopes = Callable[[int, Floats, Floats], Floats]
 
-_LEAST_SCALE = 1e-6  # of a coordinate's width
-_SMOOTH = 1e-4  # the share of the steepest slope by which a slope may change within one step
-# The steps that `subgradient` tries, and how far it moves the point, as shares of the usual step.
-_ATTEMPTS = ((1.0, 0.0), (1e-3, 0.0), *[(1e-4, 1e-2)] * 6)
-
 
 def defines(problem: Problem, name: str) -> bool:
     """Whether the user gave this optional method, in a class or as an attribute."""
-    method = getattr(problem, name)
+    try:
+        method = getattr(problem, name)
+    except Exception:  # a property of the user's, which is no method
+        return False
     return callable(method) and getattr(method, "__func__", None) is not getattr(Problem, name)
+
+
+def may_predate_hooks(problem: Problem) -> bool:
+    """Whether the problem gives the whole derivatives, as the first release required.
+
+    Such a problem can do without the `HOOKS`, and a method of that name may be its own helper.
+    """
+    functions = list(DERIVATIVES) if problem.constraints else ["cost"]
+    return all(defines(problem, DERIVATIVES[name]) for name in functions)
 
 
 def invoke(problem: Problem, name: str, row: int, *args: Any) -> Any:
@@ -81,6 +101,7 @@ def is_sparse(matrix: Any) -> bool:
 
 
 def copy_of(problem: Problem) -> Problem:
+    """Return a deep copy, or raise `InputError` with the reason why there can be none."""
     with _copying(problem):
         return copy.deepcopy(problem)
 
@@ -113,12 +134,33 @@ class CustomModel(Model):
         self._shapes = {"cost": (), "constraint": (self.constraints,)}
         functions = list(DERIVATIVES) if self.constraints else ["cost"]
         self._whole = {name for name in functions if defines(problem, DERIVATIVES[name])}
-        self._by_block = {n for n in functions if defines(problem, f"{DERIVATIVES[n]}_block")}
-        self.differenced = [name for name in functions if name not in self._whole | self._by_block]
+        self.hooks = {name for name in HOOKS if defines(problem, name)}  # those that are in use
+        self.hook_warnings: list[str] = []  # why the others are not
+        self.differenced = [n for n in functions if n not in self._whole and not self._by_block(n)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The sets may hold the user's code too, which only the snapshot can carry.
-        return CustomModel, (self._snapshot, self._record_shape), {"in_float32": self.in_float32}
+        state = {"in_float32": self.in_float32, "hooks": self.hooks}
+        return CustomModel, (self._snapshot, self._record_shape), state
+
+    def set_aside(self, hook: str, fault: str) -> None:
+        """Go on without a hook that does not work as the manual describes it."""
+        self.hooks = self.hooks - {hook}
+        advice = "mend it, or rename it if it is a helper of your own"
+        self.hook_warnings.append(f"{fault}. So {hook} is not used: {advice}")
+
+    @contextlib.contextmanager
+    def trying(self, hook: str) -> Iterator[None]:
+        """Set the hook aside at a `RowError` inside, unless it can only be meant as the hook."""
+        try:
+            yield
+        except RowError as error:
+            if not may_predate_hooks(self.problem):
+                raise
+            self.set_aside(hook, str(error))
+
+    def _by_block(self, function: str) -> bool:
+        return f"{DERIVATIVES[function]}_block" in self.hooks
 
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
         f, g = np.empty(len(points)), np.empty((len(points), self.constraints))
@@ -161,30 +203,30 @@ class CustomModel(Model):
         """Return the cheapest way that the problem offers to these derivatives of a function."""
         if not columns:
             return lambda row, x, record: np.empty((0, 1))
-        if name in self._by_block and (name not in self._whole or len(columns) < self.dimension):
+        if self._by_block(name) and (name not in self._whole or len(columns) < self.dimension):
             return self._from_blocks(name, columns)
         if name in self._whole:
             return self._from_whole(name, columns)
-        return self._from_differences(name, columns, Differences.gradient)
+        differences = Differences(self.space, self.rounding(name))
+        return lambda row, x, record: differences.gradient(
+            lambda y: self.value(name, y, record, row), np.asarray(x, dtype=float), columns
+        )
 
-    def subgradient(self, name: str) -> Slopes:
-        """Return a function's whole derivative, with the care at kinks that error bounds need."""
-        if name in self.differenced:
-            return self._from_differences(name, range(self.dimension), Differences.subgradient)
-        return self._slopes(name, range(self.dimension))
+    def tangents(self, function: str, rough: bool = False) -> Callable[[Floats, Floats], Planes]:
+        if function in self.differenced and not rough:
+            tangent = Differences(self.space, self.rounding(function)).tangent
+            return lambda x, record: tangent(lambda y: self.value(function, y, record), x)
+        slopes = self._slopes(function, range(self.dimension))
+        return lambda x, record: Planes(self.value(function, x, record), slopes(0, x, record))
 
     def value(self, name: str, x: Floats, record: Floats, row: int = 0) -> Floats:
         """Return "cost" or "constraint" alone, as a vector."""
         return self._call(name, row, self._shapes[name], x, record).flatten()
 
-    def given_derivatives(self, name: str, x: Floats, record: Floats) -> dict[str, Floats]:
-        """Return a function's whole derivative by each method that the user wrote for it."""
-        ways = (("", self._whole, self._from_whole), ("_block", self._by_block, self._from_blocks))
-        return {
-            DERIVATIVES[name] + suffix: way(name, range(self.dimension))(0, x, record).copy()
-            for suffix, names, way in ways
-            if name in names
-        }
+    def derivative(self, name: str, by_block: bool, x: Floats, record: Floats) -> Floats:
+        """Return a function's whole derivative from one of the two methods that can give it."""
+        way = self._from_blocks if by_block else self._from_whole
+        return way(name, range(self.dimension))(0, x, record).copy()
 
     def all_records(self, history: History) -> Floats:
         """Return the rounds' records along a first axis, each in the shape that feedback gave."""
@@ -193,7 +235,7 @@ class CustomModel(Model):
 
     def own_optimum(self, history: History) -> Hindsight | None:
         name = "hindsight_optimum"
-        if not defines(self.problem, name):
+        if name not in self.hooks:
             return None
         if (given := invoke(self.problem, name, 0, self.all_records(history))) is None:
             return None
@@ -228,14 +270,6 @@ class CustomModel(Model):
 
         return slopes
 
-    def _from_differences(self, name: str, columns: range, method: Callable[..., Floats]) -> Slopes:
-        differences = Differences(
-            self.space, slice(columns.start, columns.stop), self.rounding(name)
-        )
-        return lambda row, x, record: method(
-            differences, lambda y: self.value(name, y, record, row), np.asarray(x, dtype=float)
-        )
-
     def _invoke(self, name: str, row: int, x: Floats, record: Floats, *more: int) -> Any:
         # Copies, so that code which works in place harms no belief.
         shaped = record.reshape(self._record_shape).copy()
@@ -245,71 +279,3 @@ class CustomModel(Model):
         self, name: str, row: int, shape: Shape, x: Floats, record: Floats, *more: int
     ) -> Floats:
         return as_array(self._invoke(name, row, x, record, *more), name, row, shape)
-
-
-@dataclass(frozen=True)
-class Differences:
-    """Differentiates a function that returns a vector, from two more values for each coordinate.
-
-    The function may be undefined beyond the set's bounds, so no step crosses one: near a bound the
-    central difference gives way to a one-sided formula of the same order. A coordinate that the set
-    fixes has the derivative 0. The methods return a row for each coordinate.
-    """
-
-    space: ActionSet
-    columns: slice
-    noise: float  # the function's relative rounding error
-
-    def gradient(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
-        return self._slopes(function, x, self._steps(x))[0]
-
-    def subgradient(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
-        """Return slopes whose plane lies below a convex function even at a kink.
-
-        Differences that straddle a kink mix the slopes of its two sides, each coordinate in its
-        own proportion. So where the slope changes within a step, this tries shorter steps, and then
-        steps about a point just beside x. Float32 has too few digits for that.
-        """
-        if self.noise > 1e-10:
-            return self.gradient(function, x)
-        own, usual, tried = self.columns, self._steps(x), []
-        for number, (share, shift) in enumerate(_ATTEMPTS):
-            point = x.copy()
-            if shift:
-                way = generator(0, Purpose.TRIAL_POINTS, number).uniform(-1, 1, len(usual))
-                moved = x[own] + shift * usual * way
-                point[own] = np.clip(moved, self.space.lower[own], self.space.upper[own])
-            slopes, bends, here = self._slopes(function, point, share * usual)
-            steepest = (np.abs(slopes) * share * usual[:, None]).max(axis=0)
-            rounding = 10 * self.noise * (np.abs(here) + np.abs(x[own]) @ np.abs(slopes))
-            if not (bends > _SMOOTH * steepest + rounding).any():
-                return slopes
-            tried.append(slopes)
-        return tried[0]
-
-    def _steps(self, x: Floats) -> Floats:
-        """Return the steps that balance the rounding error against that of the formula."""
-        own = self.columns
-        widths = self.space.upper[own] - self.space.lower[own]
-        scales = np.clip(np.maximum(np.abs(x[own]), 1.0), _LEAST_SCALE * widths, widths)
-        return self.noise ** (1 / 3) * scales
-
-    def _slopes(
-        self, function: Callable[[Floats], Floats], x: Floats, sizes: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the slopes, the second differences over the same points, and the value at x."""
-        own = self.columns
-        below, above = x[own] - self.space.lower[own], self.space.upper[own] - x[own]
-        steps = (x[own] + np.where(above >= below, sizes, -sizes)) - x[own]  # as they are rounded
-        central = np.minimum(below, above) >= sizes
-        here = function(x)
-        rises = np.zeros((2, len(steps), len(here)))
-        for row in np.flatnonzero(steps).tolist():
-            for side, times in enumerate((1, -1 if central[row] else 2)):
-                moved = x.copy()
-                moved[own.start + row] += times * steps[row]
-                rises[side, row] = function(moved) - here
-        near, other = rises
-        doubled = np.where(central[:, None], near - other, 4 * near - other)
-        bends = np.where(central[:, None], near + other, other - 2 * near)
-        return doubled / (2 * np.where(steps, steps, 1.0)[:, None]), np.abs(bends), here

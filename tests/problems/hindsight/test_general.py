@@ -15,8 +15,7 @@ import mpi_dopbc
 from mpi_dopbc import Ball, Box, ConvexSet, FixedSumBox, InputError, L1Ball, Problem, progress
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.problems.catalogue import build_problem
-from mpi_dopbc.problems.hindsight import general, timer
-from mpi_dopbc.problems.hindsight.constraints import InfeasibleError
+from mpi_dopbc.problems.hindsight import budget, conic, solve
 from mpi_dopbc.problems.hindsight.polyhedron import Polyhedron
 from mpi_dopbc.problems.hindsight.solve import best_fixed_action
 from mpi_dopbc.problems.instance import ProblemInputs
@@ -108,40 +107,72 @@ def test_an_equation_written_as_two_constraints(loss, dtype):
     assert cost == pytest.approx(expected, rel=1e-6)
 
 
-def test_a_problem_that_is_too_large_is_skipped_with_advice(monkeypatch):
-    monkeypatch.setattr(general, "LARGEST", D - 1)
-    assert re.match("skipped: .* up to 11 values; .* cvxpy_cost", solved(fitting()[0])[0].status)
+def test_a_problem_that_is_too_large_is_skipped_unless_there_is_no_time_limit(monkeypatch):
+    monkeypatch.setattr(solve, "LARGEST", D - 1)
+    problem, expected = fitting()
+    advice = "skipped: .* up to 11 values without --hindsight-seconds inf; .* cvxpy_cost"
+    assert re.match(advice, solved(problem)[0].status)
+    assert solved(problem, seconds=np.inf)[1] == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.fixture
 def ticking(monkeypatch):
     """Make a second pass at each look at the clock."""
     clock = itertools.count()
-    for module in (timer, progress):
+    for module in (budget, progress):
         monkeypatch.setattr(module, "monotonic", lambda: next(clock))
 
 
 @pytest.mark.usefixtures("ticking")
-@pytest.mark.parametrize("seconds", [30, 100, 250])
+@pytest.mark.parametrize("seconds", [100, 400, 1200])
 def test_at_its_time_limit_it_gives_a_feasible_action_and_a_true_bound(seconds, caplog):
     problem, expected = fitting("absolute", NEW_SETS)
     with caplog.at_level(logging.INFO, "mpi_dopbc"):
         best, cost = solved(problem, seconds=seconds)
-    bound = re.match(rf"inaccurate: it may be up to (\S+) .* limit of {seconds} s", best.status)
+    bound = re.match(r"inaccurate: it may be up to (\S+) .* time limit of .* ran out", best.status)
     assert 0 < cost - expected <= T * float(bound[1])
-    assert re.search(r"a round above the optimum; it ends within \d+ s", caplog.text)
+    assert re.search(r"a round above the optimum; \d+% of its limit is used", caplog.text)
 
 
 @pytest.mark.usefixtures("ticking")
 def test_with_no_time_it_says_what_would_help():
     best, _ = solved(fitting()[0], seconds=2)
-    assert re.match("failed: .* time limit of 2 s; a problem can give cvxpy_cost", best.status)
+    assert re.match(
+        "failed: .* time limit of 2 s ran out; a problem can give cvxpy_cost", best.status
+    )
+
+
+def test_without_a_time_limit_the_clock_changes_nothing(request):
+    problem, _ = fitting("absolute", NEW_SETS)
+    quick, _ = solved(problem)
+    request.getfixturevalue("ticking")
+    slow, _ = solved(problem)
+    assert slow.status == "optimal"
+    assert np.array_equal(slow.action, quick.action)
+
+
+@pytest.mark.parametrize(("limit", "most"), [("MOST_PASSES", 20), ("MOST_OPERATIONS", 4e5)])
+def test_at_its_limit_of_work_it_gives_a_true_bound_and_seconds_lift_it(monkeypatch, limit, most):
+    monkeypatch.setattr(budget, limit, most)
+    problem, expected = fitting("absolute", NEW_SETS)
+    best, cost = solved(problem)
+    bound = re.match(r"inaccurate: it may be up to (\S+) .* limit of work", best.status)
+    assert 0 < cost - expected <= T * float(bound[1])
+    assert solved(problem, seconds=np.inf)[0].status == "optimal"
+
+
+@pytest.mark.usefixtures("ticking")
+def test_a_wide_box_is_not_blamed_when_the_time_runs_out():
+    problem, _ = fitting("absolute", ([Box(-1e9, 1e9, 4)] * 3, lambda x: []))
+    assert re.match(
+        "inaccurate: .* time limit of 300 s ran out", solved(problem, seconds=300)[0].status
+    )
 
 
 def test_a_solver_that_cannot_be_interrupted_is_left_behind_at_a_stop():
     release = threading.Event()
     with progress.stoppable(lambda: "SIGTERM"), pytest.raises(progress.Stopped):
-        timer.Waiting("waiting").run(lambda: release.wait(30))
+        conic.in_thread(release.wait, 30)
     release.set()
 
 
@@ -158,7 +189,8 @@ def test_expressions_over_the_new_sets():
     best, cost = solved(in_cvxpy(problem))
     assert (best.status, best.solver) == ("optimal", "Clarabel")
     assert cost == pytest.approx(expected, rel=1e-7)
-    assert solved(in_cvxpy(problem, budget=0.9))[0].status.startswith("infeasible")
+    tight = type("Tight", (problem,), {"constraint": lambda _, x, r: abs(x).sum() - 0.9})
+    assert solved(in_cvxpy(tight, budget=0.9))[0].status.startswith("infeasible")
 
 
 def test_where_clarabel_gives_up_the_general_solve_takes_over(monkeypatch):
@@ -166,7 +198,7 @@ def test_where_clarabel_gives_up_the_general_solve_takes_over(monkeypatch):
         raise cp.SolverError
 
     problem, expected = fitting()
-    monkeypatch.setattr(cp.Problem, "solve", give_up)
+    monkeypatch.setattr(cp.Problem, "unpack_results", give_up)
     best, cost = solved(in_cvxpy(problem))
     assert (best.status, best.solver) == ("optimal", "SLSQP")
     assert cost == pytest.approx(expected, rel=1e-7)
@@ -174,14 +206,17 @@ def test_where_clarabel_gives_up_the_general_solve_takes_over(monkeypatch):
 
 def test_expressions_that_cannot_be_used_or_disagree_are_pointed_out():
     def warnings(problem):
-        return "\n".join(mpi_dopbc.run(problem=problem, rounds=T).summary["warnings"])
+        result = mpi_dopbc.run(problem=problem, rounds=T)
+        assert result.hindsight_cost == pytest.approx(expected, rel=1e-6)
+        return "\n".join(result.summary["warnings"])
 
-    problem, _ = fitting()
+    problem, expected = fitting()
     assert "cvxpy" not in warnings(in_cvxpy(problem))
     assert "cvxpy_cost disagrees" in warnings(in_cvxpy(problem, weight=0.5))
-    lax = warnings(in_cvxpy(problem, budget=9))
-    assert "cvxpy_constraints disagrees" in lax
-    assert "failed: the solution under cvxpy_constraints breaks constraint 0" in lax
+    assert "cvxpy_constraints disagrees" in warnings(in_cvxpy(problem, budget=9))
+    # Round 1's trial points cannot tell this budget from the true one, but the solution can.
+    lax = warnings(in_cvxpy(problem, budget=1.76))
+    assert "the solution under cvxpy_constraints breaks constraint 0 by 0.01" in lax
     problem.sets = [ConvexSet(item.project, 4) for item in problem.sets]
     assert "cvxpy_cost is not used" in warnings(in_cvxpy(problem))
 
@@ -198,8 +233,9 @@ def test_expressions_that_cannot_be_used_or_disagree_are_pointed_out():
     ],
 )
 def test_faulty_expressions_are_refused_before_the_run(members, cause):
+    problem, _ = fitting(leave_out=["cost_gradient"])
     with pytest.raises(InputError, match=cause):
-        mpi_dopbc.run(problem=type("Faulty", (in_cvxpy(fitting()[0]),), members))
+        mpi_dopbc.run(problem=type("Faulty", (in_cvxpy(problem),), members))
 
 
 @pytest.mark.parametrize(
@@ -213,7 +249,8 @@ def test_faulty_expressions_are_refused_before_the_run(members, cause):
     ],
 )
 def test_a_given_optimum_is_used_if_it_is_feasible(given, status):
-    best, _ = solved(type("Solved", (fitting()[0],), {"hindsight_optimum": lambda _, rows: given}))
+    problem, _ = fitting(leave_out=["cost_gradient"])
+    best, _ = solved(type("Solved", (problem,), {"hindsight_optimum": lambda _, rows: given}))
     assert re.match(status, best.status)
     assert np.array_equal(best.action, given if status == "optimal" else None)
 
@@ -226,16 +263,19 @@ def test_a_problem_may_decline_to_give_its_optimum():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_nearest_point_of_a_growing_polyhedron_meets_the_kkt_conditions(seed):
-    rng, shape = np.random.default_rng(seed), Polyhedron(6, lambda: None)
+    rng, shape = np.random.default_rng(seed), Polyhedron(6, lambda work: None)
     for _ in range(8):
         target, scaling = 5 * rng.normal(size=6), np.eye(6) + 0.3 * rng.normal(size=(6, 6))
         shape.aim(target, scaling)
-        shape.add(rng.normal(size=(40, 6)), rng.uniform(0.5, 1, 40))
+        shape.add(rng.normal(size=(40, 6)), rng.uniform(0.5, 1, 40), np.zeros((40, 6)))
         shape.settle()
         slack = shape.limits - shape.rows @ shape.point
         assert slack.min() > -1e-9
         pull = np.linalg.solve(scaling, target - shape.point)
         assert scipy.optimize.nnls((shape.rows[slack < 1e-9] @ scaling).T, pull)[1] < 1e-7
-    shape.add(np.array([target, -target]), np.array([1, -1.001]))
-    with pytest.raises(InfeasibleError):
-        shape.settle()
+    assert shape.conflict is None
+    shape.add(np.array([target, -target]), np.array([1, -1.001]), np.zeros((2, 6)))
+    shape.settle()
+    rows, limits, _ = shape.conflict  # by Farkas' lemma, they add up to 0 <= a negative number
+    assert_allclose(rows.sum(axis=0), 0, atol=1e-9)
+    assert limits.sum() < 0

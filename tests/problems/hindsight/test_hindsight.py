@@ -1,5 +1,7 @@
 """The hindsight optimum where solvers go wrong: bad scaling, steep functions and kinks."""
 
+import re
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import mpi_dopbc
 from mpi_dopbc import Ball, Box, Problem, Simplex
+from mpi_dopbc.problems.hindsight import conic, solve
 
 from instances import saved
 
@@ -130,3 +133,43 @@ def test_a_constraint_with_many_kinks_against_a_linear_program():
             lambda y: np.sign(a @ y - b) @ a,
         )
         assert optimum(problem=given) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0, 1e8])
+@pytest.mark.parametrize("wide", [1e4, 1e9, 1e20])
+def test_a_minimax_fit_with_one_wide_box(wide, offset):
+    rng, x = np.random.default_rng(3), cp.Variable(6)
+    a, b = rng.normal(size=(12, 6)) / 6**0.5, 1 + rng.normal(size=12)
+    fit = cp.Problem(cp.Minimize(cp.norm_inf(a @ x - b)), [x[:4] >= -1, x[:4] <= 2])
+
+    def slope(y):
+        worst = abs(a @ y - b).argmax()
+        return np.sign(a[worst] @ y - b[worst]) * a[worst]
+
+    sets = [Box(-1, 2, 4), Box(-wide, wide, 2)]
+    given = problem(sets, lambda y: offset + abs(a @ y - b).max(), slope)
+    assert optimum(problem=given) - offset == pytest.approx(fit.solve(cp.CLARABEL), abs=1e-6)
+
+
+@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_optimum_of_exactly_0_in_a_wide_box(place, power):
+    given = problem(
+        [Box(-1e9, 3e9, 2)] * 2,
+        lambda x: sum(abs(x - place * C) ** power),
+        lambda x: power * np.sign(x - place * C) * abs(x - place * C) ** (power - 1),
+    )
+    assert optimum(problem=given) == pytest.approx(0, abs=1e-7)
+
+
+def test_clarabels_word_is_not_taken_for_a_poor_answer(tmp_path, monkeypatch):
+    """With loose tolerances it says "solved" of a rough point, and the dual bound shows that."""
+    monkeypatch.setattr(conic, "_ATTEMPTS", [(1e-2, 0.5)])
+    arrays = {"Q": np.eye(4), "c": -C, "A": np.ones((1, 4)), "b": [40], "blocks": [2, 2]}
+    options = saved(tmp_path, arrays | {"lower": 0, "upper": 3})
+    assert optimum(**options) == pytest.approx(-14.5)  # from the bundle method
+    monkeypatch.setattr(solve, "LARGEST", 3)
+    result = mpi_dopbc.run(rounds=1, dynamic_regret=True, **options)
+    bound = re.match(r"inaccurate: it may be up to (\S+)", result.hindsight_status)
+    assert 1e-4 < result.hindsight_cost + 14.5 <= float(bound[1])
+    assert result.summary["dynamic_status"].startswith("inaccurate: in 1 of 1 rounds")
