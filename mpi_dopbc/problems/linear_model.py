@@ -161,6 +161,7 @@ class SampleLosses(ConicModel):
 
     def own_optimum(self, history: History) -> Hindsight | None:
         """Search with gradients, which suits any size. If that stalls, Clarabel takes over."""
+        assert self._budget is None, "`for_hindsight` has made it the set"
         kept: list[tuple[Any, Floats, int]] = []
         for part in self._sparse(history()):
             kept.append(part)

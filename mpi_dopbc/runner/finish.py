@@ -124,7 +124,7 @@ def _solve(
     limit = settings.hindsight_seconds
     best = Hindsight("skipped: --no-hindsight was given")
     if settings.hindsight:
-        best = best_fixed_action(model.for_hindsight(), history, limit)
+        best = best_fixed_action(model, history, limit)
     costs: dict[str, Iterable[Floats] | None] = {"hindsight_cost": None}
     facts: dict[str, Any] = {"hindsight_status": best.status, "hindsight_solver": best.solver}
     if best.action is not None:
@@ -134,7 +134,7 @@ def _solve(
     if settings.dynamic_regret:
         journal = Journal(folder.checkpoints / "dynamic.f64", 1)
         log_cost = functools.partial(_log_cost, journal)
-        dynamic = per_round_optima(model.for_hindsight(), history, log_cost, limit)
+        dynamic = per_round_optima(model, history, log_cost, limit)
         costs["dynamic_cost"] = None if dynamic.cost is None else journal.batches()
         facts |= {"path_length": dynamic.path_length, "dynamic_status": dynamic.status}
     return best, costs, facts

@@ -25,7 +25,7 @@ class SummedModel(CustomModel):
 
     def for_agents(self) -> Model:
         local = CustomModel(self._snapshot, self._record_shape[1:])
-        local.in_float32 = self.in_float32
+        local.in_float32, local.hooks = self.in_float32, self.hooks
         return CommonModel(local, self._record_shape[0], self)
 
     def name_of_constraint(self, k: int) -> str:
