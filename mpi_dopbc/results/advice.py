@@ -21,7 +21,7 @@ from mpi_dopbc.errors import listing
 from mpi_dopbc.network.connectivity import components, unreached
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
-from mpi_dopbc.problems.model import ConicModel, ProblemForm
+from mpi_dopbc.problems.model import ProblemForm
 from mpi_dopbc.results.measures import Summary
 from mpi_dopbc.results.rounds import Totals
 from mpi_dopbc.settings import Settings, flag
@@ -126,8 +126,6 @@ def _unused_options(method: Method, context: RunContext, tuning: Tuning) -> list
     if not context.conditions.clocked and settings.delay != "links":
         cause = "--delay is in rounds" if settings.delay else "rounds go by --round-seconds"
         unused = dict.fromkeys(("latency", "bandwidth"), f"{cause}; --delay links gives it one")
-    if isinstance(context.model, ConicModel):
-        unused["hindsight_seconds"] = "it limits only the solve for a problem of your own"
     return [
         f"{flag(name)} has no effect, since {reason}"
         for name, reason in (unused | method.unused_options(context, tuning)).items()

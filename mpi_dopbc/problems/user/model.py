@@ -141,7 +141,7 @@ class CustomModel(Model):
     def __reduce__(self) -> tuple[Any, ...]:
         # The sets may hold the user's code too, which only the snapshot can carry.
         state = {"in_float32": self.in_float32, "hooks": self.hooks}
-        return CustomModel, (self._snapshot, self._record_shape), state
+        return type(self), (self._snapshot, self._record_shape), state
 
     def set_aside(self, hook: str, fault: str) -> None:
         """Go on without a hook that does not work as the manual describes it."""
