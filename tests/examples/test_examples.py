@@ -4,6 +4,7 @@ import re
 import runpy
 
 import cvxpy as cp
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -19,6 +20,19 @@ NEEDS = {"car_charging": "cvxpy", "logistic_regression": "sklearn", "jax_portfol
 def load(example, run_name=None):
     pytest.importorskip(NEEDS[example])
     return runpy.run_path(str(EXAMPLES / f"{example}.py"), run_name=run_name)
+
+
+def test_the_experiment_of_yuan_et_al_meets_their_assumptions_and_runs():
+    example = runpy.run_path(str(EXAMPLES / "yuan_2022.py"))
+    graphs, weights = (example["TRIANGLES"], example["PAIRS"]), example["WEIGHTS"]
+    assert nx.is_strongly_connected(nx.compose(*graphs))
+    for graph in graphs:
+        heard = weights * nx.to_numpy_array(graph, range(6)).T
+        assert heard.sum(axis=0).tolist() == heard.sum(axis=1).tolist() == [0.5] * 6
+    study = example["study"](rounds=[1400], seeds=[0], report=False)
+    worst = {(row["algorithm"], row["step_exponent"]): row["worst_regret"] for row in study.rows}
+    assert worst["yuan2022", 0.5] < worst["yuan2022", 0.75]
+    assert worst["yuan2022-bandit", 0.75] < worst["yuan2022-bandit", 0.5]
 
 
 def played(problem, rounds, expressions=True):
