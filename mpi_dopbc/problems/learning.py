@@ -139,12 +139,14 @@ class _SampleStream(Stream):
     """Deals the samples out to the agents. Only the rounds that are asked for are made dense."""
 
     def __init__(self, samples: Samples, agents: int, by_label: bool) -> None:
-        self._samples, self.length = samples, len(samples.labels) // agents
-        self._dealt = np.arange(len(samples.labels)).reshape(-1, agents)  # by round and agent
+        from scipy.sparse import csr_array, hstack
+
+        self._agents, self.length = agents, len(samples.labels) // agents
+        self._rows = hstack([samples.features, csr_array(samples.labels[:, None])], "csr")
         if by_label:
-            self._dealt = samples.labels.argsort(kind="stable").reshape(agents, -1).T
+            stretches = samples.labels.argsort(kind="stable").reshape(agents, -1)
+            self._rows = self._rows[stretches.T.ravel()]
 
     def records(self, first: int, count: int) -> Floats:
-        chosen = self._dealt[first - 1 : first - 1 + count].ravel()
-        features, labels = self._samples.features[chosen].toarray(), self._samples.labels[chosen]
-        return np.column_stack([features, labels]).reshape(count, -1)
+        rows = slice((first - 1) * self._agents, (first - 1 + count) * self._agents)
+        return self._rows[rows].toarray().reshape(count, -1)

@@ -103,8 +103,10 @@ class Ball(Piece):
     @staticmethod
     def projection(x: Floats, centre: Floats, radius: Floats) -> Floats:
         offset = x - centre
-        distance = np.linalg.norm(offset, axis=-1, keepdims=True)
-        return centre + offset * (radius / np.maximum(distance, radius))
+        distance = np.sqrt(np.einsum("...i,...i", offset, offset))[..., None]
+        offset *= radius / np.maximum(distance, radius)  # in place, since there may be many points
+        offset += centre
+        return offset
 
     @staticmethod
     def tangent(u: Floats, centre: Floats, radius: Floats) -> Floats:
@@ -254,6 +256,8 @@ class Product(ActionSet):
     def project(self, x: Floats) -> Floats:
         if self._only_boxes:
             return Box.projection(x, self.lower, self.upper)
+        if len(self.pieces) == 1:
+            return self.pieces[0].project(x)
         return self._each_group("projection", np.asarray(x, dtype=float))
 
     def tangent(self, u: Floats) -> Floats:

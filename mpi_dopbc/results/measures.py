@@ -149,7 +149,8 @@ def _is_common(model: Model) -> bool:
 def _disagreement(played: Played) -> Floats:
     points = played.actions.reshape(-1, *played.model.action_shape)
     offsets = points - points[:, :1]  # exactly 0 where all agree
-    return np.sqrt(offsets.var(axis=1).sum(axis=1))
+    squares, mean = np.einsum("tid,tid->t", offsets, offsets), offsets.mean(axis=1)
+    return np.sqrt(np.maximum(squares / points.shape[1] - (mean**2).sum(axis=1), 0))
 
 
 _DECLARED = [
