@@ -101,7 +101,7 @@ def _step(s: Summary) -> str:
     decay = {"constant": "T", "decaying": "t"}.get(step["rule"])
     factor = f" {decay}^-{step['exponent']:g}" if decay else ""
     text = f"{step['rule']}, primal {step['scale']:.4g}{factor}"
-    if s["constraints"]:
+    if s["constraints"] and step["dual_scale"]:
         text += f", dual scale {step['dual_scale']:.4g}"
         text += f", dual at most {step['dual_max']:.4g}" if step["dual_max"] else ""
     return text

@@ -44,6 +44,7 @@ class Evidence:
     violations: Floats  # by constraint, in three rows: up to T / 4, up to T / 2, and in all
     share_at_bound: float  # of the samples, in which some dual sat on its bound
     way_to_optimum: float | None  # the distance from the start to the best fixed action
+    data_is_used_up: bool = False
 
     @property
     def explained(self) -> Floats:
@@ -237,13 +238,17 @@ def _poor_regret(summary: Summary, totals: Totals) -> str | None:
 def _remedy_for_cost(summary: Summary, method: Method, evidence: Evidence) -> str:
     rule, widths = summary["step"]["rule"], evidence.scales.units.action
     remedies = []
-    if rule != "distance" and (evidence.way_to_optimum or 0) < evidence.scales.diameter / 10:
-        having_it = "dogd" if summary["form"] == ProblemForm.COMMON.value else "relay"
-        other = "" if "distance" in method.step_rules else f"--algorithm {having_it} "
+    is_common, has_it = summary["form"] == ProblemForm.COMMON.value, "distance" in method.step_rules
+    if is_common and summary["agents"] > 1 and not summary["communication"]["messages"]:
+        return "no agent sent a message, so each fits only its own losses; try --algorithm dogd"
+    is_near = (evidence.way_to_optimum or 0) < evidence.scales.diameter / 10
+    if is_near and rule != "distance" and (has_it or not is_common):
+        other = "" if has_it else "--algorithm relay "
         remedies.append(f"{other}--step distance, which does not depend on the size of the set")
     if widths.max() >= 10 * widths.min() and not summary["normalise"]:
         remedies.append("--normalise, since the sets differ in size")
-    if method.averages_beliefs:
+    if method.averages_beliefs and (summary["topology"]["diameter"] or 2) > 1:
         remedies.append(_for_slow_mixing(summary["form"]))
     remedies.append("another step" if rule == OWN_STEP else "another --step-scale")
-    return f"try {', or '.join(remedies)}, or more --rounds"
+    remedies += ["more --rounds"] * (not evidence.data_is_used_up)
+    return f"try {', or '.join(remedies)}"

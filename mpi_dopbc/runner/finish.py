@@ -97,7 +97,8 @@ def write_results(
     violations = np.vstack([environment.early_violations, summary["violation"]])
     way = None if best.action is None else float(np.linalg.norm(best.action - model.start))
     violations /= len(model.rows(setup.scales.first_record))  # the scales are those of one row
-    evidence = advice.Evidence(setup.scales, totals, violations, at_bound / samples, way)
+    used_up = plan.horizon == setup.instance.stream.length
+    evidence = advice.Evidence(setup.scales, totals, violations, at_bound / samples, way, used_up)
     summary["violation_grows_linearly"] = len(evidence.growing_linearly) > 0
     warnings = advice.after_the_run(summary, plan.method, evidence)
     figures = environment.monitor.totals | overhead.counters

@@ -183,9 +183,8 @@ def _resolved(settings: Settings, inputs: Mapping[str, Path], agents: int, round
 def _horizon(settings: Settings, stream: Stream) -> int:
     rounds = settings.rounds or stream.length or DEFAULT_ROUNDS
     if stream.length and rounds > stream.length:
-        raise InputError(
-            f"--rounds is {rounds}, but {settings.data} has only {stream.length} rounds"
-        )
+        length = counted(stream.length, "round")
+        raise InputError(f"--rounds is {rounds}, but {settings.data} has only {length}")
     if settings.timeline and bounds(settings.timeline)[0] > rounds:
         raise InputError(f"--timeline {settings.timeline} begins after the last round, {rounds}")
     return rounds

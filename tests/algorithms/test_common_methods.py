@@ -138,6 +138,13 @@ def test_a_study_skips_what_does_not_fit():
     assert len(study.summary["skipped"]) == 2
 
 
+def test_a_poor_run_without_messages_is_told_to_communicate():
+    (warning,) = mpi_dopbc.run("ring", Meeting, algorithm="local-ogd", rounds=50).summary[
+        "warnings"
+    ]
+    assert warning.endswith("so each fits only its own losses; try --algorithm dogd")
+
+
 def test_dogd_says_that_it_ignores_constraints():
     result = mpi_dopbc.run(nx.path_graph(5), algorithm="dogd", rounds=5, **QUICK)
     assert "dogd takes no account of constraints; yuan2022 does" in result.summary["warnings"]

@@ -105,7 +105,9 @@ class Line(CommonProblem):
         ({"set": [Box(0, 1, 1)] * 3}, "needs `set`: the one action set"),
         ({"feedback": lambda *_: np.ones((2, 3))}, r"shape \(2, 3\), not a row for each of the 3"),
         ({"start": [0, 0, 0]}, "start must be 1 numbers"),
-        ({"cost": lambda _, x, row: x[0] ** 2 + 1 / int(row - 2)}, "row of agent 2, cost raised"),
+        ({"cost": lambda _, x, row: x[0] ** 2 + 1 / int(row - 2)}, "cost raised ZeroDivision"),
+        ({"sets": [Box(0, 1, 1)] * 3}, "must not have `sets`"),
+        ({"cost_gradient_block": lambda *_: 0}, "must not have `cost_gradient_block`"),
     ],
 )
 def test_mistakes_are_named_before_the_run(changes, message):
@@ -125,10 +127,26 @@ def test_a_later_failure_names_the_agent_and_the_round():
         mpi_dopbc.run("ring", Failing, rounds=9)
 
 
-def test_a_wrong_gradient_of_any_one_agent_is_warned_of():
+def test_wrong_gradients_are_warned_of_even_if_their_sum_is_right():
     class Wrong(Line):
         def cost_gradient(self, x, row):
-            return 2 * (x - row) * (3 if row == 2 else 1)
+            return 2 * (x - (2 - row))
 
     warnings = mpi_dopbc.run("ring", Wrong, rounds=3, hindsight=False).summary["warnings"]
-    assert any("cost_gradient disagrees" in line for line in warnings)
+    assert sum("cost_gradient disagrees" in line for line in warnings) == 1
+
+
+def test_a_loss_that_drifts_outside_the_rows_is_refused_for_any_agent():
+    class Drifting(Line):
+        def __init__(self):
+            self.targets = np.zeros(3)
+
+        def feedback(self, t, rng):
+            self.targets[2] += 0.05
+            return super().feedback(t, rng)
+
+        def cost(self, x, row):
+            return (x[0] - self.targets[int(row)]) ** 2
+
+    with pytest.raises(InputError, match="cost depends on more than x and the record"):
+        mpi_dopbc.run("ring", Drifting, rounds=9)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,14 +63,18 @@ def build(
             model.in_float32 = checks.computed_in_float32(model, record)
             checks.try_hooks(model, record)
             stream.watch(snapshot.value, model.hooks)
-            warnings = [*checks.doubts(model, record), *model.hook_warnings]
+            played = model.for_agents()
+            local = played.local
+            assert isinstance(local, CustomModel)
+            doubts = (line for row in played.rows(record) for line in checks.doubts(local, row))
+            warnings = [*dict.fromkeys(doubts), *model.hook_warnings]
     except RowError as error:
         raise InputError(f"{name}, tried on round 1 before the run: {error}") from error
 
     def check(*_: object) -> Findings:  # the hindsight solve may set aside further hooks
         return Findings(warnings=[line for line in model.hook_warnings if line not in warnings])
 
-    return Instance(model.for_agents(), stream, topology, _notes(model), warnings, source, check)
+    return Instance(played, stream, topology, _notes(model), warnings, source, check)
 
 
 def own_keys(kind: type) -> list[str] | None:
@@ -130,12 +134,12 @@ class CustomStream(Stream):
         self._problem, self._rng = problem, generator(seed, Purpose.FEEDBACK)
         self.reacts = type(problem).observe is not Problem.observe
         self._first = call(problem, "feedback", 0, None, 1, self._rng)
-        self.record_shape, self._argument = self._first.shape, self._first
+        self.record_shape, self._arguments = self._first.shape, self._first[None]
         if isinstance(original, CommonProblem):
             if self.record_shape[:1] != (original.agents,):
                 wanted = f"a row for each of the {original.agents} agents"
                 raise RowError(0, f"feedback returned shape {self.record_shape}, not {wanted}")
-            self._argument = self._first[0, ...]
+            self._arguments = self._first
         self._point = inner_points(Product(*original.sets), 1)[0]
         self.watch(original, () if may_predate_hooks(original) else HOOKS)
 
@@ -162,10 +166,12 @@ class CustomStream(Stream):
 
     def _probe(self, problem: Problem, row: int) -> dict[str, Floats]:
         """Return what each of the user's functions gives at one point, under round 1's record."""
-        return {
-            name: call(problem, name, row, shape, self._point.copy(), self._argument.copy(), *more)
-            for name, (shape, more) in self._functions.items()
-        }
+
+        def results(name: str, shape: Shape, more: list[int]) -> Iterator[Floats]:
+            for record in self._arguments:  # the one record, or each agent's row
+                yield call(problem, name, row, shape, self._point.copy(), np.array(record), *more)
+
+        return {name: np.array([*results(name, *form)]) for name, form in self._functions.items()}
 
     def _check_pure(self, row: int) -> None:
         """Catch functions that read changing attributes, which the agents' copies never see."""

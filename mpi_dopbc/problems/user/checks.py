@@ -26,6 +26,9 @@ def check_attributes(problem: Problem) -> None:
             raise InputError(f"{name} needs `agents`: their number, which __init__ may take")
         if not isinstance(getattr(problem, "set", None), ActionSet):
             raise InputError(f"{name} needs `set`: the one action set of the common decision")
+        for other in ("sets", *(f"{derivative}_block" for derivative in DERIVATIVES.values())):
+            if getattr(type(problem), other) is not getattr(CommonProblem, other):
+                raise InputError(f"{name} must not have `{other}`: its agents have no blocks")
     if not isinstance(sets, list | tuple) or not sets:
         raise InputError(f"{name} needs `sets`: a list with an action set for each agent")
     space = Product(*sets)
