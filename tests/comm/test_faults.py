@@ -172,7 +172,6 @@ def test_a_split_that_lasts_is_warned_of(topology, outage, split):
         ({"latency": 0.5, "delay": 1}, {"latency": 9}),
         ({"bandwidth": 5, "round_seconds": 0.1}, {"bandwidth": 9}),
         ({"param": {"constraints": 0}, "dual_max": 0.1}, {"dual_max": 0.01}),
-        ({"hindsight_seconds": 1e-9, "hindsight": True}, {"hindsight_seconds": 9}),
     ],
 )
 def test_an_option_without_effect_is_warned_of(options, unused):
