@@ -181,6 +181,23 @@ class Chatter(Agent):
         pass
 
 
+class Still(Agent):
+    """Plays the same share of the way from its start to a corner of its set in every round."""
+
+    def __init__(self, me, share=0.0):
+        corner = me.set.project(np.full(me.set.size, 1e9))
+        self.x = me.start[me.block] + share * (corner - me.start[me.block])
+
+    def send(self, t):
+        return np.zeros(t)
+
+    def act(self, t, inbox):
+        return self.x
+
+    def update(self, t, feedback):
+        pass
+
+
 ONLY_COMMON = ["dogd", "local-ogd", "yuan2022-bandit"]  # the methods for no other form
 
 

@@ -11,29 +11,13 @@ import numpy as np
 import pytest
 
 import mpi_dopbc
-from mpi_dopbc import Agent, Box, InputError, Problem, RunError
+from mpi_dopbc import Box, InputError, Problem, RunError
 
+from instances import Still
 from support import read_csv
 
 QUICK = {"rounds": 5, "hindsight": False}
 T_OF_3_SEEDS = 4.302653  # the 97.5% point of Student's t with 2 degrees of freedom
-
-
-class Still(Agent):
-    """Plays the same share of the way from its start to a corner of its set in every round."""
-
-    def __init__(self, me, share=0.0):
-        corner = me.set.project(np.full(me.set.size, 1e9))
-        self.x = me.start[me.block] + share * (corner - me.start[me.block])
-
-    def send(self, t):
-        return np.zeros(t)
-
-    def act(self, t, inbox):
-        return self.x
-
-    def update(self, t, feedback):
-        pass
 
 
 class Line(Problem):
