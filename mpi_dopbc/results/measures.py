@@ -8,15 +8,13 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.problems.model import Model, ProblemForm, Scores
 from mpi_dopbc.wording import duration, figure, size
-
-if TYPE_CHECKING:
-    from mpi_dopbc.problems.model import Model, Scores
 
 Summary = Mapping[str, Any]
 
@@ -143,7 +141,7 @@ def _of_the_worst(summary: Summary) -> str:
 
 
 def _is_common(model: Model) -> bool:
-    return model.local is not model
+    return model.form is ProblemForm.COMMON
 
 
 def _disagreement(played: Played) -> Floats:

@@ -11,7 +11,7 @@ from mpi_dopbc.errors import RowError
 from mpi_dopbc.files.user_classes import Portable
 from mpi_dopbc.problems.common import CommonModel
 from mpi_dopbc.problems.model import Model
-from mpi_dopbc.problems.user.model import CustomModel, Shape, as_array, invoke
+from mpi_dopbc.problems.user.model import CustomModel, Shape, call
 from mpi_dopbc.problems.user.problem import Problem
 
 
@@ -36,8 +36,8 @@ class SummedModel(CustomModel):
         shape = (self._each,) * (not is_cost) + (self.dimension,) * (name not in self._shapes)
         for agent, own in enumerate(record.reshape(self._record_shape)):
             try:
-                part = invoke(self.problem, name, row, np.array(x, float), np.array(own), *more)
-                parts.append(as_array(part, name, row, shape).copy())
+                copies = np.array(x, float), np.array(own)
+                parts.append(call(self.problem, name, row, shape, *copies, *more))
             except RowError as error:
                 raise RowError(row, f"under the row of agent {agent}, {error}") from error
         return np.sum(parts, axis=0) if is_cost else np.concatenate(parts)
