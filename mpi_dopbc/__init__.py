@@ -23,6 +23,7 @@ __all__ = [
     "Product",
     "Result",
     "RunError",
+    "SeparableProblem",
     "Simplex",
     "Study",
     "compare",
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
     from mpi_dopbc.errors import InputError, RunError
     from mpi_dopbc.problems.convex_set import ConvexSet
     from mpi_dopbc.problems.sets import ActionSet, Ball, Box, FixedSumBox, L1Ball, Product, Simplex
-    from mpi_dopbc.problems.user.problem import CommonProblem, Problem
+    from mpi_dopbc.problems.user.problem import CommonProblem, Problem, SeparableProblem
 else:
 
     def __getattr__(name: str) -> object:

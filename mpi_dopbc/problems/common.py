@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.arrays import Floats, Ints, batches
 from mpi_dopbc.errors import RowError
-from mpi_dopbc.problems.model import Model, Oracle, ProblemForm, Scores, Selection
+from mpi_dopbc.problems.model import Model, Oracle, ProblemForm, Scores, Selection, Terms
+
+_SCORED_ENTRIES = 2**17  # of points and rows in one call, so that they stay in the cache
 
 
 class CommonModel(Model):
@@ -45,6 +48,9 @@ class CommonModel(Model):
     def rows(self, record: Floats) -> Floats:
         return record.reshape(len(self.sets), len(record) // len(self.sets))
 
+    def terms(self, agents: Ints) -> Terms:
+        return _LocalTerms(self, agents)
+
     def for_hindsight(self) -> Model:
         assert self._summed
         return self._summed
@@ -63,12 +69,42 @@ class CommonModel(Model):
         rounds, players = actions.shape[:2]
         costs = np.empty((rounds, players))
         excess, signed = np.zeros((2, rounds, self.constraints))
-        for t, player in np.ndindex(rounds, players):
+        agents, m = len(self.sets), self.constraints
+        groups = batches(players, agents * (self.dimension + m) + records.shape[1], _SCORED_ENTRIES)
+        for t, some in itertools.product(range(rounds), groups):
+            count = some.stop - some.start
+            points = actions[t, some].repeat(agents, axis=0)
+            rows = records[t, None].repeat(count, axis=0)
             try:
-                f, g = self._local.values_at(actions[t, player], self.rows(records[t]))
+                f, g = self._local.values(
+                    points, rows.reshape(len(points), rows.shape[1] // agents)
+                )
             except RowError as error:
-                raise RowError(t, f"under the row of agent {error.row}, {error}") from error
-            costs[t, player] = f.sum()
-            excess[t] += np.maximum(g, 0).sum(axis=0)
-            signed[t] += g.sum(axis=0)
+                raise RowError(
+                    t, f"under the row of agent {error.row % agents}, {error}"
+                ) from error
+            costs[t, some] = f.reshape(count, agents).sum(axis=1)
+            if m:
+                excess[t] += np.maximum(g, 0).sum(axis=0)
+                signed[t] += g.sum(axis=0)
         return Scores(costs, excess / players, signed / players, np.full(rounds, np.nan))
+
+
+class _LocalTerms(Terms):
+    """In the common form an agent's terms are its local functions, and its block a whole point."""
+
+    def __init__(self, model: CommonModel, agents: Ints) -> None:
+        self._model, self._agents, self._shape = model, agents, (len(agents), model.dimension)
+        self._oracle = model.local.oracle_by_rows(len(agents))
+
+    def values(self, blocks: Floats, record: Floats) -> tuple[Floats, Floats]:
+        return self._model.local.values(blocks.reshape(self._shape), self._flat_rows(record))
+
+    def linearise(self, blocks: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
+        return self._oracle(blocks.reshape(self._shape), self._flat_rows(record))
+
+    def rows(self, record: Floats) -> Floats:
+        return self._flat_rows(record).reshape(len(self._agents), *self._model.local.record_shape)
+
+    def _flat_rows(self, record: Floats) -> Floats:
+        return self._model.rows(record)[self._agents]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats, Ints, Purpose, generator, ranges
+from mpi_dopbc.arrays import Floats, Ints, Purpose, batches, generator, ranges
 from mpi_dopbc.errors import rows_from
 from mpi_dopbc.problems.sets import ActionSet, Product
 
@@ -101,12 +101,33 @@ class Selection:
         return result
 
 
+class Terms(ABC):
+    """The terms f_i and g_i of some agents, each a function of that agent's own block.
+
+    `blocks` holds their blocks one after another, and `record` is the round's whole record. The row
+    of a `RowError` is the agent's place among them.
+    """
+
+    @abstractmethod
+    def values(self, blocks: Floats, record: Floats) -> tuple[Floats, Floats]:
+        """Return f_i (n) and g_i (n x m)."""
+
+    @abstractmethod
+    def linearise(self, blocks: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return what an `Oracle` does: grad f_i by entry, g_i, and grad g_i (entries x m)."""
+
+    def rows(self, record: Floats) -> Floats | None:
+        """Return a copy of these agents' rows, each in its own shape; None if there are no rows."""
+        return None
+
+
 class Model(ABC):
     """The action sets and the form of f_t and g_t. It is sent to every rank once, without data."""
 
     classifies = False  # whether its scores have an accuracy
     separable = False  # whether f_t and g_t are sums of terms in one agent's action each
     in_float32: frozenset[str] = frozenset()  # "cost" or "constraint", if computed in float32
+    record_shape: tuple[int, ...] = (-1,)  # in which a user's functions take a record
 
     def __init__(
         self, sets: Sequence[ActionSet], constraints: int, start: Floats | None = None
@@ -132,6 +153,10 @@ class Model(ABC):
     def rows(self, record: Floats) -> Floats:
         """Return the records of `local` in this one: one for all agents, or one for each."""
         return record[None]
+
+    def terms(self, agents: Ints) -> Terms | None:
+        """Return these agents' own terms of f_t and g_t, or None if the problem is nonseparable."""
+        return _TermsOfSum(self, agents) if self.separable else None
 
     def places(self, agents: Ints) -> Ints:
         """Return where these agents' actions lie among all that is played in a round."""
@@ -213,6 +238,45 @@ class Model(ABC):
     def values_under(self, points: Floats, record: Floats) -> tuple[Floats, Floats]:
         """Return f and g at each of the points under one record."""
         return self.values(points, np.broadcast_to(record, (len(points), len(record))))
+
+
+class _TermsOfSum(Terms):
+    """The terms of a separable f and g that are known only as sums.
+
+    With all the others at the start z, f_i(x_i) = f(x_i, z) - (1 - 1/N) f(z), and likewise g_i.
+    That gives each agent an equal part of the constant.
+    """
+
+    def __init__(self, model: Model, agents: Ints) -> None:
+        self._model, self._others = model, 1 - 1 / len(model.sets)
+        # The points (x_i, z) are made for a batch of agents at a time, since each has d numbers.
+        ends = np.r_[0, np.cumsum(model.sizes[agents])]
+        self._batches = [
+            (some.start, model.blocks(agents[some]), slice(ends[some.start], ends[some.stop]))
+            for some in batches(len(agents), model.dimension)
+        ]
+        self._oracle = functools.cache(model.oracle)
+
+    def values(self, blocks: Floats, record: Floats) -> tuple[Floats, Floats]:
+        f, g = self._at(lambda own: self._model.values_under, blocks, record)
+        start_f, start_g = self._model.values_under(self._model.start[None], record)
+        return f - self._others * start_f, g - self._others * start_g
+
+    def linearise(self, blocks: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
+        gradient, g, jacobian = self._at(self._oracle, blocks, record)
+        if g.size:
+            g -= self._others * self._model.constraints_at(self._model.start, record[None])
+        return gradient, g, jacobian
+
+    def _at(self, way: Callable[[Selection], Any], blocks: Floats, record: Floats) -> list[Floats]:
+        """Return what a function of points and a record gives at each agent's (x_i, z)."""
+        parts = []
+        for first, own, entries in self._batches:
+            points = self._model.start[None].repeat(own.points, axis=0)
+            points[own.index] = blocks[entries]
+            with rows_from(first):
+                parts.append(way(own)(points, record))
+        return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
 class ConicModel(Model):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,23 @@ from mpi_dopbc.problems.user.model import (
     DERIVATIVES,
     HOOKS,
     CustomModel,
-    Shape,
+    as_array,
     call,
     defines,
     invoke,
     may_predate_hooks,
+    shapes_of,
     snapshot_of,
 )
-from mpi_dopbc.problems.user.problem import CommonProblem, Problem
+from mpi_dopbc.problems.user.problem import (
+    CommonProblem,
+    Problem,
+    SeparableProblem,
+    is_vectorised,
+    takes_rows,
+)
+from mpi_dopbc.problems.user.separable import SeparableModel
+from mpi_dopbc.problems.user.vectorised import VectorisedCalls, VectorisedModel, check_rows
 
 _OFFERED = ("agents", "graph", "data", "seed")
 
@@ -58,9 +68,12 @@ def build(
     try:
         with np.errstate(all="ignore"):
             stream = CustomStream(problem, snapshot.value, inputs.seed)
-            model = (SummedModel if common else CustomModel)(snapshot, stream.record_shape)
+            model = _kind_of_model(problem)(snapshot, stream.record_shape)
             record = stream.records(1, 1)[0]
             model.in_float32 = checks.computed_in_float32(model, record)
+            if is_vectorised(problem):
+                check_rows(model, record)
+                stream.check_record = functools.partial(check_rows, model)
             checks.try_hooks(model, record)
             stream.watch(snapshot.value, model.hooks)
             played = model.for_agents()
@@ -75,6 +88,14 @@ def build(
         return Findings(warnings=[line for line in model.hook_warnings if line not in warnings])
 
     return Instance(played, stream, topology, _notes(model), warnings, source, check)
+
+
+def _kind_of_model(problem: Problem) -> type[CustomModel]:
+    if isinstance(problem, CommonProblem):
+        return SummedModel
+    if isinstance(problem, SeparableProblem):
+        return SeparableModel
+    return VectorisedModel if is_vectorised(problem) else CustomModel
 
 
 def own_keys(kind: type) -> list[str] | None:
@@ -129,69 +150,84 @@ class CustomStream(Stream):
     """
 
     sequential = True
+    check_record: Callable[[Floats], None] | None = None  # called in rounds 2, 4, 8, ...
 
     def __init__(self, problem: Problem, original: Problem, seed: int) -> None:
         self._problem, self._rng = problem, generator(seed, Purpose.FEEDBACK)
         self.reacts = type(problem).observe is not Problem.observe
         self._first = call(problem, "feedback", 0, None, 1, self._rng)
-        self.record_shape, self._arguments = self._first.shape, self._first[None]
-        if isinstance(original, CommonProblem):
-            if self.record_shape[:1] != (original.agents,):
-                wanted = f"a row for each of the {original.agents} agents"
+        self.record_shape = self._first.shape
+        point = inner_points(Product(*original.sets), 1)[0]
+        # Where the functions are watched: at one point, or at one for each agent's row.
+        self._points, self._arguments = [point], self._first[None]
+        if takes_rows(original):
+            if isinstance(original, CommonProblem):
+                self._points = [point] * original.agents
+            else:
+                self._points = np.split(point, np.cumsum([one.size for one in original.sets])[:-1])
+            if self.record_shape[:1] != (len(self._points),):
+                wanted = f"a row for each of the {len(self._points)} agents"
                 raise RowError(0, f"feedback returned shape {self.record_shape}, not {wanted}")
             self._arguments = self._first
-        self._point = inner_points(Product(*original.sets), 1)[0]
         self.watch(original, () if may_predate_hooks(original) else HOOKS)
 
     def watch(self, original: Problem, hooks: Collection[str]) -> None:
         """Note what the functions and these hooks return, in order to see if that ever changes."""
-        functions = _functions(original, len(self._point)).items()
-        self._functions = {k: form for k, form in functions if k in hooks or k not in HOOKS}
-        self._expected = self._probe(original, 0)
+        names = (name + way for name in shapes_of(0, 0) for way in ("", "_block"))
+        self._watched = [
+            name
+            for name in names
+            if (name in hooks or not name.endswith("_block")) and defines(original, name)
+            if original.constraints or name.startswith("cost")
+        ]
+        self._expected = self._probe(original)
 
     def records(self, first: int, count: int) -> Floats:
-        records = np.empty((count, self._first.size))
+        problem, shape = self._problem, self.record_shape
+        records = np.empty((count, *shape))
         for row, t in enumerate(range(first, first + count)):
             if t == 1:
-                record = self._first
+                records[row] = self._first
             else:
-                record = call(self._problem, "feedback", row, self.record_shape, t, self._rng)
-            records[row] = record.ravel()
+                returned = invoke(problem, "feedback", row, t, self._rng)
+                records[row] = as_array(returned, "feedback", row, shape)
             if t & (t - 1) == 0 or t % _CHECK_EVERY == 0:
-                self._check_pure(row)
-        return records
+                try:
+                    self._check_pure()
+                    if self.check_record and t > 1 and t & (t - 1) == 0:
+                        with np.errstate(all="ignore"):
+                            self.check_record(records[row].ravel())
+                except RowError as error:
+                    error.row = row
+                    raise
+        return records.reshape(count, self._first.size)
 
     def observe(self, t: int, action: Floats) -> None:
         invoke(self._problem, "observe", 0, t, action.copy())
 
-    def _probe(self, problem: Problem, row: int) -> dict[str, Floats]:
-        """Return what each of the user's functions gives at one point, under round 1's record."""
+    def _probe(self, problem: Problem) -> dict[str, Floats]:
+        """Return what each of the user's functions gives at fixed points, in round 1."""
+        if is_vectorised(problem):
+            points = np.array(self._points)
+            calls = VectorisedCalls(problem, points.shape[1])
+            return {name: calls.whole(name, points, self._first) for name in self._watched}
 
-        def results(name: str, shape: Shape, more: list[int]) -> Iterator[Floats]:
-            for record in self._arguments:  # the one record, or each agent's row
-                yield call(problem, name, row, shape, self._point.copy(), np.array(record), *more)
+        def results(name: str) -> Iterator[Floats]:
+            for x, record in zip(self._points, self._arguments, strict=True):
+                size, more = len(x), []
+                if name in HOOKS:  # a derivative by block is watched in the largest
+                    sizes = [item.size for item in problem.sets]
+                    size, more = max(sizes), [int(np.argmax(sizes))]
+                if size or name in DERIVATIVES:
+                    shape = shapes_of(problem.constraints, size)[name.removesuffix("_block")]
+                    yield call(problem, name, 0, shape, x.copy(), np.array(record), *more).ravel()
 
-        return {name: np.array([*results(name, *form)]) for name, form in self._functions.items()}
+        return {name: np.concatenate([(), *results(name)]) for name in self._watched}
 
-    def _check_pure(self, row: int) -> None:
+    def _check_pure(self) -> None:
         """Catch functions that read changing attributes, which the agents' copies never see."""
-        for name, value in self._probe(self._problem, row).items():
-            if not nearly_equal(value, self._expected[name]):
+        for name, value in self._probe(self._problem).items():
+            expected = self._expected[name]
+            if value.tobytes() != expected.tobytes() and not nearly_equal(value, expected):
                 advice = "put whatever changes in the record that feedback returns"
-                raise RowError(row, f"{name} depends on more than x and the record; {advice}")
-
-
-def _functions(problem: Problem, d: int) -> dict[str, tuple[Shape, list[int]]]:
-    """Return the shape and any further argument of each function of x that the problem has."""
-    sizes, m = [item.size for item in problem.sets], problem.constraints
-    agent = int(np.argmax(sizes))
-    functions: dict[str, tuple[Shape, list[int]]] = {
-        "cost": ((), []),
-        "cost_gradient": ((d,), []),
-        "cost_gradient_block": ((sizes[agent],), [agent]),
-    }
-    if m:
-        functions["constraint"] = (m,), []
-        functions["constraint_jacobian"] = (m, d), []
-        functions["constraint_jacobian_block"] = (m, sizes[agent]), [agent]
-    return {name: form for name, form in functions.items() if defines(problem, name)}
+                raise RowError(0, f"{name} depends on more than x and the record; {advice}")

@@ -10,7 +10,7 @@ from mpi_dopbc.problems.model import History, Model
 from mpi_dopbc.problems.sets import ActionSet, Product
 from mpi_dopbc.problems.user.expressions import disagreements, has_expressions
 from mpi_dopbc.problems.user.model import DERIVATIVES, CustomModel, defines
-from mpi_dopbc.problems.user.problem import CommonProblem, Problem
+from mpi_dopbc.problems.user.problem import CommonProblem, Problem, SeparableProblem, is_vectorised
 
 _NAMES = ("cost", "constraint")
 _CHORDS = 4
@@ -32,6 +32,16 @@ def check_attributes(problem: Problem) -> None:
     if not isinstance(sets, list | tuple) or not sets:
         raise InputError(f"{name} needs `sets`: a list with an action set for each agent")
     space = Product(*sets)
+    if isinstance(problem, SeparableProblem) or is_vectorised(problem):
+        for hook in (f"{derivative}_block" for derivative in DERIVATIVES.values()):
+            if defines(problem, hook):
+                kind = "a vectorised problem" if is_vectorised(problem) else "a SeparableProblem"
+                whole = hook.removesuffix("_block")
+                raise InputError(f"{name} must not have `{hook}`: {kind} gives {whole} alone")
+    sizes = sorted({item.size for item in sets})
+    if isinstance(problem, SeparableProblem) and is_vectorised(problem) and len(sizes) > 1:
+        found = f"and its sets have sizes from {sizes[0]} to {sizes[-1]}"
+        raise InputError(f"{name} can be vectorised only if all blocks have one size, {found}")
     if not isinstance(problem.constraints, int | np.integer) or problem.constraints < 0:
         raise InputError(f"{name}.constraints must be the number of constraints")
     owners = (problem, *(kind for kind in type(problem).__mro__ if kind is not Problem))

@@ -11,8 +11,9 @@ from mpi_dopbc.errors import RowError
 from mpi_dopbc.files.user_classes import Portable
 from mpi_dopbc.problems.common import CommonModel
 from mpi_dopbc.problems.model import Model
-from mpi_dopbc.problems.user.model import CustomModel, Shape, call
-from mpi_dopbc.problems.user.problem import Problem
+from mpi_dopbc.problems.user.model import Caller, CustomModel, Shape, call, shapes_of
+from mpi_dopbc.problems.user.problem import Problem, is_vectorised
+from mpi_dopbc.problems.user.vectorised import VectorisedCalls, VectorisedModel
 
 
 class SummedModel(CustomModel):
@@ -24,20 +25,30 @@ class SummedModel(CustomModel):
         self._shapes["constraint"] = (self.constraints,)
 
     def for_agents(self) -> Model:
-        local = CustomModel(self._snapshot, self._record_shape[1:])
+        kind = VectorisedModel if is_vectorised(self.problem) else CustomModel
+        local = kind(self._snapshot, self.record_shape[1:])
         local.in_float32, local.hooks = self.in_float32, self.hooks
-        return CommonModel(local, self._record_shape[0], self)
+        return CommonModel(local, self.record_shape[0], self)
 
     def name_of_constraint(self, k: int) -> str:
         return f"constraint {k % self._each} of agent {k // self._each}"
 
-    def _invoke(self, name: str, row: int, x: Floats, record: Floats, *more: int) -> Any:
-        is_cost, parts = name.startswith("cost"), []
-        shape = (self._each,) * (not is_cost) + (self.dimension,) * (name not in self._shapes)
-        for agent, own in enumerate(record.reshape(self._record_shape)):
+    def _caller(self, name: str, shape: Shape) -> Caller:
+        problem, of_one = self.problem, shapes_of(self._each, self.dimension)[name]
+        calls = VectorisedCalls(problem, self.dimension) if is_vectorised(problem) else None
+
+        def summed(row: int, x: Floats, record: Floats) -> Any:
+            rows = record.reshape(self.record_shape)
             try:
-                copies = np.array(x, float), np.array(own)
-                parts.append(call(self.problem, name, row, shape, *copies, *more))
+                if calls:
+                    parts: Any = calls.whole(name, x[None].repeat(len(rows), axis=0), rows)
+                else:
+                    parts = [
+                        call(problem, name, agent, of_one, np.array(x, float), np.array(own))
+                        for agent, own in enumerate(rows)
+                    ]
             except RowError as error:
-                raise RowError(row, f"under the row of agent {agent}, {error}") from error
-        return np.sum(parts, axis=0) if is_cost else np.concatenate(parts)
+                raise RowError(row, f"under the row of agent {error.row}, {error}") from error
+            return np.sum(parts, axis=0) if name.startswith("cost") else np.reshape(parts, shape)
+
+        return summed

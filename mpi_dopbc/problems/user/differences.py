@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Purpose, generator
-from mpi_dopbc.problems.model import Planes
+from mpi_dopbc.problems.model import Planes, Selection
 from mpi_dopbc.problems.sets import ActionSet
 
 Function = Callable[[Floats], Floats]
@@ -51,14 +52,44 @@ class Differences:
         self._space, self._rounding = space, rounding
         self._longest = max(1e-3, rounding ** (1 / 3)) * (space.upper - space.lower)
         self._next_steps = self._longest  # with which `tangent` begins
-        self._rng = generator(0, Purpose.TRIAL_POINTS)
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return generator(0, Purpose.TRIAL_POINTS)
 
     def gradient(self, function: Function, x: Floats, columns: range) -> Floats:
         """Return the slopes in these coordinates, by steps that suit a smooth function."""
         own = slice(columns.start, columns.stop)
-        widths = self._space.upper[own] - self._space.lower[own]
-        scales = np.clip(np.maximum(np.abs(x[own]), 1.0), _LEAST_SCALE * widths, widths)
-        return self._slopes(function, x, own, self._rounding ** (1 / 3) * scales)[0]
+        return self._slopes(function, x, own, self._smooth_steps(x[own], own))[0]
+
+    def gradients(self, function: Function, entries: Floats, selection: Selection) -> Floats:
+        """Return the same for the selected entries of many points, which all move in one call.
+
+        `function` takes those entries, and returns a row of values for each point.
+        """
+        rows, columns = selection.rows, selection.columns
+        steps, central = self._steps(entries, columns, self._smooth_steps(entries, columns))
+        here = function(entries)
+        rises = np.zeros((2, len(steps), here.shape[1]))
+        places = np.arange(len(rows)) - np.searchsorted(rows, rows)  # within each point
+        for place in np.unique(places[steps != 0]).tolist():
+            some = np.flatnonzero((places == place) & (steps != 0))
+            for side, times in enumerate(np.where(central[some], [[1], [-1]], [[1], [2]])):
+                moved = entries.astype(float)
+                moved[some] += times * steps[some]
+                rises[side, some] = function(moved)[rows[some]] - here[rows[some]]
+        return _quotients(rises, steps, central)[0]
+
+    def _smooth_steps(self, x: Floats, columns: Any) -> Floats:
+        widths = self._space.upper[columns] - self._space.lower[columns]
+        scales = np.clip(np.maximum(np.abs(x), 1.0), _LEAST_SCALE * widths, widths)
+        return self._rounding ** (1 / 3) * scales
+
+    def _steps(self, x: Floats, columns: Any, sizes: Floats) -> tuple[Floats, Flags]:
+        """Return steps away from the nearer bounds, and whether there is room on both sides."""
+        below, above = x - self._space.lower[columns], self._space.upper[columns] - x
+        steps = (x + np.where(above >= below, sizes, -sizes)) - x  # as they are rounded
+        return steps, np.minimum(below, above) >= sizes
 
     @np.errstate(all="ignore")  # a slope or a second difference of 0 is usual
     def tangent(self, function: Function, x: Floats) -> Planes:
@@ -135,9 +166,7 @@ class Differences:
         self, function: Function, x: Floats, own: slice, sizes: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """Return the slopes, the second differences over the same points, and the value at x."""
-        below, above = x[own] - self._space.lower[own], self._space.upper[own] - x[own]
-        steps = (x[own] + np.where(above >= below, sizes, -sizes)) - x[own]  # as they are rounded
-        central = np.minimum(below, above) >= sizes
+        steps, central = self._steps(x[own], own, sizes)
         here = function(x)
         rises = np.zeros((2, len(steps), len(here)))
         for row in np.flatnonzero(steps).tolist():
@@ -145,7 +174,12 @@ class Differences:
                 moved = x.copy()
                 moved[own.start + row] += times * steps[row]
                 rises[side, row] = function(moved) - here
-        near, other = rises
-        doubled = np.where(central[:, None], near - other, 4 * near - other)
-        bends = np.where(central[:, None], near + other, other - 2 * near)
-        return doubled / (2 * np.where(steps, steps, 1.0)[:, None]), np.abs(bends), here
+        return *_quotients(rises, steps, central), here
+
+
+def _quotients(rises: Floats, steps: Floats, central: Flags) -> tuple[Floats, Floats]:
+    """Return slopes and second differences from the rises over one step, and over -1 or 2."""
+    near, other = rises
+    doubled = np.where(central[:, None], near - other, 4 * near - other)
+    bends = np.where(central[:, None], near + other, other - 2 * near)
+    return doubled / (2 * np.where(steps, steps, 1.0)[:, None]), np.abs(bends)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import inspect
 import reprlib
 from collections.abc import Callable, Iterator
@@ -44,6 +45,14 @@ HOOKS = (
 # (row, x, record) -> a row for each of some coordinates, with a column for each of the function's
 # values. The array may be the user's own, so callers copy from it.
 Slopes = Callable[[int, Floats, Floats], Floats]
+# (row, x, record, and perhaps an agent) -> what one of the user's functions gives at that point.
+Caller = Callable[..., Any]
+
+
+@functools.cache
+def shapes_of(m: int, d: int) -> dict[str, Shape]:
+    """Return the shape of each function's result at one point of d numbers."""
+    return {"cost": (), "cost_gradient": (d,), "constraint": (m,), "constraint_jacobian": (m, d)}
 
 
 def defines(problem: Problem, name: str) -> bool:
@@ -70,8 +79,13 @@ def invoke(problem: Problem, name: str, row: int, *args: Any) -> Any:
     try:
         return method(*args)
     except (Exception, SystemExit) as error:
-        code = getattr(inspect.unwrap(method), "__code__", None)
-        raise RowError(row, f"{name} raised {explain(error, code and code.co_filename)}") from error
+        raise failure(method, name, row, error) from error
+
+
+def failure(method: Any, name: str, row: int, error: BaseException) -> RowError:
+    """Return the error that says what a user's method raised, and in which of its lines."""
+    code = getattr(inspect.unwrap(method), "__code__", None)
+    return RowError(row, f"{name} raised {explain(error, code and code.co_filename)}")
 
 
 def call(problem: Problem, name: str, row: int, shape: Shape | None, *args: Any) -> Floats:
@@ -84,7 +98,7 @@ def as_array(returned: Any, name: str, row: int, shape: Shape | None) -> Floats:
     if returned is None:
         raise RowError(row, f"{name} returned None")
     try:
-        result = np.asarray(returned.toarray() if is_sparse(returned) else returned, dtype=float)
+        result = np.asarray(returned.toarray() if is_sparse(returned) else returned, float)
     except (TypeError, ValueError):
         what = f"{reprlib.repr(returned)}, which is not one array of numbers"
         raise RowError(row, f"{name} returned {what}; join its parts with numpy.hstack") from None
@@ -130,7 +144,7 @@ class CustomModel(Model):
         if problem.start is not None:
             self.start = self.space.project(np.array(problem.start, dtype=float))
         self.separable = problem.separable
-        self._snapshot, self._record_shape = snapshot, record_shape
+        self._snapshot, self.record_shape = snapshot, record_shape
         self._shapes = {"cost": (), "constraint": (self.constraints,)}
         functions = list(DERIVATIVES) if self.constraints else ["cost"]
         self._whole = {name for name in functions if defines(problem, DERIVATIVES[name])}
@@ -141,7 +155,7 @@ class CustomModel(Model):
     def __reduce__(self) -> tuple[Any, ...]:
         # The sets may hold the user's code too, which only the snapshot can carry.
         state = {"in_float32": self.in_float32, "hooks": self.hooks}
-        return type(self), (self._snapshot, self._record_shape), state
+        return type(self), (self._snapshot, self.record_shape), state
 
     def set_aside(self, hook: str, fault: str) -> None:
         """Go on without a hook that does not work as the manual describes it."""
@@ -169,24 +183,29 @@ class CustomModel(Model):
     def name_of_constraint(self, k: int) -> str:
         return f"constraint {k}"
 
+    @functools.cached_property
+    def _functions(self) -> dict[str, Caller]:
+        return {name: self._caller(name, shape) for name, shape in self._shapes.items()}
+
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
         f, g = np.empty(len(points)), np.empty((len(points), self.constraints))
+        cost, constraint = self._functions.values()
         for row, (x, record) in enumerate(zip(points, records, strict=True)):
-            f[row] = self._call("cost", row, (), x, record)
+            f[row] = cost(row, x, record)
             if self.constraints:
-                g[row] = self._call("constraint", row, g.shape[1:], x, record)
+                g[row] = constraint(row, x, record)
         return f, g
 
     def constraints_at(self, point: Floats, records: Floats) -> Floats:
-        g = np.empty((len(records), self.constraints))
+        g, constraint = np.empty((len(records), self.constraints)), self._functions["constraint"]
         for row, record in enumerate(records if self.constraints else ()):
-            g[row] = self._call("constraint", row, g.shape[1:], point, record)
+            g[row] = constraint(row, point, record)
         return g
 
     def oracle(self, selection: Selection) -> Oracle:
         m, entries = self.constraints, len(selection.rows)
         ends = np.searchsorted(selection.rows, np.arange(selection.points + 1)).tolist()
-        plans = []
+        plans, constraint = [], self._functions["constraint"]
         for own in map(slice, ends, ends[1:]):
             first = int(selection.columns[own.start]) if own.stop > own.start else 0
             columns = range(first, first + own.stop - own.start)
@@ -194,13 +213,13 @@ class CustomModel(Model):
 
         def linearise(points: Floats, record: Floats) -> tuple[Floats, Floats, Floats]:
             gradient, g = np.empty((entries, 1)), np.empty((len(points), m))
-            jacobian = np.empty((entries, m))
+            jacobian, record = np.empty((entries, m)), record.reshape(self.record_shape)
             for row, (x, (own, of_cost, of_constraint)) in enumerate(
                 zip(points, plans, strict=True)
             ):
                 gradient[own] = of_cost(row, x, record)
                 if m:
-                    g[row] = self._call("constraint", row, (m,), x, record)
+                    g[row] = constraint(row, x, record)
                     jacobian[own] = of_constraint(row, x, record)
             return gradient[:, 0], g, jacobian
 
@@ -228,7 +247,7 @@ class CustomModel(Model):
 
     def value(self, name: str, x: Floats, record: Floats, row: int = 0) -> Floats:
         """Return "cost" or "constraint" alone, as a vector."""
-        return self._call(name, row, self._shapes[name], x, record).flatten()
+        return self._functions[name](row, x, record).flatten()
 
     def derivative(self, name: str, by_block: bool, x: Floats, record: Floats) -> Floats:
         """Return a function's whole derivative from one of the two methods that can give it."""
@@ -238,7 +257,7 @@ class CustomModel(Model):
     def all_records(self, history: History) -> Floats:
         """Return the rounds' records along a first axis, each in the shape that feedback gave."""
         records = np.concatenate(list(history()))
-        return records.reshape(len(records), *self._record_shape)
+        return records.reshape(len(records), *self.record_shape)
 
     def own_optimum(self, history: History) -> Hindsight | None:
         name = "hindsight_optimum"
@@ -249,40 +268,56 @@ class CustomModel(Model):
         return Hindsight("optimal", name, as_array(given, name, 0, (self.dimension,)).copy())
 
     def _from_whole(self, name: str, columns: range) -> Slopes:
-        method, shape = DERIVATIVES[name], (*self._shapes[name], self.dimension)
+        call = self._caller(DERIVATIVES[name], (*self._shapes[name], self.dimension))
         own = slice(columns.start, columns.stop)
+        if name == "cost":
+            return lambda row, x, record: call(row, x, record)[own, None]
 
         def slopes(row: int, x: Floats, record: Floats) -> Floats:
-            whole = self._invoke(method, row, x, record)
-            if is_sparse(whole) and whole.ndim == 2 and whole.shape == shape:
-                return whole.tocsc()[:, own].toarray().T
-            return as_array(whole, method, row, shape).reshape(-1, self.dimension)[:, own].T
+            part = call(row, x, record)[:, own]
+            return part.T if type(part) is np.ndarray else part.toarray().T
 
         return slopes
 
     def _from_blocks(self, name: str, columns: range) -> Slopes:
         method, stops = f"{DERIVATIVES[name]}_block", self.starts + self.sizes
         touched = (stops > columns.start) & (self.starts < columns.stop) & (self.sizes > 0)
-        agents = [(agent, int(self.sizes[agent])) for agent in np.flatnonzero(touched).tolist()]
+        agents = [
+            (agent, size, self._caller(method, (*self._shapes[name], size)))
+            for agent, size in zip(
+                np.flatnonzero(touched).tolist(), self.sizes[touched].tolist(), strict=True
+            )
+        ]
         skipped = columns.start - self.starts[agents[0][0]]
 
         def slopes(row: int, x: Floats, record: Floats) -> Floats:
             blocks = [
-                self._call(method, row, (*self._shapes[name], size), x, record, agent)
-                .reshape(-1, size)
-                .T.copy()
-                for agent, size in agents
+                call(row, x, record, agent).reshape(-1, size).T.copy()
+                for agent, size, call in agents
             ]
-            return np.concatenate(blocks)[skipped : skipped + len(columns)]
+            joined = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+            return joined[skipped : skipped + len(columns)]
 
         return slopes
 
-    def _invoke(self, name: str, row: int, x: Floats, record: Floats, *more: int) -> Any:
-        # Copies, so that code which works in place harms no belief.
-        shaped = record.reshape(self._record_shape).copy()
-        return invoke(self.problem, name, row, np.array(x, dtype=float), shaped, *more)
+    def _caller(self, name: str, shape: Shape) -> Caller:
+        """Return what calls a function at one point, for a result of this shape.
 
-    def _call(
-        self, name: str, row: int, shape: Shape, x: Floats, record: Floats, *more: int
-    ) -> Floats:
-        return as_array(self._invoke(name, row, x, record, *more), name, row, shape)
+        The result may share the user's memory. A whole Jacobian that is sparse stays so.
+        """
+        problem, record_shape = self.problem, self.record_shape
+        may_be_sparse = name == "constraint_jacobian"
+
+        def call(row: int, x: Floats, record: Floats, *more: int) -> Any:
+            method = getattr(problem, name)
+            if record.shape != record_shape:
+                record = record.reshape(record_shape)
+            try:  # on copies, so that code which works in place harms no belief
+                returned = method(x.astype(float), record.copy(), *more)
+            except (Exception, SystemExit) as error:
+                raise failure(method, name, row, error) from error
+            if may_be_sparse and is_sparse(returned) and returned.shape == shape:
+                return returned.tocsc()
+            return as_array(returned, name, row, shape)
+
+        return call

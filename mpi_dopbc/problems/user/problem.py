@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.problems.sets import ActionSet
 
+_VECTORISED = "_mpi_dopbc_vectorised"  # a name that no class of a user's has for its own ends
+
 
 class Problem(ABC):
     """A sequence of convex costs f_t and constraints g_t <= 0 on the joint action x.
@@ -25,7 +27,16 @@ class Problem(ABC):
 
     Given as a class, a problem is made with the `--param` values as keyword arguments, and with
     those of `agents`, `graph`, `data` and `seed` that its `__init__` names.
+
+    In `class Mine(Problem, vectorised=True)` and its subclasses, x has a row for each of n points.
+    The four functions then return n, n x d, n x m and n x m x d numbers, or anything that
+    broadcasts to those.
     """
+
+    def __init_subclass__(cls, vectorised: bool | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if vectorised is not None:
+            setattr(cls, _VECTORISED, bool(vectorised))
 
     sets: Sequence[ActionSet]
     """Each agent's action set. x is their actions, one after another, and has length d."""
@@ -111,3 +122,28 @@ class CommonProblem(Problem):
     def feedback(self, t: int, rng: np.random.Generator) -> ArrayLike:
         """Return the rows of round t along a first axis. By default row i is the number i."""
         return np.arange(self.agents)
+
+
+class SeparableProblem(Problem):
+    """Each agent plays its own block, and f_t and g_t are sums with one term for each agent.
+
+    `feedback` returns a row for each agent. The functions of `x` and `record` are given one
+    agent's block and row, and are that agent's terms f_it and g_it. The rest is as for `Problem`:
+    `start`, `observe`, the hindsight hooks and measures have the joint action and whole records.
+    """
+
+    separable = True
+
+    def feedback(self, t: int, rng: np.random.Generator) -> ArrayLike:
+        """Return the rows of round t along a first axis. By default row i is the number i."""
+        return np.arange(len(self.sets))
+
+
+def is_vectorised(problem: Problem) -> bool:
+    """Whether the problem's functions take many points at once."""
+    return getattr(type(problem), _VECTORISED, False)
+
+
+def takes_rows(problem: Problem) -> bool:
+    """Whether the problem's functions take an agent's row of the record, and not all of it."""
+    return isinstance(problem, CommonProblem | SeparableProblem)
