@@ -6,6 +6,7 @@ import contextlib
 import difflib
 import traceback
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 INTERRUPTED = 130  # the exit status after a second SIGINT
 
@@ -25,8 +26,8 @@ class RunError(RuntimeError):
 class RoundsError(RunError):
     """A fault of the algorithm or the problem in the rounds. Every rank raises the same one.
 
-    One fault can cause others, so the earliest counts. `moment` is its round, or half a round less
-    if it came before that round's exchange.
+    One fault can cause others, so the earliest counts. `moment` is the rounds whose exchanges
+    were over when it came.
     """
 
     def __init__(self, message: str, moment: float = 0.0) -> None:
@@ -35,9 +36,12 @@ class RoundsError(RunError):
 
 
 class RowError(Exception):
-    """A fault in one row of a batch. The caller knows which agent or round the row stands for."""
+    """A fault in one row of a batch. The caller knows which agent or round the row stands for.
 
-    def __init__(self, row: int, cause: str) -> None:
+    `row` is None if the batch failed as a whole.
+    """
+
+    def __init__(self, row: Any, cause: str) -> None:
         super().__init__(cause)
         self.row = row
 

@@ -103,6 +103,9 @@ class Settings:
         "network", "RULE", text, "lazy-metropolis",
         "the rule for the averaging weights W: lazy-metropolis, metropolis, max-degree, fastest or "
         "a matrix file; with --directed, lazy-in-degree, in-degree or max-in-degree")
+    round_weights: bool = _option(
+        "network", "", switch, False,
+        "apply the --weights rule to the links that work in each round, and not to all together")
 
     problem: str = _option(
         "problem", "NAME", text, "least-squares",
@@ -143,6 +146,10 @@ class Settings:
     keep_tightest: bool = _option(
         "algorithm", "", switch, False,
         "learn each constraint from the past round in which it was tightest")
+    exchanges: int | None = _option(
+        "algorithm", "K", whole(1), None,
+        "exchanges in a round; the averaging methods average K times (default: the algorithm's "
+        "own, which is 1 for the built-in ones)")
     compress: str | None = _option(
         "algorithm", "HOW", or_none(_compression), None,
         "send float32, or topk:SHARE for the share of a belief that moved most (topk: 0.25)")

@@ -109,6 +109,7 @@ class RunContext:
     links: Links
     conditions: Conditions
     record_size: int  # the numbers that make one round's f_t and g_t
+    exchanges: int = 1  # in a round
     units: Units | None = None  # under --normalise, those of `model` in the user's
 
 
@@ -119,7 +120,7 @@ class RankLoad:
     agents: int
     ports: int  # in one direction
     remote_ports: int  # those that lead to other ranks
-    longest_delay: int  # rounds
+    longest_delay: int  # in exchanges
 
 
 class Monitor:
@@ -146,6 +147,7 @@ class Method(ABC):
     may_be_slow = False  # whether a round runs a user's code
     averages_beliefs = False  # so --compress and --trigger apply
     can_keep_tightest = False
+    exchanges: int | None = None  # in a round, if it takes no other number
     remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
     source_file: Path | None = None  # of a user's class
 
@@ -209,7 +211,11 @@ class Method(ABC):
             of_links = [
                 key for key in OPTIONS if OPTIONS[key].metadata["group"] == "emulated links"
             ]
-            options = [key for key in ("weights", *of_links) if key not in sleep]
+            options = [
+                key
+                for key in ("weights", "round_weights", "exchanges", *of_links)
+                if key not in sleep
+            ]
             unused |= dict.fromkeys(options, f"{name} sends no messages here")
         return unused
 
@@ -245,7 +251,8 @@ class AgentBatch(Stateful, ABC):
     """The agents of one rank, as the rows of arrays.
 
     In each round the loop calls `send`, carries the messages, and calls `act`. Only then does it
-    call `update`, which alone gets the round's feedback.
+    call `update`, which alone gets the round's feedback. In a round of several exchanges, `reply`
+    gets the inbox of each but the last.
     """
 
     form: Form = None  # of the messages
@@ -258,6 +265,14 @@ class AgentBatch(Stateful, ABC):
 
     def send(self, t: int) -> Any:
         """Return the messages of round t, as `comm/messages.py` describes for each form."""
+
+    def reply(self, t: int, inbox: Any) -> Any:
+        """Take in the messages that came, and return the next ones.
+
+        This default suits any method whose `act` does no more than mix.
+        """
+        self.act(t, inbox)
+        return self.send(t)
 
     @abstractmethod
     def act(self, t: int, inbox: Any) -> Floats:

@@ -17,6 +17,7 @@ from mpi_dopbc.algorithms.yuan import Yuan
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
 from mpi_dopbc.files.user_classes import check_keys, names_a_class
 from mpi_dopbc.problems.model import Model, ProblemForm
+from mpi_dopbc.wording import counted
 
 ALGORITHMS: dict[str, Method] = {
     "dopbc": Dopbc(),
@@ -87,6 +88,11 @@ def check_applicable(method: Method, context: RunContext) -> None:
     if (settings.compress or settings.trigger) and not method.averages_beliefs:
         raise NotApplicableError(
             f"--compress and --trigger are for built-in methods that average beliefs, not {name}"
+        )
+    if method.exchanges and settings.exchanges not in (None, method.exchanges):
+        raise NotApplicableError(
+            f"{name} has {counted(method.exchanges, 'exchange')} in a round, so it takes no "
+            f"--exchanges {settings.exchanges}"
         )
     if settings.keep_tightest and not method.can_keep_tightest:
         able = ", ".join(other for other in ALGORITHMS if ALGORITHMS[other].can_keep_tightest)

@@ -156,7 +156,8 @@ class Dopbc(Method):
     def unused_options(self, context: RunContext, tuning: Tuning) -> dict[str, str]:
         unused = super().unused_options(context, tuning)
         if not (self.averages_beliefs or context.model.constraints):
-            unused["weights"] = "relay averages only the dual, and the problem has no constraints"
+            reason = "relay averages only the dual, and the problem has no constraints"
+            unused |= dict.fromkeys(("weights", "round_weights"), reason)
         return unused
 
 

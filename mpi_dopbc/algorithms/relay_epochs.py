@@ -139,6 +139,7 @@ class RelayEpochs(Method):
     link_rounds: Ints | None = None  # the `worst_case_rounds`, once it is prepared for a run
     step_rules = ("adaptive",)
     can_keep_tightest = True
+    exchanges = 1
     keys = ("epoch", "gain", "cost_gradient", "constraint_gradient")
     remedy = "try a longer run or a larger --set gain, since its multiplier is still rising"
 
@@ -206,7 +207,8 @@ class RelayEpochs(Method):
         return broken_assumptions(context, Effect.LOST | Effect.ASLEEP | LINKS_DOWN, consequence)
 
     def unused_options(self, context: RunContext, tuning: Tuning) -> dict[str, str]:
-        return super().unused_options(context, tuning) | {"weights": "relay-epochs never averages"}
+        of_averaging = dict.fromkeys(("weights", "round_weights"), "relay-epochs never averages")
+        return super().unused_options(context, tuning) | of_averaging
 
     def monitor(self, context: RunContext) -> Monitor:
         return _LargestGradients(context)

@@ -39,7 +39,7 @@ class Relay(Sharing):
     """
 
     form: Packets
-    newest: ByInPort  # the round in which the newest message was sent, where delays vary
+    newest: ByInPort  # the step in which the newest message was sent, where delays vary
 
     def __init__(self, context: RunContext, near: Neighbourhood, first_row: Floats) -> None:
         model, links, conditions = context.model, context.links, context.conditions

@@ -8,11 +8,12 @@ particular fault, so a new fault needs no change elsewhere. `faults.py` has the 
 
 from __future__ import annotations
 
+import copy
 import enum
 import functools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -87,6 +88,7 @@ class Fault:
     effects = Effect.NONE
     outages: Sequence[Outage] = ()  # the spans of rounds for which it takes something out
     grows_with_size = False  # whether a larger message is later
+    exchange = 0  # which of a round's exchanges it is asked about, by `lost` and `delay`
 
     def __init__(self, given: FaultInputs) -> None:
         raise NotImplementedError
@@ -159,6 +161,13 @@ class Conditions:
     def outages(self) -> list[Outage]:
         return [outage for fault in self.faults for outage in fault.outages]
 
+    def of_exchange(self, exchange: int) -> Conditions:
+        """Return the conditions of a later exchange of each round, which has draws of its own."""
+        faults = tuple(map(copy.copy, self.faults))
+        for fault in faults:
+            fault.exchange = exchange
+        return replace(self, faults=faults)
+
     def down(self, rounds: Ints, links: Ints) -> Flags:
         """As in `Fault`, like the methods below, but for all the faults together."""
         return _any([one.down(rounds, links) for one in self._with(LINKS_DOWN)], rounds, links)
@@ -182,6 +191,10 @@ class Conditions:
             shortest, longest = fault.delay_range(links, message_bytes)
             least, most = least + shortest, most + longest
         return least, most
+
+    def longest_delay(self, links: Ints, message_bytes: Ints | int) -> int:
+        """Return the most rounds for which a message on any of these links must be kept."""
+        return int(self.delay_range(links, message_bytes)[1].max(initial=0))
 
     def _with(self, effects: Effect) -> list[Fault]:
         return [fault for fault in self.faults if fault.effects & effects]

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from mpi_dopbc.arrays import Flags, Floats, Ints, Purpose, generator
 from mpi_dopbc.comm.conditions import Conditions, Effect, Fault, FaultInputs, Outage
-from mpi_dopbc.comm.links import Links
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.validators import OutageSpec, bounds, outage_specs
 
@@ -23,9 +22,8 @@ class Directions(Fault):
     option = "directed"
 
     def __init__(self, given: FaultInputs) -> None:
-        if (links := given.links).directed:
-            every_link = np.arange(len(links))
-            self.effects = Effect.ONE_WAY | _imbalance(links, 0 * every_link, every_link)
+        if given.links.directed:
+            self.effects = Effect.ONE_WAY | _imbalance(given)
 
 
 class ChangingGraph(Fault):
@@ -36,7 +34,7 @@ class ChangingGraph(Fault):
     def __init__(self, given: FaultInputs) -> None:
         if periodic := given.topology.periodic:
             self._periodic = periodic
-            self.effects = Effect.CHANGING | _imbalance(given.links, *periodic.pairs.T)
+            self.effects = Effect.CHANGING
 
     def down(self, rounds: Ints, links: Ints) -> Flags:
         return ~self._periodic.working(rounds[:, 0], links)
@@ -66,7 +64,7 @@ class Delay(Fault):
     def delay(self, rounds: Ints, links: Ints, message_bytes: Ints | int) -> Ints | int:
         if self._least == self._most:
             return self._least
-        shares = uniform(self._seed, Purpose.DELAY, rounds, self._links.names(links))
+        shares = uniform(self._seed, Purpose.DELAY, rounds, self._links.names(links), self.exchange)
         return self._least + (shares * (self._most - self._least + 1)).astype(np.intp)
 
 
@@ -134,7 +132,7 @@ class Loss(Fault):
             self.effects = Effect.LOST
 
     def lost(self, rounds: Ints, links: Ints) -> Flags:
-        shares = uniform(self._seed, Purpose.LOSS, rounds, self._links.names(links))
+        shares = uniform(self._seed, Purpose.LOSS, rounds, self._links.names(links), self.exchange)
         return shares < self._chances[links]
 
     def fingerprint(self) -> ArrayLike:
@@ -232,13 +230,13 @@ def make_conditions(given: FaultInputs) -> Conditions:
     return Conditions(faults, clocked=waits and given.times.emulated)
 
 
-def uniform(seed: int, purpose: Purpose, rounds: Ints, names: Ints) -> Floats:
+def uniform(seed: int, purpose: Purpose, rounds: Ints, names: Ints, exchange: int = 0) -> Floats:
     """Return a uniform number in [0, 1) for each round and name, which are broadcast together.
 
     NumPy's generators give their numbers only in sequence. These come from a hash instead, so a
     rank draws just those of its own links. Published results rely on them: never change it.
     """
-    key = generator(seed, purpose).bit_generator.random_raw(1)
+    key = generator(seed, purpose, exchange).bit_generator.random_raw(1)
     return _as_shares(_scrambled(_scrambled(key + names.astype(np.uint64)) ^ _scrambled(rounds)))
 
 
@@ -255,16 +253,20 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
     return bits ^ bits >> np.uint64(31)
 
 
-def _imbalance(links: Links, rounds: Ints, working: Ints) -> Effect:
-    """Return UNBALANCED if, in some round, an agent gives more weight than it takes.
-
-    Link `working[k]` works in round `rounds[k]`.
-    """
-    if not links.directed:  # then W is symmetric, and so is each round's graph
-        return Effect.NONE
+def _imbalance(given: FaultInputs) -> Effect:
+    """Return UNBALANCED if, in some round, an agent gives more weight than it takes."""
+    links, by_round = given.links, given.links.by_round
+    if given.topology.periodic:
+        rounds, working = given.topology.periodic.pairs.T
+    else:
+        rounds, working = np.indices((by_round.period if by_round else 1, len(links))).reshape(
+            2, -1
+        )
+        rounds = rounds + 1
+    weights = by_round.of(rounds, working) if by_round else links.weights[working]
     agent_rounds = rounds[:, None] * len(links.rank_of) + links.ends[working]
     places = np.unique(agent_rounds.ravel(), return_inverse=True)[1]
-    excess = np.bincount(places, np.outer(links.weights[working], [1, -1]).ravel())
+    excess = np.bincount(places, np.outer(weights, [1, -1]).ravel())
     return Effect.NONE if np.allclose(excess, 0, atol=1e-5) else Effect.UNBALANCED
 
 

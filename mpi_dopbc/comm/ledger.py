@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,46 +19,60 @@ UNUSED = -2  # the method never sends on this link
 SENDER_COUNTS = ("messages", "bytes", "rounds_up")
 RECEIVER_COUNTS = ("delivered", "lost", "total_age", "max_age")  # an age is in rounds
 
-_PENDING_ENTRIES, _PENDING_ROUNDS = 2**16, 1024  # rounds are added up in batches, for speed
+_PENDING_ENTRIES, _PENDING_STEPS = 2**16, 1024  # steps are added up in batches, for speed
 
 
-class Traffic(NamedTuple):
-    """The traffic of one round."""
+class Departures(NamedTuple):
+    """What left in one step, by out-port."""
 
-    working: Flags  # by out-port, as in the schedule's `Round`
+    working: Flags
     is_open: Flags
-    sizes: Ints | Sequence[int]  # by out-port, in bytes
-    came: Flags | Sequence[bool]  # by in-port, whether the sender had a message for an open link
-    outcomes: Ints  # by in-port
+    sizes: Ints | Sequence[int]  # in bytes
 
     def awaited_bytes(self) -> Ints:
-        """Return by out-port the bytes that the receiver waited for, or -1 if it did not wait."""
+        """Return the bytes that each receiver waited for, or -1 if it did not wait."""
         sizes = np.asarray(self.sizes)
         return np.where(self.is_open & (sizes != UNUSED), np.maximum(sizes, 0), -1)
 
 
-class Ledger:
-    """This launch's counts. A message's outcome is counted in the round in which it is sent."""
+class Deliveries(NamedTuple):
+    """Some of one step's messages that have reached this rank, by in-port."""
 
-    def __init__(self, neighbourhood: Neighbourhood, horizon: int) -> None:
-        out_ports, in_ports = len(neighbourhood.leaving), len(neighbourhood.entering)
+    came: Flags | Sequence[bool]
+    outcomes: Ints
+
+
+class Ledger:
+    """This launch's counts. A message's outcome is counted as soon as it is known.
+
+    The arrays of an entry must not change once it is noted.
+    """
+
+    def __init__(self, near: Neighbourhood, horizon: int, exchanges: int = 1) -> None:
+        out_ports, in_ports = len(near.leaving), len(near.entering)
         self._counts = {name: np.zeros(out_ports, np.intp) for name in SENDER_COUNTS}
         self._counts |= {name: np.zeros(in_ports, np.intp) for name in RECEIVER_COUNTS}
-        self._batch = min(_PENDING_ROUNDS, 1 + _PENDING_ENTRIES // (1 + out_ports + in_ports))
-        self._pending: list[Traffic] = []
-        self._round, self._milestones = 0, milestones(horizon)
+        self._batch = min(_PENDING_STEPS, 1 + _PENDING_ENTRIES // (1 + out_ports + in_ports))
+        self._departures: list[Departures] = []
+        self._deliveries: list[Deliveries] = []
+        self._step, self._exchanges = 0, exchanges
+        self._milestones = milestones(horizon) * exchanges
         self._counts["bytes_by_milestone"] = np.zeros(len(self._milestones), np.intp)
 
-    def note(self, t: int, entry: Traffic) -> None:
-        """Count round t. The entry's arrays must not change afterwards."""
-        if len(self._pending) >= self._batch:
+    def note_departures(self, step: int, entry: Departures) -> None:
+        """Count what left in a step. No step may be left out."""
+        if len(self._departures) >= self._batch:
             self._add_up()
-        self._pending.append(entry)
-        self._round = t
+        self._departures.append(entry)
+        self._step = step
+
+    def note_deliveries(self, sent: int, entry: Deliveries) -> None:
+        """Count what becomes of messages that were sent in the step `sent`."""
+        self._deliveries.append(entry)
 
     @property
-    def latest(self) -> Traffic:
-        return self._pending[-1]
+    def latest(self) -> Departures:
+        return self._departures[-1]
 
     def counts(self) -> dict[str, Ints]:
         """Return the `SENDER_COUNTS` by out-port, and the `RECEIVER_COUNTS` by in-port.
@@ -66,28 +80,37 @@ class Ledger:
         `bytes_by_milestone` has the bytes sent up to each of the `milestones`, since the last.
         """
         self._add_up()
-        return self._counts
+        return self._counts | {"rounds_up": self._counts["rounds_up"] // self._exchanges}
 
     def _add_up(self) -> None:
-        if not self._pending:
-            return
-        # On an ideal network every round is the same entry, so runs of one entry are weighed.
-        runs = [list(run) for _, run in itertools.groupby(self._pending, id)]
-        self._pending = []
-        rounds = np.array(list(map(len, runs)))
-        working, is_open, sizes, came, outcomes = (
-            np.array(field, np.intp) for field in zip(*(run[0] for run in runs), strict=True)
-        )
-        sent, outcomes = is_open * (sizes >= 0), np.where(came, outcomes, UNSENT)
-        ages, counts = np.maximum(outcomes, 0), self._counts
-        counts["messages"] += rounds @ sent
-        counts["bytes"] += rounds @ (sent * sizes)
-        stretches = np.searchsorted(self._milestones, np.arange(-rounds.sum(), 0) + self._round + 1)
-        np.add.at(
-            counts["bytes_by_milestone"], stretches, (sent * sizes).sum(axis=1).repeat(rounds)
-        )
-        counts["rounds_up"] += rounds @ working
-        counts["delivered"] += rounds @ (outcomes >= 0)
-        counts["lost"] += rounds @ (outcomes == LOST)
-        counts["total_age"] += rounds @ ages
-        np.maximum(counts["max_age"], ages.max(axis=0), out=counts["max_age"])
+        counts = self._counts
+        if self._departures:
+            times, working, is_open, sizes = _emptied(self._departures)
+            sent = is_open * (sizes >= 0)
+            counts["messages"] += times @ sent
+            counts["bytes"] += times @ (sent * sizes)
+            counts["rounds_up"] += times @ working
+            stretches = np.searchsorted(
+                self._milestones, np.arange(-times.sum(), 0) + self._step + 1
+            )
+            by_step = (sent * sizes).sum(axis=1).repeat(times)
+            np.add.at(counts["bytes_by_milestone"], stretches, by_step)
+        if self._deliveries:
+            times, came, outcomes = _emptied(self._deliveries)
+            outcomes = np.where(came, outcomes, UNSENT)
+            ages = np.maximum(outcomes, 0)
+            counts["delivered"] += times @ (outcomes >= 0)
+            counts["lost"] += times @ (outcomes == LOST)
+            counts["total_age"] += times @ ages
+            np.maximum(counts["max_age"], ages.max(axis=0), out=counts["max_age"])
+
+
+def _emptied(entries: list[Any]) -> list[Ints]:
+    """Empty the list. Return how often each entry stood in a row, and a table of each field.
+
+    On an ideal network every step is the same entry, so this makes one row of them all.
+    """
+    runs = [list(run) for _, run in itertools.groupby(entries, id)]
+    entries.clear()
+    fields = zip(*(run[0] for run in runs), strict=True)
+    return [np.array(list(map(len, runs))), *(np.array(field, np.intp) for field in fields)]

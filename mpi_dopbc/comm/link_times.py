@@ -66,7 +66,7 @@ class LinkTimes:
 class EmulatedClock:
     """The time that a run would take if each round waited for its messages. Nothing sleeps.
 
-    An agent begins its next round when the last message of this one has reached it:
+    An agent begins its next exchange when the last message of this one has reached it:
 
         c_i <- max(c_i, max over open links j -> i of c_j + latency + 8 bytes / bandwidth)
 
@@ -81,10 +81,11 @@ class EmulatedClock:
         self.readings = np.full(len(self._milestones), np.nan)  # the latest clock at each milestone
 
     def advance(self, first: int, carried: Floats) -> None:
-        """Take each link's bytes, or -1 if none were awaited, in a row a round from `first`."""
+        """Take each link's bytes, or -1 if none were awaited, by round and by exchange."""
         delays = np.where(carried < 0, -np.inf, self._times.seconds(slice(None), carried))
-        for t, delay in enumerate(delays, first):
-            np.maximum.at(self.clocks, self._receivers, self.clocks[self._senders] + delay)
+        for t, of_round in enumerate(delays, first):
+            for delay in of_round:
+                np.maximum.at(self.clocks, self._receivers, self.clocks[self._senders] + delay)
             if t in self._milestones:
                 self.readings[self._milestones[t]] = self.clocks.max()
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.network.rules import RoundWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Links:
     weights: Floats  # by link: W[receiver, sender]; the diagonal of W fills each row to 1
     rank_of: Ints  # by agent
     directed: bool = False
+    by_round: RoundWeights | None = None  # in place of `weights`, if each round has its own
 
     def __len__(self) -> int:
         return len(self.ends)

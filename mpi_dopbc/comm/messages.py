@@ -7,13 +7,14 @@ This is all that an algorithm knows of the exchange. It names one form before ro
                its out-neighbours
     Packets    the form itself, with its `outbox` filled in      a `PacketInbox`
     Arrays     for each out-port any array, or None              a list of `Arrival`
+    Tables     any array with a row for each agent, or None      a list of `TableArrival`
     None       None                                              None
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -68,25 +69,30 @@ class Packets:
 
 
 class PacketInbox:
-    """Each in-port's newest message among those that arrive in this round. Do not write to it."""
+    """Each in-port's newest message among those that arrive in this step. Do not write to it."""
 
     items: NDArray[Any]  # as in `Packets.received`; stale on the ports that are not `heard`
     heard: Flags  # by in-port
-    sent: Ints | int  # by in-port, the round in which the message was sent
+    sent: Ints | int  # by in-port, the step in which the message was sent
     out_open: Flags  # by out-port: whether a message could be sent
     in_open: Flags
+    weights: Floats  # by in-port, where W changes from round to round
 
     def __init__(self, neighbourhood: Neighbourhood) -> None:
         self._rows = neighbourhood.in_rows
         ports = np.arange(len(self._rows))
         shape = len(neighbourhood.agents), len(ports)
-        self._weights = matrix(neighbourhood.in_weights, self._rows, ports, shape)
+        self._is_steady = not neighbourhood.links.by_round
+        weights = neighbourhood.in_weights if self._is_steady else np.ones(len(ports))
+        self._summing = matrix(weights, self._rows, ports, shape)
 
     def weighted_sum(self, by_port: Floats, chosen: Flags) -> Floats:
         """Return for each agent the sum over its chosen in-ports of W_ij times the port's row."""
-        if np.count_nonzero(chosen) < len(chosen):
+        if not self._is_steady:
+            by_port = by_port * (chosen * self.weights)[:, None]
+        elif np.count_nonzero(chosen) < len(chosen):
             by_port = by_port * chosen[:, None]
-        return self._weights.dot(by_port)
+        return self._summing.dot(by_port)
 
     def pull(self, own: Floats, theirs: Floats) -> Floats:
         """Return what W-averaging adds to each agent's row, given a row for each in-port."""
@@ -98,5 +104,32 @@ class Arrays:
     """Each message is a vector of numbers, of any length and numeric type."""
 
 
-Arrival = tuple[int, int, NDArray[Any]]  # the in-port, the round in which it was sent, the value
-Form = Rows | Packets | Arrays | None
+Arrival = tuple[int, int, NDArray[Any]]  # the in-port, the step in which it was sent, the value
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Each agent sends one row to all its out-neighbours. Width and type may differ between steps.
+
+    The table that was sent must not change afterwards.
+    """
+
+
+class TableArrival(NamedTuple):
+    """Messages that were sent in one step: in-port `ports[k]` has `table[rows[k]]`."""
+
+    ports: Ints
+    sent: int
+    table: NDArray[Any]
+    rows: Ints
+
+
+Form = Rows | Packets | Arrays | Tables | None
+
+
+def at_most_one(weights: Floats, receivers: Ints) -> Floats:
+    """Scale down the weights of each receiver's messages if they sum to more than 1.
+
+    They can, since a late message keeps the weight of the round in which it was sent.
+    """
+    return weights / np.maximum(np.bincount(receivers, weights), 1)[receivers]

@@ -11,8 +11,7 @@ import contextlib
 import itertools
 import os
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,6 +28,7 @@ from mpi_dopbc.files.table import split_rows
 from mpi_dopbc.files.text import error_at, read_text
 from mpi_dopbc.network.connectivity import components, is_circulant
 from mpi_dopbc.network.formats.matrices import read_matrix
+from mpi_dopbc.network.rules import DEGREE_RULES, ListedWeights, RoundWeights, RuleByRound
 from mpi_dopbc.network.topology import Topology
 
 _MAX_FASTEST_AGENTS = 100
@@ -54,20 +54,28 @@ class Weights:
     doubly_stochastic: bool
     failures: tuple[str, ...]  # the parts of Assumption 2 that do not hold
     path: Path | None = None
+    by_round: RoundWeights | None = None  # if each round has its own W
 
 
 def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) -> Weights:
-    """Return the weights of the matrix `own`, of a named rule, or of the matrix file `rule`."""
-    path = None
-    if own is not None:
+    """Return the weights of `own`, of a named rule, or of the matrix file `rule`.
+
+    `own` is a matrix, or a list of matrices that the rounds take in turn. The figures of a list are
+    those of its mean.
+    """
+    path, listed = None, None
+    if _is_list_of_matrices(own):
+        listed = _read_list(own, topology)
+        rule, on_links = "given", listed.on_links.mean(axis=0)
+    elif own is not None:
         rule, on_links = "given", _read_given(own, topology)
-    elif rule in RULES or rule in DIRECTED_RULES:
+    elif rule in (*RULES, *DIRECTED_RULES):
         rule, on_links = _apply_rule(topology, rule)
     elif os.path.lexists(rule) or "." in rule or os.sep in rule:
         path = Path(rule)
         on_links = _read_given(path, topology)
     else:
-        rules = DIRECTED_RULES | _WHEN_DIRECTED if topology.directed else RULES
+        rules = (*DIRECTED_RULES, *_WHEN_DIRECTED) if topology.directed else RULES
         raise InputError(f"--weights takes a rule or a file: {unknown('rule', rule, rules)}")
 
     senders, receivers = topology.links.T
@@ -88,6 +96,8 @@ def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) ->
     columns = matrix.sum(axis=0)
     balanced = bool(np.abs(columns - 1).max() <= (2 * _TOLERANCE if is_given else 1e-10))
     failures = _failures_of_graph(topology, connected)
+    if listed:
+        failures.append("W is not fixed: sigma is that of the mean of the matrices")
     if not balanced:
         failures.append(
             f"W is not doubly stochastic: its columns sum to between {columns.min():.6g} and "
@@ -99,23 +109,34 @@ def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) ->
         failures.append(
             f"W is not positive semi-definite: its smallest eigenvalue is {smallest:.4g}"
         )
-    return Weights(rule, on_links, sigma, smallest, balanced, tuple(failures), path)
+    return Weights(rule, on_links, sigma, smallest, balanced, tuple(failures), path, listed)
+
+
+def by_round(weights: Weights, topology: Topology) -> Weights:
+    """Return the weights of `--round-weights`. Their figures stay those of all links together."""
+    if weights.by_round:
+        return weights
+    if weights.rule not in DEGREE_RULES:
+        raise InputError(
+            "--round-weights needs a rule that goes by degrees, such as --weights metropolis; "
+            "from Python, `weights` also takes a list with a matrix for each round"
+        )
+    return replace(weights, by_round=RuleByRound(weights.rule, topology.links))
 
 
 def _apply_rule(topology: Topology, rule: str) -> tuple[str, Floats]:
     """Return the name that the rule has on this kind of graph, and its weight on each link."""
-    if not topology.directed:
-        if rule not in RULES:
-            raise InputError(f"--weights {rule} is a rule for directed graphs; add --directed")
-        return rule, np.repeat(RULES[rule](topology.size, topology.links[::2]), 2)
-    rule = _WHEN_DIRECTED.get(rule, rule)
-    if rule not in DIRECTED_RULES:
+    if not topology.directed and rule not in RULES:
+        raise InputError(f"--weights {rule} is a rule for directed graphs; add --directed")
+    if topology.directed and (rule := _WHEN_DIRECTED.get(rule, rule)) not in DIRECTED_RULES:
         raise InputError(
             f"--weights {rule} finds a symmetric W, so it cannot be used with --directed; "
             f"use {', '.join(DIRECTED_RULES)} or a matrix file"
         )
-    receivers = topology.links[:, 1]
-    return rule, DIRECTED_RULES[rule](np.bincount(receivers)[receivers])
+    if rule == "fastest":
+        return rule, np.repeat(_fastest(topology.size, topology.links[::2]), 2)
+    every_link = np.arange(len(topology.links))
+    return rule, RuleByRound(rule, topology.links).of(0 * every_link, every_link)
 
 
 def _failures_of_graph(topology: Topology, connected: bool) -> list[str]:
@@ -130,19 +151,6 @@ def _failures_of_graph(topology: Topology, connected: bool) -> list[str]:
     if topology.periodic and len(topology.periodic.pairs) < topology.periodic.period * links:
         failures.append("the graph is not fixed: W and sigma are those of all its links together")
     return failures
-
-
-def _metropolis(size: int, edges: Ints) -> Floats:
-    degrees = np.bincount(edges.ravel(), minlength=size)
-    return 1 / (1 + degrees[edges].max(axis=1))
-
-
-def _lazy_metropolis(size: int, edges: Ints) -> Floats:
-    return _metropolis(size, edges) / 2
-
-
-def _max_degree(size: int, edges: Ints) -> Floats:
-    return np.full(len(edges), 1 / (1 + np.bincount(edges.ravel(), minlength=size).max()))
 
 
 def _fastest(size: int, edges: Ints) -> Floats:
@@ -181,23 +189,46 @@ def _fastest(size: int, edges: Ints) -> Floats:
     return values / np.linalg.eigvalsh((to_laplacian @ values).reshape(size, size))[-1]
 
 
-RULES: dict[str, Callable[[int, Ints], Floats]] = {
-    "lazy-metropolis": _lazy_metropolis,
-    "metropolis": _metropolis,
-    "max-degree": _max_degree,
-    "fastest": _fastest,
-}
-# Each of these takes, for every link, the in-degree of its receiver.
-DIRECTED_RULES: dict[str, Callable[[Ints], Floats]] = {
-    "lazy-in-degree": lambda degrees: 1 / (2 * (1 + degrees)),
-    "in-degree": lambda degrees: 1 / (1 + degrees),
-    "max-in-degree": lambda degrees: np.full(len(degrees), 1 / (1 + degrees.max(initial=0))),
-}
+RULES = ("lazy-metropolis", "metropolis", "max-degree", "fastest")
+DIRECTED_RULES = ("lazy-in-degree", "in-degree", "max-in-degree")
 _WHEN_DIRECTED = {
     "lazy-metropolis": "lazy-in-degree",
     "metropolis": "in-degree",
     "max-degree": "max-in-degree",
 }
+
+
+def _is_list_of_matrices(given: Any) -> bool:
+    if isinstance(given, np.ndarray):
+        return given.ndim == 3
+    if not isinstance(given, list | tuple) or not given:
+        return False
+    with contextlib.suppress(ValueError):  # rows of unequal length
+        return sparse.issparse(given[0]) or np.ndim(given[0]) == 2
+    return False
+
+
+def _read_list(matrices: Any, topology: Topology) -> ListedWeights:
+    """Check each round's matrix as a single W is checked, and against that round's links."""
+    periodic, rows = topology.periodic, []
+    if periodic and periodic.period != len(matrices):
+        raise InputError(
+            f"`weights` has {len(matrices)} matrices, but the graph repeats after "
+            f"{periodic.period} rounds; give one for each"
+        )
+    for place, matrix in enumerate(matrices):
+        try:
+            rows.append(row := _read_given(matrix, topology))
+        except InputError as error:
+            raise InputError(f"weights[{place}]: {error}") from None
+        used = np.flatnonzero(row > _ROUNDING)
+        for link in used[~periodic.working(np.array([place + 1]), used)[0]] if periodic else ():
+            ends = " to ".join(map(topology.label, topology.links[link]))
+            raise InputError(
+                f"weights[{place}] has weight on the link from {ends}, which the graph of that "
+                "round lacks"
+            )
+    return ListedWeights(np.array(rows), len(rows))
 
 
 def _read_given(given: Path | ArrayLike, topology: Topology) -> Floats:
@@ -266,7 +297,9 @@ def _square(given: Any) -> Floats:
         matrix = np.array(given.toarray() if sparse.issparse(given) else given, dtype=float)
         if matrix.ndim == 2 and len(matrix) == len(matrix.T) and np.isfinite(matrix).all():
             return matrix
-    raise InputError("`weights` must be a rule, a file, or a square matrix of finite numbers")
+    raise InputError(
+        "`weights` must be a rule, a file, a square matrix of finite numbers, or a list of those"
+    )
 
 
 def _refusal(given: object, message: str) -> InputError:

@@ -16,9 +16,10 @@ import numpy as np
 from mpi_dopbc.algorithms.base import OWN_STEP, Method, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.comm.conditions import Effect
+from mpi_dopbc.comm.conditions import LINKS_DOWN, Effect
 from mpi_dopbc.errors import listing
 from mpi_dopbc.network.connectivity import components, unreached
+from mpi_dopbc.network.rules import DEGREE_RULES
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
 from mpi_dopbc.problems.model import ProblemForm
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 SHORTEST = 200  # rounds; a shorter run is all transient
 _OFTEN = 0.05  # of the samples
 _MIXING_TIMES = 5  # in a horizon, below which the delay of averaging decides the result
+_MOST_LINKS = 2 / 3  # the share of working links above which the weights of all will do
 _OTHER_UNITS = 2  # the ratio of two scales at which one step no longer suits both
 
 
@@ -91,14 +93,30 @@ def before_the_run(
             "the cost or the constraints have no gradient in round 1, so --step-scale auto could "
             "not find their units; give a scale, or use --step adaptive"
         )
-    rounds, gap = context.horizon, 1 - weights.sigma
+    found += _thin_weights(method, topology, weights)
+    rounds, gap = context.horizon, 1 - weights.sigma**context.exchanges
     if method.averages_beliefs and rounds >= SHORTEST and 0 < rounds * gap < _MIXING_TIMES:
+        power = "sigma" if context.exchanges == 1 else f"sigma^{context.exchanges}"
         found.append(
-            f"averaging takes about 1 / (1 - sigma) = {1 / gap:,.0f} rounds to spread a move over "
-            f"this graph, so {rounds:,} rounds are mostly transient and the duals may overshoot; "
-            f"try more --rounds, or {_for_slow_mixing(context.model.form.value)}"
+            f"averaging takes about 1 / (1 - {power}) = {1 / gap:,.0f} rounds to spread a move "
+            f"over this graph, so {rounds:,} rounds are mostly transient and the duals may "
+            f"overshoot; try more --rounds, or {_for_slow_mixing(context.model.form.value)}"
         )
     return found
+
+
+def _thin_weights(method: Method, topology: Topology, weights: Weights) -> list[str]:
+    """Warn if a rule's weights allow for links that are mostly absent from a changing graph."""
+    if not (topology.periodic and method.averages_beliefs and weights.rule in DEGREE_RULES):
+        return []
+    share = len(topology.periodic.pairs) / (topology.periodic.period * len(topology.links))
+    if weights.by_round or share > _MOST_LINKS:
+        return []
+    return [
+        f"the weights are those of all the graph's links together, but {share:.0%} of them work in "
+        "a mean round, so averaging is far slower than it need be. Add --round-weights for each "
+        "round's own weights, which the literature on changing graphs uses"
+    ]
 
 
 def _for_slow_mixing(form: str) -> str:
@@ -127,6 +145,8 @@ def _unused_options(method: Method, context: RunContext, tuning: Tuning) -> list
     if not context.conditions.clocked and settings.delay != "links":
         cause = "--delay is in rounds" if settings.delay else "rounds go by --round-seconds"
         unused = dict.fromkeys(("latency", "bandwidth"), f"{cause}; --delay links gives it one")
+    if not context.conditions.may(LINKS_DOWN):
+        unused["round_weights"] = "the same links work in every round"
     return [
         f"{flag(name)} has no effect, since {reason}"
         for name, reason in (unused | method.unused_options(context, tuning)).items()

@@ -160,7 +160,8 @@ class Environment:
                 self.journals[journal].append(values)
 
         if plan.conditions.clocked:
-            self._clock.advance(first, self._rows[rows, self._played.stop :])
+            carried = self._rows[rows, self._played.stop :]
+            self._clock.advance(first, carried.reshape(count, plan.exchanges, len(plan.links)))
         sample_bytes = sum(samples.nbytes for samples in self._samples)
         totals["bytes"] += self._replies.traffic(self._windows, count, sample_bytes)
         self._unscored, self._windows, self._samples = 0, 0, []
@@ -274,7 +275,7 @@ class Replies:
         # A round's row is the joint action and then, for an emulated clock, each link's bytes.
         ranks = np.repeat(links.rank_of, plan.model.sizes)
         columns = np.arange(len(ranks))
-        if plan.conditions.clocked:
+        for _ in range(plan.exchanges * plan.conditions.clocked):
             columns = np.r_[columns, len(ranks) + links.by_sending_rank]
             ranks = np.r_[ranks, links.rank_of[links.senders[links.by_sending_rank]]]
         as_sent = columns[np.argsort(ranks, kind="stable")]

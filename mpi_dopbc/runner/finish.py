@@ -186,6 +186,8 @@ def _summary(
         "step": _step(plan.tuning),
         "normalise": settings.normalise,
         "keep_tightest": settings.keep_tightest,
+        "exchanges": plan.exchanges,
+        "round_weights": plan.links.by_round is not None,
         **totals.by_measure,
         **environment.listed(),
         "averages": totals.averages(),

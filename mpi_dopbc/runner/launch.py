@@ -186,6 +186,7 @@ class _WindowLoop:
         """Write a checkpoint. After the last round it needs none of the agents' state."""
         with self._stopwatch.saving():
             world, rounds = self._world, self._rounds
+            rounds.drain(self._done)
             try:
                 if self._coordinator and not self._failures:
                     self._coordinator.environment.score()

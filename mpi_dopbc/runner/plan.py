@@ -25,12 +25,13 @@ class Plan(RunContext):
     def reply_widths(self, ranks: int) -> Ints:
         """Return how many numbers each rank sends rank 0 for a round.
 
-        They are its agents' actions and, for an emulated clock, the bytes on each of its out-ports.
+        They are its agents' actions and, for an emulated clock, the bytes on each of its out-ports
+        in each exchange.
         """
         rank_of = self.links.rank_of
         widths = np.bincount(rank_of, self.model.sizes, ranks).astype(np.intp)
         out_ports = np.bincount(rank_of[self.links.senders], minlength=ranks)
-        return widths + self.conditions.clocked * out_ports
+        return widths + self.conditions.clocked * self.exchanges * out_ports
 
     def is_sampled(self, t: int) -> bool:
         """Return whether the diagnostics are taken before round t."""

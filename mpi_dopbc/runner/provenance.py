@@ -25,6 +25,7 @@ from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.digests import digest_of
 from mpi_dopbc.files.user_classes import helpers_of, locate
 from mpi_dopbc.files.writing import plain
+from mpi_dopbc.network.rules import ListedWeights
 from mpi_dopbc.results.folder import FORMAT, RunFolder
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.setup import Setup, set_up
@@ -122,6 +123,8 @@ def _fingerprint(setup: Setup) -> Fingerprint:
         "cost": f,
         "constraints": g,
     }
+    if isinstance(links.by_round, ListedWeights):
+        parts["weights"] = links.by_round.on_links
     whole: dict[str, ArrayLike] = {"graph": links.ends, "blocks": model.sizes}
     of_faults: dict[str, ArrayLike] = {kind.saved_as: () for kind in FAULTS if kind.saved_as}
     of_faults |= {one.saved_as: one.fingerprint() for one in conditions.faults if one.saved_as}

@@ -16,7 +16,7 @@ from mpi_dopbc.errors import RoundsError, RowError, explain, listing
 from mpi_dopbc.runner.diagnostics import Sampler
 from mpi_dopbc.runner.plan import Plan
 
-_SWAPPING = 0  # in place of the round of the next exchange, while one is under way
+_SWAPPING = 0  # in place of the next step, while one is under way
 
 
 class RoundLoop:
@@ -30,7 +30,7 @@ class RoundLoop:
             self.sampler = Sampler(batch, plan.units)
         except RowError as error:
             raise self._failure(error, "before round 1", 0) from error
-        context = ExchangeContext(world, near, plan.conditions, plan.horizon)
+        context = ExchangeContext(world, near, plan.conditions, plan.horizon, plan.exchanges)
         self.exchange = open_exchange(context, batch.form)
         self._sleepy, self._clocked = plan.conditions.may(Effect.ASLEEP), plan.conditions.clocked
         self._last_actions = plan.model.start[batch.own.columns]  # which stand during sleep
@@ -43,35 +43,42 @@ class RoundLoop:
         """
         world, batch, exchange = self._world, self.batch, self.exchange
         channel, is_sampled, own = exchange.channel, self._plan.is_sampled, len(self._last_actions)
-        t = next_swap = first
+        t, per_round = first, self._plan.exchanges
+        next_step = (first - 1) * per_round + 1
         try:
             for t, record in enumerate(records, first):
                 world.round = t
                 if is_sampled(t):
                     self.sampler.take(t)
                 began = perf_counter()
-                asleep = exchange.schedule.at(t).asleep if self._sleepy else None
+                asleep = exchange.schedule.at(next_step).asleep if self._sleepy else None
                 if asleep is not None:
                     batch.fall_asleep(asleep)
 
-                outbox, next_swap = batch.send(t), _SWAPPING
-                inbox, next_swap = exchange.swap(t, outbox), t + 1
+                outbox = batch.send(t)
+                while True:
+                    step, next_step = next_step, _SWAPPING
+                    inbox, next_step = exchange.swap(step, outbox), step + 1
+                    if self._clocked:
+                        carried = replies[t - first, own:].reshape(per_round, -1)
+                        carried[(step - 1) % per_round] = exchange.ledger.latest.awaited_bytes()
+                    if step == t * per_round:
+                        break
+                    outbox = batch.reply(t, inbox)
                 replies[t - first, :own] = batch.act(t, inbox)
                 batch.update(t, record)  # the first sight of round t's feedback
 
                 if self._sleepy:
                     self._wake(asleep, replies[t - first, :own])
                 laps += began, perf_counter(), channel.began, channel.posting, channel.waiting
-                if self._clocked:
-                    replies[t - first, own:] = exchange.ledger.latest.awaited_bytes()
         except Exception as error:
-            if next_swap == _SWAPPING:  # the exchange itself is broken, so the job must end at once
+            if next_step == _SWAPPING:  # the exchange itself is broken, so the job must end at once
                 raise
             rounds = range(first, first + len(records))
-            for later in range(next_swap, rounds.stop):
+            for later in range(next_step, rounds[-1] * per_round + 1):
                 exchange.swap(later, exchange.blank_outbox())
             self.sampler.fill(sum(map(is_sampled, rounds)))
-            raise self._failure(error, f"round {t}", t - (next_swap == t) / 2) from error
+            raise self._failure(error, f"round {t}", next_step - 1) from error
 
     def _wake(self, asleep: Flags | None, actions: Floats) -> None:
         """End a round in which agents may have slept. Their last actions stand."""
@@ -80,18 +87,26 @@ class RoundLoop:
             np.copyto(actions, self._last_actions, where=asleep[self.batch.own.rows])
         self._last_actions[:] = actions
 
+    def drain(self, done: int) -> None:
+        """Take in every message of the rounds up to `done`. All ranks must do so together."""
+        self.exchange.drain(done * self._plan.exchanges)
+
     def saved(self, done: int) -> State:
         """Return all that this rank must save after round `done`."""
         try:
             state = self.batch.saved()
         except RowError as error:
-            raise self._failure(error, f"after round {done}", done) from error
+            raise self._failure(
+                error, f"after round {done}", done * self._plan.exchanges
+            ) from error
         if self._sleepy:
             state["last_actions"] = Saved(
                 self._plan.model.places(self._near.agents), self._last_actions
             )
         if self._plan.conditions.may(Effect.LATE):
-            state["in_flight"] = saved_in_flight(self.exchange, self._near, done)
+            state["in_flight"] = saved_in_flight(
+                self.exchange, self._near, done * self._plan.exchanges
+            )
         return state
 
     def restore(self, state: State) -> None:
@@ -100,7 +115,12 @@ class RoundLoop:
         if "in_flight" in state:
             restore_in_flight(self.exchange, state["in_flight"])
 
-    def _failure(self, error: Exception, when: str, moment: float) -> RoundsError:
+    def _failure(self, error: Exception, when: str, steps: int) -> RoundsError:
+        """Return the error of a failure that came after so many steps."""
         agents = self._near.agents
-        who = listing("agent", agents[[error.row]] if isinstance(error, RowError) else agents)
-        return RoundsError(f"rank {self._world.rank}, {who}, {when}: {explain(error)}", moment)
+        row = error.row if isinstance(error, RowError) else None
+        who = listing("agent", agents if row is None else agents[[row]])
+        return RoundsError(
+            f"rank {self._world.rank}, {who}, {when}: {explain(error)}",
+            steps / self._plan.exchanges,
+        )

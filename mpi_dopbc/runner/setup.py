@@ -26,7 +26,7 @@ from mpi_dopbc.network.connectivity import mean_hop_count
 from mpi_dopbc.network.load import is_generator, load_for
 from mpi_dopbc.network.placement import place
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.network.weights import Weights, make_weights
+from mpi_dopbc.network.weights import Weights, by_round, make_weights
 from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, check_memory
 from mpi_dopbc.problems.normalised import normalised
@@ -93,11 +93,15 @@ def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Se
     model, topology = instance.model, instance.topology
     rounds, first_record = _horizon(settings, instance.stream), instance.stream.records(1, 1)[0]
     weights = make_weights(topology, settings.weights, job.objects.get("weights"))
-    links = Links(topology.links, weights.on_links, place(topology.graph, ranks), topology.directed)
+    if settings.round_weights:
+        weights = by_round(weights, topology)
+    rank_of = place(topology.graph, ranks)
+    links = Links(topology.links, weights.on_links, rank_of, topology.directed, weights.by_round)
     notes = [*topology.notes, *instance.notes]
     times = LinkTimes(settings, topology, links, notes)
     conditions = make_conditions(FaultInputs(settings, topology, links, times, rounds, notes))
-    context = RunContext(settings, rounds, model, links, conditions, len(first_record))
+    exchanges = method.exchanges or settings.exchanges or 1
+    context = RunContext(settings, rounds, model, links, conditions, len(first_record), exchanges)
 
     check_applicable(method, context)
     method = method.prepare(context)
@@ -153,11 +157,13 @@ def _tune(
 ) -> tuple[RunContext, Scales, Tuning]:
     """Return the context as the method sees it, the scales in the user's, and the step.
 
-    The staleness is the mean of the hops between two agents, times the mean rounds a hop.
+    The staleness is the mean of the hops between two agents, times the mean rounds a hop. With
+    K exchanges, a hop takes 1 / K of a round and its delay, but nothing is known within the round.
     """
     every_link, belief_bytes = np.arange(len(context.links)), 8 * context.model.dimension
     delays = context.conditions.delay_range(every_link, belief_bytes)
-    staleness = hops * (1 + float(np.mean(delays))) if len(every_link) else hops
+    rounds_a_hop = 1 / context.exchanges + (float(np.mean(delays)) if len(every_link) else 0)
+    staleness = max(hops * rounds_a_hop, min(hops, 1))
     try:
         with np.errstate(all="ignore"):
             scales = measure(context.model, first_record, staleness)
@@ -208,9 +214,8 @@ def _bytes_a_rank(method: Method, context: RunContext, tuning: Tuning) -> float:
     load = _rank_load(context, *method.message_bytes(context, tuning))
     needed = 8 * method.numbers_held(context, tuning, load)
     if needed > MAX_BELIEF_BYTES:
-        late = f", with messages up to {load.longest_delay:,} rounds late" * bool(
-            load.longest_delay
-        )
+        rounds = load.longest_delay // context.exchanges
+        late = f", with messages up to {rounds:,} rounds late" if rounds else ""
         raise InputError(
             f"{context.settings.algorithm} would need about {size(needed)} on a rank that hosts "
             f"{counted(load.agents, 'agent')}{late}. That is over the limit of "
@@ -235,6 +240,6 @@ def _rank_load(context: RunContext, least_bytes: int, most_bytes: int) -> RankLo
             "on the quickest link, which is longer than the whole run; check the bandwidth's unit, "
             "or raise --round-seconds"
         )
-    delays = context.conditions.delay_range(every_link, most_bytes)[1]
-    longest = min(int(delays.max(initial=0)), context.horizon)
+    longest = min(context.conditions.longest_delay(every_link, most_bytes), context.horizon)
+    longest *= context.exchanges
     return RankLoad(int(np.bincount(links.rank_of).max()), int(ports), int(remote), longest)

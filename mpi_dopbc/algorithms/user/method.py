@@ -5,21 +5,23 @@ from __future__ import annotations
 import copy
 import inspect
 import math
-from collections.abc import Collection, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.base import OWN_STEP, AgentBatch, Method, RankLoad, RunContext, Tuning
+from mpi_dopbc.algorithms.base import OWN_STEP, Method, RankLoad, RunContext, Tuning
 from mpi_dopbc.algorithms.scales import Scales
-from mpi_dopbc.algorithms.user.agent import Agent, Feedback, Message
-from mpi_dopbc.algorithms.user.proxy import AgentProxy, Recipe
-from mpi_dopbc.arrays import Flags, Floats, Saved, State
+from mpi_dopbc.algorithms.user.agent import Agent, fixed_exchanges, is_vectorised
+from mpi_dopbc.algorithms.user.plain import PlainAgents
+from mpi_dopbc.algorithms.user.recipe import Recipe
+from mpi_dopbc.algorithms.user.vectorised import (
+    VectorisedAgents,
+    check_rows_are_apart,
+    neighbourhood_of,
+)
 from mpi_dopbc.comm.links import Neighbourhood
-from mpi_dopbc.comm.messages import Arrays, Arrival
 from mpi_dopbc.errors import InputError, RowError
 from mpi_dopbc.files.user_classes import Portable, find_class, keys_of, locate, spec_of
 from mpi_dopbc.problems.model import ProblemForm
@@ -41,6 +43,7 @@ class UserMethod(Method):
         kind, self.source_file = _find(given)
         self.keys, self._name = keys_of(kind, skip=1), kind.__name__
         self._recipe = Portable(Recipe(kind, parameters), kind)
+        self.exchanges, self._vectorised = fixed_exchanges(kind), is_vectorised(kind)
         self._exposed: list[str] = []
         self._warnings: list[str] = []
         self._numbers = 0.0  # that an agent holds
@@ -52,33 +55,27 @@ class UserMethod(Method):
     def prepare(self, context: RunContext) -> Method:
         """Make agent 0 as a trial, which shows its size and what it exposes."""
         self._check_arguments(context)
-        links, model = context.links, context.model
-        ports = dict.fromkeys(links.receivers[links.senders == 0].tolist(), 0)
+        model, near = context.model, neighbourhood_of(context, np.array([0]))
         try:
-            entering = np.flatnonzero(links.receivers == 0)
-            trial = AgentProxy(
-                self._recipe.value,
-                context,
-                0,
-                0,
-                entering,
-                ports,
-                partial(Feedback, model.local, None),
-            )
-            self._numbers = len(trial.saved()) / 8
+            trial = self.start(context, _own_step(context), near)
+            self._numbers = len(trial.saved()["attributes"].values[0]) / 8
         except RowError as error:
             raise InputError(f"{self._name}, agent 0, before round 1: {error}") from error
         for name, size in (("belief", model.dimension), ("dual", model.constraints)):
-            if inspect.getattr_static(trial.agent, name, self) is not self:
+            if inspect.getattr_static(trial.instance.agent, name, self) is not self:
                 try:
-                    trial.exposed(name, size)
+                    trial.instance.exposed(name, (size,))
                     self._exposed.append(name)
                 except RowError as error:
                     self._warnings.append(f"the diagnostics leave this out: {error}")
         return self
 
     def tune(self, context: RunContext, scales: Scales) -> Tuning:
-        return Tuning(OWN_STEP, 0.0, context.horizon, 0.0, 0.0, math.inf)
+        if self._vectorised:
+            check_rows_are_apart(
+                self._recipe.value, context, _own_step(context), scales.first_record
+            )
+        return _own_step(context)
 
     def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
         # They are not known yet. The largest is taken to be a belief and a dual.
@@ -97,8 +94,10 @@ class UserMethod(Method):
 
     def start(
         self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
-    ) -> AgentBatch:
-        return UserAgents(self._recipe.value, self._exposed, context, tuning, neighbourhood)
+    ) -> PlainAgents | VectorisedAgents:
+        # On a rank without agents, the plain batch makes no object of the class at all.
+        kind = VectorisedAgents if self._vectorised and len(neighbourhood.agents) else PlainAgents
+        return kind(self._recipe.value, self._exposed, context, tuning, neighbourhood)
 
     def _check_arguments(self, context: RunContext) -> None:
         """Refuse parameters that are missing, or that cannot reach every agent."""
@@ -131,87 +130,5 @@ def _find(given: Any) -> tuple[type[Agent], Path | None]:
     return kind, file
 
 
-class UserAgents(AgentBatch):
-    """A user's agents on one rank, called one by one.
-
-    `exposed` names which of their attributes `belief` and `dual` the diagnostics read.
-    """
-
-    form = Arrays()
-
-    def __init__(
-        self,
-        recipe: Recipe,
-        exposed: Collection[str],
-        context: RunContext,
-        tuning: Tuning,
-        near: Neighbourhood,
-    ) -> None:
-        super().__init__(context, tuning, near)
-        model, links, rows = context.model, context.links, range(len(near.agents))
-        ports: list[dict[int, int]] = [{} for _ in rows]
-        for port, (row, link) in enumerate(zip(near.out_rows, near.leaving, strict=True)):
-            ports[row][int(links.receivers[link])] = port
-        oracle = None if recipe.kind.bandit else model.local.oracle(model.everything())
-        self._feedback_of = feedback_of = partial(Feedback, model.local, oracle)
-        entering = [near.entering[near.in_rows == row] for row in rows]
-        self._proxies = [
-            AgentProxy(recipe, context, row, index, entering[row], ports[row], feedback_of)
-            for row, index in enumerate(near.agents.tolist())
-        ]
-        senders = links.senders[near.entering].tolist()
-        self._ends = [(j, self._proxies[row]) for j, row in zip(senders, near.in_rows, strict=True)]
-        self._actions = model.start[self.own.columns]
-        blocks = np.split(self._actions, np.cumsum(model.sizes[near.agents]))
-        self._all = self._awake = list(zip(self._proxies, blocks, strict=False))
-        self._exposed = exposed
-        self.saved()  # so that an attribute that cannot be saved is found now
-
-    def send(self, t: int) -> list[NDArray[Any] | None]:
-        outbox: list[NDArray[Any] | None] = [None] * len(self.neighbourhood.leaving)
-        for proxy, _ in self._awake:
-            proxy.send(t, outbox)
-        return outbox
-
-    def act(self, t: int, inbox: list[Arrival]) -> Floats:
-        for port, sent, value in inbox:
-            sender, proxy = self._ends[port]
-            proxy.inbox.append(Message(sender, sent, value))
-        for proxy, block in self._awake:
-            block[:] = proxy.act(t)
-        return self._actions
-
-    def update(self, t: int, record: Floats) -> None:
-        rows = self.model.rows(record)
-        shared = rows[0].copy() if len(rows) == 1 else None  # the buffer holds later rounds too
-        for proxy, _ in self._awake:
-            own = rows[proxy.me.index].copy() if shared is None else shared
-            proxy.update(t, self._feedback_of(own))
-        if t & (t - 1) == 0:  # in rounds 1, 2, 4, ..., for attributes that `__init__` did not make
-            self.saved()
-
-    def beliefs(self) -> Floats | None:
-        return self._gathered("belief", self.model.dimension)
-
-    def multipliers(self, t: int) -> Floats | None:
-        return self._gathered("dual", self.model.constraints)
-
-    def fall_asleep(self, asleep: Flags) -> None:
-        self._awake = [one for one, sleeps in zip(self._all, asleep, strict=True) if not sleeps]
-
-    def wake(self) -> None:
-        self._awake = self._all
-
-    def saved(self) -> State:
-        attributes = [proxy.saved() for proxy in self._proxies]
-        return {"attributes": Saved.of_bytes(self.neighbourhood.agents, attributes)}
-
-    def restore(self, values: Mapping[str, Any]) -> None:
-        for proxy, saved in zip(self._proxies, values["attributes"], strict=True):
-            proxy.restore(saved)
-
-    def _gathered(self, name: str, size: int) -> Floats | None:
-        if name not in self._exposed:
-            return None
-        rows = [proxy.exposed(name, size) for proxy in self._proxies]
-        return np.array(rows).reshape(len(rows), size)
+def _own_step(context: RunContext) -> Tuning:
+    return Tuning(OWN_STEP, 0.0, context.horizon, 0.0, 0.0, math.inf)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.comm.exchange.base import Exchange, ExchangeContext, InFlight
-from mpi_dopbc.comm.ledger import SILENT, Traffic
+from mpi_dopbc.arrays import Flags, Ints
+from mpi_dopbc.comm.exchange.base import Bundles, Exchange, ExchangeContext, InFlight, Sizes
+from mpi_dopbc.comm.ledger import SILENT
 from mpi_dopbc.comm.messages import Arrival
 from mpi_dopbc.comm.schedule import NetworkState
 from mpi_dopbc.comm.transport.world import Tagged
@@ -28,63 +29,67 @@ class ArrayExchange(Exchange):
     Where several are, the bundle has a header for each, and behind it that link's message, if any.
     """
 
+    sends_messages = True
+
     def __init__(self, context: ExchangeContext) -> None:
         super().__init__(context)
         near = context.neighbourhood
-        self.channel = context.world.channel({}, {})
-        self._near = near
-        self._open(self.schedule.at(1))
-        self._out_ports, self._in_ports = len(near.leaving), len(near.entering)
-        self._first_inner = self._out_ports - near.inner_links
-        self._mailbox: defaultdict[int, list[Arrival]] = defaultdict(list)  # by the round when due
-
-    def swap(self, t: int, outbox: Slots) -> list[Arrival]:
-        if (now := self.schedule.at(t)) is not self._now:
-            self._open(now)
-        received: list[Any] = [None] * self._in_ports
-        for port, value in enumerate(outbox[self._first_inner :]):
-            if value is not None:
-                received[port] = value.copy()
-        if self._outgoing or self._incoming:
-            send = {}
-            for peer, ports in self._outgoing.items():
-                send[peer] = _bundled(outbox, ports)
-            for peer, bundle in self.channel.swap_any(send, self._incoming).items():
-                _unpack(bundle, self._incoming[peer], received)
-
-        outcomes, came = now.outcomes, []
-        if self.schedule.size_matters:
-            outcomes = self.schedule.outcomes(t, np.maximum(_sizes(received), 0))
-        for port, delay in enumerate(outcomes.tolist()):
-            came.append(received[port] is not None)
-            if came[port] and delay >= 0:
-                self._mailbox[t + delay].append((port, t, received[port]))
-        self.ledger.note(t, Traffic(now.working, now.out_open, _sizes(outbox), came, outcomes))
-        return self._mailbox.pop(t, [])
+        self._first_inner = len(near.leaving) - near.inner_links
+        self._mailbox: defaultdict[int, list[Arrival]] = defaultdict(list)  # by the step when due
+        self._outgoing, self._incoming = _OpenPorts(near.to_peer), _OpenPorts(near.from_peer)
 
     def blank_outbox(self) -> Slots:
-        return [None] * self._out_ports
+        return [None] * len(self._near.leaving)
 
-    def in_flight(self, t: int) -> Iterator[InFlight]:
+    def in_flight(self, step: int) -> Iterator[InFlight]:
         for due, arrivals in self._mailbox.items():
             yield from (InFlight(port, sent, due, value) for port, sent, value in arrivals)
 
     def hold(self, message: InFlight) -> None:
         self._mailbox[message.due].append((message.port, message.sent, message.content))
 
-    def _open(self, now: NetworkState) -> None:
-        self._now = now
-        self._outgoing = _open_ports(self._near.to_peer, now.out_open.tolist())
-        self._incoming = _open_ports(self._near.from_peer, now.in_open.tolist())
+    def _pack(self, now: NetworkState, outbox: Slots) -> tuple[Bundles, Sizes]:
+        self._outbox, bundles = outbox, {}
+        for peer, ports in self._outgoing.under(now.out_open).items():
+            bundles[peer] = _bundled(outbox, ports)
+        return bundles, _sizes(outbox)
+
+    def _unpack(self, then: NetworkState, bundles: Bundles, inner: bool) -> tuple[Any, Sizes]:
+        received: list[Any] = [None] * len(self._near.entering)
+        for port, value in enumerate(self._outbox[self._first_inner :] if inner else ()):
+            if value is not None:
+                received[port] = value.copy()
+        for peer, bundle in bundles.items():
+            _unbundle(bundle, self._incoming.under(then.in_open)[peer], received)
+        self._received = received
+        return [value is not None for value in received], _sizes(received)
+
+    def _keep(self, sent: int, came: Flags, outcomes: Ints) -> None:
+        for port, delay in enumerate(outcomes.tolist()):
+            if came[port] and delay >= 0:
+                arrival = port, sent, self._received[port]
+                self._mailbox[sent + delay * self._exchanges].append(arrival)
+
+    def _inbox(self, step: int) -> list[Arrival]:
+        return self._mailbox.pop(step, [])
 
 
-def _open_ports(by_peer: Mapping[int, slice], is_open: list[bool]) -> dict[int, list[int]]:
-    """Return the open ports of each peer that has any."""
-    return {
-        peer: found
-        for peer, ports in by_peer.items()
-        if (found := [port for port in range(ports.start, ports.stop) if is_open[port]])
-    }
+class _OpenPorts:
+    """The open ports of each peer that has any. On a steady network they are found only once."""
+
+    def __init__(self, by_peer: Mapping[int, slice]) -> None:
+        self._by_peer = by_peer
+        self._flags: Flags | None = None
+
+    def under(self, is_open: Flags) -> dict[int, list[int]]:
+        if is_open is not self._flags:
+            self._flags, flags = is_open, is_open.tolist()
+            self._found = {
+                peer: found
+                for peer, ports in self._by_peer.items()
+                if (found := [port for port in range(ports.start, ports.stop) if flags[port]])
+            }
+        return self._found
 
 
 def _sizes(messages: Slots) -> list[int]:
@@ -102,7 +107,7 @@ def _bundled(outbox: Slots, ports: list[int]) -> Tagged:
     return 0, b"".join(parts)
 
 
-def _unpack(bundle: Tagged, ports: list[int], received: list[Any]) -> None:
+def _unbundle(bundle: Tagged, ports: list[int], received: list[Any]) -> None:
     (kind, data), place = bundle, 0
     if len(ports) == 1:
         received[ports[0]] = np.frombuffer(data, chr(kind)) if kind else None

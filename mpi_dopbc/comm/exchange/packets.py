@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.arrays import Bytes, Flags, Ints
-from mpi_dopbc.comm.exchange.base import Exchange, ExchangeContext, InFlight
-from mpi_dopbc.comm.ledger import SILENT, UNUSED, Traffic
-from mpi_dopbc.comm.messages import PacketInbox, Packets
+from mpi_dopbc.arrays import Bytes, Flags, Floats, Ints
+from mpi_dopbc.comm.conditions import Effect
+from mpi_dopbc.comm.exchange.base import Bundles, Exchange, ExchangeContext, InFlight, Sizes
+from mpi_dopbc.comm.ledger import SILENT, UNUSED, Deliveries, Departures
+from mpi_dopbc.comm.messages import PacketInbox, Packets, at_most_one
 from mpi_dopbc.comm.schedule import NetworkState
 
 _AT_ONCE = np.zeros((), np.intp)  # the outcome of a message that is not late
@@ -24,78 +25,103 @@ class PacketExchange(Exchange):
     that share several links, any other bundle begins with one bit a link, set if it has a message.
     """
 
+    sends_messages = True
+
     def __init__(self, context: ExchangeContext, form: Packets) -> None:
-        super().__init__(context)
         near, conditions = context.neighbourhood, context.conditions
-        self._form, self._inner_links, self._inbox = form, near.inner_links, PacketInbox(near)
-        self._inbox.items = form.received
-        self._out_bytes = np.where(form.out_sizes, form.out_sizes * form.item.itemsize, UNUSED)
-        self._in_bytes, self._used = form.in_sizes * form.item.itemsize, form.in_sizes > 0
         self._outgoing = _bundles(form, form.outbox, form.out_sizes, near.to_peer)
         self._incoming = _bundles(form, form.received, form.in_sizes, near.from_peer)
-        self._always_whole = conditions.always_open and not form.by_choice
-        send, receive = (
-            {bundle.peer: bundle.whole for bundle in side if self._always_whole}
-            for side in (self._outgoing, self._incoming)
+        self._always_whole = conditions.always_open and not (
+            form.by_choice or conditions.may(Effect.LATE)
         )
-        self.channel = context.world.channel(send, receive)
-        self._all_arrive = conditions.ideal and not form.by_choice
-        longest = conditions.delay_range(near.entering, self._in_bytes)[1].max(initial=0)
-        self._mailbox = _Mailbox(form, min(longest, context.horizon)) if longest else None
+        send, receive = [
+            {peer: bundle.whole for peer, bundle in side.items() if self._always_whole}
+            for side in (self._outgoing, self._incoming)
+        ]
+        super().__init__(context, (send, receive))
+        self._form, self._delivered = form, PacketInbox(near)
+        self._delivered.items = form.received
+        self._out_bytes = np.where(form.out_sizes, form.out_sizes * form.item.itemsize, UNUSED)
+        self._in_bytes, self._used = form.in_sizes * form.item.itemsize, form.in_sizes > 0
+        self._nothing = np.zeros(len(near.entering), bool)
+        self._mailbox = None
+        if conditions.may(Effect.LATE):
+            longest = conditions.longest_delay(near.entering, self._in_bytes)
+            self._mailbox = _Mailbox(form, self._exchanges * min(longest, context.horizon))
 
-    def swap(self, t: int, outbox: Packets) -> PacketInbox:
-        now, inbox, sizes, came = self.schedule.at(t), self._inbox, self._out_bytes, self._used
-        if self._always_whole:
-            self.channel.swap()
-        elif not outbox.by_choice:
-            self._swap_bundles(now, now.out_open, now.in_open)
-        else:
-            speaking, came = now.out_open & outbox.speaking, now.in_open.copy()
-            came[: self._inner_links] = speaking[len(speaking) - self._inner_links :]
-            self._swap_bundles(now, speaking, came)
-            sizes = np.where(speaking, sizes, SILENT)
-        outcomes = now.outcomes
-        if self.schedule.size_matters:
-            outcomes = self.schedule.outcomes(t, self._in_bytes)
-        self.ledger.note(t, Traffic(now.working, now.out_open, sizes, came, outcomes))
+    def post(self, step: int, outbox: Packets) -> None:
+        if not self._always_whole:
+            super().post(step, outbox)
+            return
+        now, came = self.schedule.at(step), self._used
+        self.channel.swap(step)
+        self.ledger.note_departures(step, Departures(now.working, now.out_open, self._out_bytes))
+        self.ledger.note_deliveries(step, Deliveries(came, now.outcomes))
+        self._heard = came if self.schedule.steady else came & (now.outcomes == _AT_ONCE)
 
-        inbox.out_open, inbox.in_open = now.out_open, now.in_open
-        if self._mailbox is None:
-            inbox.sent, inbox.heard = t, came if self._all_arrive else came & (outcomes == _AT_ONCE)
-        else:
-            self._mailbox.put(t, outcomes, came & (outcomes >= 0), outbox.received)
-            inbox.items, inbox.sent = self._mailbox.take(t)
-            inbox.heard = inbox.sent > 0
-        return inbox
+    def collect(self, step: int) -> Any:
+        return self._inbox(step) if self._always_whole else super().collect(step)
 
     def blank_outbox(self) -> Packets:
         return self._form
 
-    def in_flight(self, t: int) -> Iterator[InFlight]:
-        return self._mailbox.in_flight(t) if self._mailbox else iter(())
+    def in_flight(self, step: int) -> Iterator[InFlight]:
+        return self._mailbox.in_flight(step) if self._mailbox else iter(())
 
     def hold(self, message: InFlight) -> None:
         assert self._mailbox is not None
         self._mailbox.hold(message)
 
-    def _swap_bundles(self, now: NetworkState, speaking: Flags, came: Flags) -> None:
-        """Swap with the peers that have an open link. Silence by choice is cleared in `came`."""
-        send = {
-            bundle.peer: (0, bundle.pack(speaking[bundle.ports]))
-            for bundle in self._outgoing
-            if np.count_nonzero(now.out_open[bundle.ports])
-        }
-        expected = [one for one in self._incoming if np.count_nonzero(now.in_open[one.ports])]
-        if send or expected:
-            received = self.channel.swap_any(send, [bundle.peer for bundle in expected])
-            for bundle in expected:
-                bundle.unpack(np.frombuffer(received[bundle.peer][1], np.uint8), came[bundle.ports])
+    def _pack(self, now: NetworkState, outbox: Packets) -> tuple[Bundles, Sizes]:
+        speaking, sizes, bundles = now.out_open, self._out_bytes, {}
+        if outbox.by_choice:
+            speaking = speaking & outbox.speaking
+            sizes = np.where(speaking, sizes, SILENT)
+        for peer, bundle in self._outgoing.items():
+            if np.count_nonzero(now.out_open[bundle.ports]):
+                data = bundle.pack(speaking[bundle.ports])
+                bundles[peer] = 0, data.copy() if self.pacing.copies_bundles else data
+        self._speaking, self._heard = speaking, self._nothing
+        return bundles, sizes
+
+    def _unpack(self, then: NetworkState, bundles: Bundles, inner: bool) -> tuple[Flags, Sizes]:
+        came, within = self._nothing.copy(), self._near.inner_links
+        if inner:
+            came[:within] = self._speaking[len(self._speaking) - within :]
+        for peer, (_, data) in bundles.items():
+            bundle = self._incoming[peer]
+            came[bundle.ports] = then.in_open[bundle.ports]
+            bundle.unpack(np.frombuffer(data, np.uint8), came[bundle.ports])
+        return came & self._used, self._in_bytes
+
+    def _keep(self, sent: int, came: Flags, outcomes: Ints) -> None:
+        if self._mailbox is None:
+            self._heard = came & (outcomes == _AT_ONCE)
+        else:
+            due = sent + outcomes * self._exchanges
+            self._mailbox.put(sent, due, came & (outcomes >= 0), self._form.received)
+
+    def _inbox(self, step: int) -> PacketInbox:
+        now, inbox = self.schedule.at(step), self._delivered
+        inbox.out_open, inbox.in_open = now.out_open, now.in_open
+        if self._mailbox is None:
+            inbox.sent, inbox.heard = step, self._heard
+        else:
+            inbox.items, inbox.sent = self._mailbox.take(step)
+            inbox.heard = inbox.sent > 0
+        if self._near.links.by_round:
+            inbox.weights = self._round_weights(now, inbox)
+        return inbox
+
+    def _round_weights(self, now: NetworkState, inbox: PacketInbox) -> Floats:
+        if isinstance(inbox.sent, int):
+            return now.in_weights
+        return at_most_one(self.schedule.weights_when_sent(inbox.sent), self._near.in_rows)
 
 
 class _Bundle(NamedTuple):
     """The messages that go one way between this rank and a peer."""
 
-    peer: int
     ports: slice
     sizes: Ints  # items, by port
     items: Bytes  # a row an item: a view of the form's buffer
@@ -123,15 +149,13 @@ class _Bundle(NamedTuple):
 
 def _bundles(
     form: Packets, buffer: NDArray[Any], sizes: Ints, peers: dict[int, slice]
-) -> list[_Bundle]:
+) -> dict[int, _Bundle]:
     ends, items = np.r_[0, np.cumsum(sizes)], _as_bytes(buffer, form)
-    bundles = []
+    bundles = {}
     for peer, ports in peers.items():
         own, links = items[ends[ports.start] : ends[ports.stop]], ports.stop - ports.start
         header = (links + 7) // 8 if form.by_choice and links > 1 else 0
-        bundles.append(
-            _Bundle(peer, ports, sizes[ports], own, own.reshape(-1), form.by_choice, header)
-        )
+        bundles[peer] = _Bundle(ports, sizes[ports], own, own.reshape(-1), form.by_choice, header)
     return bundles
 
 
@@ -141,32 +165,32 @@ def _as_bytes(buffer: NDArray[Any], form: Packets) -> Bytes:
 
 
 class _Mailbox:
-    """Holds late packets in a ring of slots, one for each round to come.
+    """Holds late packets in a ring of slots, one for each step to come.
 
-    Of two messages on a link that are due in the same round, the newer takes the other's place.
+    Of two messages on a link that are due in the same step, the newer takes the other's place.
     """
 
-    def __init__(self, form: Packets, longest_delay: int) -> None:
-        self._form, self._slots = form, longest_delay + 1
+    def __init__(self, form: Packets, most_steps: int) -> None:
+        self._form, self._slots = form, most_steps + 1
         self._ends = np.r_[0, np.cumsum(form.in_sizes)]
         self._ports, self._places = np.arange(len(form.in_sizes)), np.arange(self._ends[-1])
         # One slot more takes whatever is not to arrive, which is quicker than leaving it out.
         self._items = np.zeros((self._slots + 1, self._ends[-1]), form.item)
         self._sent = np.zeros((self._slots + 1, len(self._ports)), np.intp)  # 0 for no message
 
-    def put(self, t: int, delays: Ints, arriving: Flags, items: NDArray[Any]) -> None:
-        slots = np.where(arriving, (t + delays) % self._slots, self._slots)
+    def put(self, sent: int, due: Ints, arriving: Flags, items: NDArray[Any]) -> None:
+        slots = np.where(arriving, due % self._slots, self._slots)
         self._items[slots.repeat(self._form.in_sizes), self._places] = items
-        self._sent[slots, self._ports] = t
+        self._sent[slots, self._ports] = sent
 
-    def take(self, t: int) -> tuple[NDArray[Any], Ints]:
-        slot = t % self._slots
+    def take(self, step: int) -> tuple[NDArray[Any], Ints]:
+        slot = step % self._slots
         sent, self._sent[slot] = self._sent[slot].copy(), 0
         return self._items[slot], sent
 
-    def in_flight(self, t: int) -> Iterator[InFlight]:
+    def in_flight(self, step: int) -> Iterator[InFlight]:
         for slot, port in np.argwhere(self._sent[:-1]).tolist():
-            due = t + (slot - t) % self._slots
+            due = step + (slot - step) % self._slots
             yield InFlight(port, int(self._sent[slot, port]), due, self._bytes(slot, port))
 
     def hold(self, message: InFlight) -> None:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, batches, matrix
-from mpi_dopbc.comm.exchange.base import Exchange, ExchangeContext, InFlight
+from mpi_dopbc.comm.exchange.base import Exchange, ExchangeContext
 from mpi_dopbc.comm.exchange.packets import PacketExchange
-from mpi_dopbc.comm.ledger import Traffic
+from mpi_dopbc.comm.ledger import Deliveries, Departures
 from mpi_dopbc.comm.messages import Packets, RowInbox, Rows
 
 _TILE_ENTRIES = 2**17  # numbers that stay in the processor's cache while they are worked on
@@ -23,7 +22,6 @@ class IdealRowExchange(Exchange):
     """
 
     def __init__(self, context: ExchangeContext, form: Rows) -> None:
-        super().__init__(context)
         near, width = context.neighbourhood, form.width
         count, senders = len(near.agents), near.links.senders[near.entering]
         sources = np.searchsorted(near.agents, senders)  # each in-port's row of the table
@@ -52,22 +50,22 @@ class IdealRowExchange(Exchange):
                 send[peer] = np.zeros((len(rows), width))
                 self._packing.append((rows, send[peer]))
         receive = {peer: self._remote[rows] for peer, rows in remote_rows.items()}
-        self.channel = context.world.channel(send, receive)
+        super().__init__(context, (send, receive))
 
         always, sizes = self.schedule.at(1), np.full(len(near.leaving), 8 * width)
-        self._entry = Traffic(
-            always.working, always.out_open, sizes, always.in_open, always.outcomes
-        )
+        self._departures = Departures(always.working, always.out_open, sizes)
+        self._deliveries = Deliveries(always.in_open, always.outcomes)
 
-    def swap(self, t: int, outbox: Floats) -> RowInbox:
+    def swap(self, step: int, outbox: Floats) -> RowInbox:
         if self._tiles is None:
             self._own[...] = outbox
         else:
             self._rows = outbox
         for rows, buffer in self._packing:
             outbox.take(rows, axis=0, out=buffer, mode="clip")
-        self.channel.swap()
-        self.ledger.note(t, self._entry)
+        self.channel.swap(step)
+        self.ledger.note_departures(step, self._departures)
+        self.ledger.note_deliveries(step, self._deliveries)
         return self
 
     def average(self) -> Floats:
@@ -125,30 +123,26 @@ def _filled_rows(part: Any) -> tuple[Any, Any] | None:
     return (filled, part[filled]) if 3 * len(filled) < part.shape[0] else (np.s_[:], part)
 
 
-class RowExchange(Exchange):
+class RowExchange(PacketExchange):
     """Sends a copy of the row on each link, as a packet that the schedule may stop or delay."""
 
     def __init__(self, context: ExchangeContext, form: Rows) -> None:
-        self._shape = len(context.neighbourhood.agents), form.width
-        self._out_rows = context.neighbourhood.out_rows
-        self._form = Packets(context.neighbourhood, np.dtype((np.float64, (form.width,))))
-        self._packets = inner = PacketExchange(context, self._form)
-        self.schedule, self.ledger, self.channel = inner.schedule, inner.ledger, inner.channel
+        near = context.neighbourhood
+        super().__init__(context, Packets(near, np.dtype((np.float64, (form.width,)))))
+        self._shape = len(near.agents), form.width
 
-    def swap(self, t: int, outbox: Any) -> RowInbox:
-        outbox.take(self._out_rows, axis=0, out=self._form.outbox, mode="clip")
-        self._rows, self._inbox = outbox, self._packets.swap(t, self._form)
+    def post(self, step: int, outbox: Any) -> None:
+        self._rows: Floats = outbox
+        outbox.take(self._near.out_rows, axis=0, out=self._form.outbox, mode="clip")
+        super().post(step, self._form)
+
+    def collect(self, step: int) -> RowInbox:
+        super().collect(step)
         return self
 
     def average(self) -> Floats:
-        self._rows += self._inbox.pull(self._rows, self._inbox.items)
+        self._rows += self._delivered.pull(self._rows, self._delivered.items)
         return self._rows
 
-    def blank_outbox(self) -> Floats:
+    def blank_outbox(self) -> Any:
         return np.zeros(self._shape)
-
-    def in_flight(self, t: int) -> Iterable[InFlight]:
-        return self._packets.in_flight(t)
-
-    def hold(self, message: InFlight) -> None:
-        self._packets.hold(message)

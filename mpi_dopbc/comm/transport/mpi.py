@@ -11,8 +11,8 @@ import math
 import pickle
 import socket
 import threading
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from time import perf_counter
 from typing import Any, cast
@@ -211,8 +211,11 @@ class MpiChannel(Channel):
         self._are_done = partial(MPI.Request.Testall, self._requests)
         self._swaps = 0
         self._other_bytes: Counter[int] = Counter()
+        self._sending: deque[tuple[int, int, MPI.Request]] = deque()  # with its step and its peer
+        self._receiving: list[tuple[int, Tagged, MPI.Request]] = []  # with its peer
+        self._arrived: defaultdict[int, deque[Tagged]] = defaultdict(deque)  # by peer
 
-    def swap(self) -> None:
+    def swap(self, step: int = 0) -> None:
         self.began = began = perf_counter()
         _start_all(self._requests)
         posted = perf_counter()
@@ -221,23 +224,47 @@ class MpiChannel(Channel):
         self.posting += posted - began
         self._swaps += 1
 
-    def swap_any(self, send: Mapping[int, Tagged], sources: Iterable[int]) -> dict[int, Tagged]:
+    def post(self, step: int, messages: Mapping[int, Tagged]) -> None:
         self.began = began = perf_counter()
-        requests, status = [], self._status
-        received: dict[int, Tagged] = {}
-        for peer, (tag, data) in send.items():
+        for peer, (tag, data) in messages.items():
             _check_count(len(data), "a message to a neighbour")
-            requests.append(self._comm.Isend(data, peer, tag))
+            self._sending.append((step, peer, self._comm.Isend(data, peer, tag)))
             self._other_bytes[peer] += len(data)
-        posted = perf_counter()
-        for peer in sources:
-            message = self._until(partial(self._comm.Improbe, peer, MPI.ANY_TAG, status), (peer,))
-            requests.append(message.Irecv(buffer := bytearray(status.count)))
-            received[peer] = status.tag, buffer
-        self._until(partial(MPI.Request.Testall, requests), [*send, *received], requests)
-        self.waiting += perf_counter() - posted
-        self.posting += posted - began
-        return received
+        self.posting += perf_counter() - began
+
+    def take(
+        self, step: int, wanted: Mapping[int, Sequence[int]], sends_up_to: int
+    ) -> list[tuple[int, int, Tagged]]:
+        began, arrived, sending = perf_counter(), self._arrived, self._sending
+        awaited: list[int] = []  # kept up to date, so that a stall is blamed on the right peers
+
+        def have_come() -> bool:
+            self._poll()
+            awaited[:] = [peer for peer in wanted if len(arrived[peer]) < len(wanted[peer])]
+            if sending and sending[0][0] <= sends_up_to:
+                awaited.append(sending[0][1])
+            return not awaited
+
+        self._until(have_come, awaited)
+        self.waiting += perf_counter() - began
+        return [(peer, sent, arrived[peer].popleft()) for peer in wanted for sent in wanted[peer]]
+
+    def _poll(self) -> None:
+        """Let go of the sends that have ended, and take in what has come, in each peer's order."""
+        sending, status = self._sending, self._status
+        while sending and sending[0][2].Test():
+            sending.popleft()
+        while message := self._comm.Improbe(status=status):
+            request = message.Irecv(buffer := bytearray(status.count))
+            self._receiving.append((status.source, (status.tag, buffer), request))
+        if self._receiving:
+            entries, self._receiving, unfinished = self._receiving, [], set()
+            for peer, tagged, request in entries:
+                if peer not in unfinished and request.Test():
+                    self._arrived[peer].append(tagged)
+                else:
+                    unfinished.add(peer)
+                    self._receiving.append((peer, tagged, request))
 
     def bytes_sent(self) -> Counter[int]:
         fixed = Counter({peer: self._swaps * self._send[peer].nbytes for peer in self._send})

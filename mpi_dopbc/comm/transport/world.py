@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import socket
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from numpy.typing import NDArray
@@ -20,19 +20,33 @@ Records = NDArray[Any]
 
 
 class Channel:
-    """Point-to-point messages between ranks: at most one each way for each peer in a round."""
+    """Point-to-point messages between ranks: at most one each way for each peer in a step.
+
+    A step is one exchange of one round. Either every step is a `swap`, or each is a `post` and then
+    a `take`.
+    """
 
     def __init__(self) -> None:
         self.began = 0.0  # when the last swap began, by `time.perf_counter`
         self.posting = 0.0  # seconds spent starting sends and receives
         self.waiting = 0.0  # seconds spent waiting for them to end
 
-    def swap(self) -> None:
+    def swap(self, step: int = 0) -> None:
         """Send and receive each of the fixed buffers that the channel was opened with."""
 
-    def swap_any(self, send: Mapping[int, Tagged], sources: Iterable[int]) -> dict[int, Tagged]:
-        """Send these messages, of any length, and return the message from each of the sources."""
-        return {}
+    def post(self, step: int, messages: Mapping[int, Tagged]) -> None:
+        """Begin to send a message of any length to each of these peers, and do not wait."""
+
+    def take(
+        self, step: int, wanted: Mapping[int, Sequence[int]], sends_up_to: int
+    ) -> list[tuple[int, int, Tagged]]:
+        """Wait for some messages, and return each with its peer and the step that it is of.
+
+        Args:
+            wanted: By peer, the steps of its next messages.
+            sends_up_to: The last step whose own sends must have ended too.
+        """
+        return []
 
     def bytes_sent(self) -> Counter[int]:
         """Return the bytes sent so far to each peer."""

@@ -1,0 +1,67 @@
+"""When a rank waits for its peers' bundles. A bundle is one step's messages between two ranks."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Mapping
+
+from mpi_dopbc.comm.conditions import Conditions
+from mpi_dopbc.comm.links import Neighbourhood
+from mpi_dopbc.comm.schedule import NetworkState
+from mpi_dopbc.comm.transport.world import Channel, Tagged
+
+Arrived = dict[int, dict[int, Tagged]]  # by the step in which it was sent, and then by peer
+
+
+class Pacing:
+    """A rank waits for a bundle only in the step in which a message in it is due.
+
+    Until then the bundle travels while the ranks work. So a delay of D rounds hides the real
+    latency D + 1 times, and changes no result.
+    """
+
+    copies_bundles: bool  # whether a bundle may still be read after its step
+
+    def __init__(
+        self, channel: Channel, near: Neighbourhood, conditions: Conditions, exchanges: int
+    ) -> None:
+        self._channel, self._exchanges = channel, exchanges
+        self._peers = list(near.from_peer)
+        self.has_peers = bool(near.from_peer or near.to_peer)
+        self._expected: dict[int, deque[int]] = {peer: deque() for peer in self._peers}  # steps
+        self._due: dict[int, dict[int, int]] = {}  # by step and peer, the last step that is needed
+        # By then the receiver has taken a bundle, so it is safe to wait for the end of its send.
+        self._longest_lag = exchanges * conditions.longest_delay(near.leaving, 0)
+        self.copies_bundles = self._longest_lag > 0
+
+    def post(self, step: int, now: NetworkState, bundles: Mapping[int, Tagged]) -> None:
+        """Send a step's bundles, and note those that the peers send in it."""
+        self._channel.post(step, bundles)
+        for peer, lag in zip(self._peers, now.lags, strict=True):
+            if lag >= 0:
+                self._expected[peer].append(step)
+                self._due.setdefault(step + lag * self._exchanges, {})[peer] = step
+
+    def collect(self, step: int) -> Arrived:
+        """Wait for the bundles that are due. MPI keeps their order, so earlier ones come too."""
+        return self._take(step, self._due.pop(step, {}), step - self._longest_lag)
+
+    def drain(self, step: int) -> Arrived:
+        """Wait for all the bundles that were sent up to this step."""
+        self._due.clear()
+        return self._take(step, dict.fromkeys(self._peers, step), step)
+
+    def lateness(self, sent: int, step: int) -> int:
+        """Return the rounds by which the real network delayed a bundle that is collected now."""
+        return 0
+
+    def _take(self, step: int, last_needed: Mapping[int, int], sends_up_to: int) -> Arrived:
+        wanted: dict[int, list[int]] = {}
+        for peer, last in last_needed.items():
+            expected = self._expected[peer]
+            while expected and expected[0] <= last:
+                wanted.setdefault(peer, []).append(expected.popleft())
+        arrived: Arrived = {}
+        for peer, sent, bundle in self._channel.take(step, wanted, sends_up_to):
+            arrived.setdefault(sent, {})[peer] = bundle
+        return arrived
