@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from mpi_dopbc import Box, Problem
 
-from instances import ONLY_COMMON, PLAIN, Chatter, Regression, Tolls
+from instances import ONLY_COMMON, PLAIN, ROWS, Chatter, Regression, Tolls
 from support import read_csv
 
 ROUNDS, ROUND_SECONDS = 24, 0.01
@@ -22,7 +22,7 @@ ROUNDS, ROUND_SECONDS = 24, 0.01
 COMPRESSIBLE = ["dopbc", "dopbc-rectified", "dopbc-bandit", "yuan2022"]
 RELAYS = ["relay", "relay-epochs"]
 BUILT_IN = [*COMPRESSIBLE, *RELAYS, "yi2020", "yi2020-bandit", "sinha-vaze", *ONLY_COMMON]
-METHODS = {name: name for name in BUILT_IN} | {"Plain": PLAIN, "Chatter": Chatter}
+METHODS = {name: name for name in BUILT_IN} | {"Plain": PLAIN, "Chatter": Chatter, "Rows": ROWS}
 SAVERS = [*COMPRESSIBLE, "dogd", "yuan2022-bandit"]
 NEED_SEPARABLE = ["yi2020", "yi2020-bandit", "yuan2022"]
 TAKE_ANY_STEP = ["dopbc", "dopbc-rectified", "dopbc-bandit", "relay", "dogd", "local-ogd"]
@@ -110,9 +110,9 @@ class Combination:
         """Return a directed link as `links` has it."""
         return (source, target) if (source, target) in self.links else (target, source)
 
-    def open_rounds(self, source, target):
-        """Count the rounds in which neither the graph nor an outage keeps a link from sending."""
-        return sum(
+    def open_exchanges(self, source, target):
+        """Count the exchanges in which neither the graph nor an outage closes a link."""
+        return self.options.get("exchanges", 1) * sum(
             self.listed(source, target) in self.phases[(t - 1) % len(self.phases)]
             and not any(
                 first <= t <= last and (source in agents or (source, target) in links)
@@ -153,6 +153,10 @@ def draw(method, fault, graph=None, alone=False):
     options |= _chances(rng, faults) | _timing(rng, faults, fault)
     if outages:
         options["outage"] = "+".join(outages)
+    if not alone and method not in ("relay-epochs", "Chatter") and rng.random() < 0.3:
+        options["exchanges"] = rng.randint(2, 3)
+    if not alone and rng.random() < 0.4:
+        options["round_weights"] = True
     return Combination(method, options, links, phases, list(outages.values()))
 
 

@@ -146,7 +146,7 @@ def example(spec):
     return str(Path(__file__).parents[1] / "examples" / spec)
 
 
-PLAIN = example("algorithm_1.py:Plain")
+PLAIN, ROWS = example("algorithm_1.py:Plain"), example("algorithm_1.py:Rows")
 
 
 class Chatter(Agent):

@@ -3,6 +3,8 @@
 Nothing here is shared with the package. The seeded draws are worked out with Python's integers.
 """
 
+import functools
+
 import networkx as nx
 import numpy as np
 
@@ -18,26 +20,53 @@ def split_mix(position):
     return z ^ z >> 31
 
 
+@functools.cache
+def stream_key(seed, stream, exchange):
+    return int(np.random.PCG64((seed, stream, exchange)).random_raw())
+
+
 class Network:
     """`down(t, j, i)` says whether the link from j to i is down, and `off(t, i)` an agent."""
 
     def __init__(
-        self, graph, directed=False, delay=0, loss=0, asleep=0, seed=0, down=None, off=None
+        self,
+        graph,
+        directed=False,
+        delay=0,
+        loss=0,
+        asleep=0,
+        seed=0,
+        down=None,
+        off=None,
+        exchanges=1,
+        round_weights=False,
     ):
         self.graph = graph if directed else graph.to_undirected().to_directed()
-        self.W = lazy_metropolis(graph.to_undirected())
-        if directed:
-            self.W = np.zeros_like(self.W)
-            for j, i in graph.edges:
-                self.W[i, j] = 1 / (2 * (1 + graph.in_degree[i]))
+        self.directed, self.seed = directed, seed
+        self.exchanges, self.round_weights = exchanges, round_weights
         self.delay, self.loss, self.sleep = delay, loss, asleep
         self.down, self.off = down or (lambda *_: False), off or (lambda *_: False)
-        streams = (LOSS, DELAY, SLEEP)
-        self.keys = {s: int(np.random.PCG64((seed, s, 0)).random_raw()) for s in streams}
+        self.W = self.rule(self.graph)
         self.travelling, self.sent, self.lost, self.ages = [], 0, 0, []
 
-    def draw(self, stream, t, name):
-        return (split_mix(split_mix(self.keys[stream] + name) ^ split_mix(t)) >> 11) / 2**53
+    def rule(self, graph):
+        if not self.directed:
+            return lazy_metropolis(graph.to_undirected())
+        w = np.zeros((len(graph), len(graph)))
+        for j, i in graph.edges:
+            w[i, j] = 1 / (2 * (1 + graph.in_degree[i]))
+        return w
+
+    def working(self, t):
+        """Return the graph of round t."""
+        return nx.restricted_view(self.graph, [], [e for e in self.graph.edges if self.down(t, *e)])
+
+    def weight(self, t, i, j):
+        return (self.rule(self.working(t)) if self.round_weights else self.W)[i, j]
+
+    def draw(self, stream, t, name, exchange=0):
+        key = stream_key(self.seed, stream, exchange)
+        return (split_mix(split_mix(key + name) ^ split_mix(t)) >> 11) / 2**53
 
     def awake(self, t):
         return [
@@ -46,35 +75,37 @@ class Network:
             if self.draw(SLEEP, t, i) >= self.sleep and not self.off(t, i)
         ]
 
-    def rounds_late(self, t, j, i):
+    def rounds_late(self, t, j, i, exchange):
         if callable(self.delay):
             return self.delay(j, i)
         least, most = (self.delay, self.delay) if isinstance(self.delay, int) else self.delay
-        return least + int(self.draw(DELAY, t, j << 32 | i) * (most - least + 1))
+        return least + int(self.draw(DELAY, t, j << 32 | i, exchange) * (most - least + 1))
 
-    def carry(self, t, message_of):
+    def carry(self, t, message_of, exchange=0):
         """Return for each agent that is awake its inbox: (sender, sent, value), in that order."""
         inboxes = {i: [] for i in self.awake(t)}
         for j, i in self.graph.edges:
             if j in inboxes and not self.down(t, j, i):
                 self.sent += 1
-                if self.draw(LOSS, t, j << 32 | i) < self.loss:
+                if self.draw(LOSS, t, j << 32 | i, exchange) < self.loss:
                     self.lost += 1
                 else:
-                    self.travelling.append((t + self.rounds_late(t, j, i), i, j, t, message_of(j)))
-        for _, i, j, sent, value in sorted(m for m in self.travelling if m[0] == t):
+                    due = t + self.rounds_late(t, j, i, exchange), exchange
+                    self.travelling.append((due, i, j, t, message_of(j)))
+        for _, i, j, sent, value in sorted(m for m in self.travelling if m[0] == (t, exchange)):
             if i in inboxes:
                 inboxes[i].append((j, sent, value))
                 self.ages.append(t - sent)
             else:
                 self.lost += 1
-        self.travelling = [m for m in self.travelling if m[0] > t]
+        self.travelling = [m for m in self.travelling if m[0] != (t, exchange)]
         return inboxes
 
     def average(self, i, own, inbox):
-        newest = {j: value for j, _, value in inbox}
-        heard = sum(self.W[i, j] for j in newest)
-        return (1 - heard) * own + sum(self.W[i, j] * value for j, value in newest.items())
+        newest = {j: (self.weight(sent, i, j), value) for j, sent, value in inbox}
+        heard = sum(weight for weight, _ in newest.values())
+        pull = sum(weight * (value - own) for weight, value in newest.values())
+        return own + pull / max(heard, 1)
 
     def counts(self):
         """Return what the summary's `communication` must hold."""
@@ -93,8 +124,11 @@ def dopbc(game, network, cap):
     z, alpha = np.tile(np.r_[game.x0, np.zeros(game.m)], (game.N, 1)), game.T**-0.5
     action, actions = game.x0.copy(), []
     for t in range(1, game.T + 1):
-        for i, inbox in network.carry(t, z.copy().__getitem__).items():
-            z[i], block = network.average(i, z[i], inbox), game.own[i]
+        for exchange in range(network.exchanges):
+            for i, inbox in network.carry(t, z.copy().__getitem__, exchange).items():
+                z[i] = network.average(i, z[i], inbox)
+        for i in network.awake(t):
+            block = game.own[i]
             x, lam = z[i, : game.d].copy(), z[i, game.d :].copy()
             action[block] = x[block]
             d = (game.grad_f(t, x) + lam @ game.A[t - 1])[block]

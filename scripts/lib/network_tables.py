@@ -1,4 +1,4 @@
-"""The tables and figures of docs/network-effects.md."""
+"""The tables and figures of docs/network-effects.md, and of several exchanges a round."""
 
 import itertools
 
@@ -126,29 +126,76 @@ def cuts():
         axes[0].set_ylabel("consensus error")
 
 
+def changing():
+    rng = np.random.default_rng(0)
+    matchings = [nx.Graph(rng.permutation(16).reshape(8, 2).tolist()) for _ in range(200)]
+    graphs = {
+        "random matchings": {"topology": matchings},
+        "`one-peer-exponential`": {"topology": "one-peer-exponential", "directed": True},
+        "`complete --link-failure 0.9`": {"topology": "complete", "link_failure": 0.9},
+        "`ring --link-failure 0.5`": {"link_failure": 0.5},
+    }
+    yield "graph", *(f"`{name}`: {what}" for name in METHODS for what in ("regret", "violation"))
+    for title, graph in graphs.items():
+        cases = itertools.product(METHODS, (False, True), SEEDS)
+        rows = runs([graph | {"algorithm": m, "round_weights": w, "seed": s} for m, w, s in cases])
+        table = np.reshape([[row["regret"], row["violation"]] for row in rows], (2, 2, -1, 2))
+        pairs = table.mean(axis=2).transpose(0, 2, 1).reshape(-1, 2)
+        yield title, *(", then ".join(map(number, pair)) for pair in pairs)
+
+
+def exchanges():
+    graphs, counts = {"ring": BLUE, "torus": VERMILION}, (1, 2, 4, 8, 16)
+    yield "K", *(f"{name}: {what}" for name in graphs for what in ("regret", "violation", "MB"))
+    columns = []
+    with figure("exchanges", 1, 2, sharey=True) as (by_count, by_bytes):
+        for graph, colour in graphs.items():
+            cases = itertools.product(counts, SEEDS)
+            rows = runs([{"topology": graph, "exchanges": k, "seed": seed} for k, seed in cases])
+            regret, violation, sent = (
+                np.reshape([row[name] for row in rows], (len(counts), -1))
+                for name in ("regret", "violation", "bytes")
+            )
+            for panel, x in (by_count, counts), (by_bytes, sent.mean(axis=1)):
+                panel.semilogx(x, regret.mean(axis=1), "o-", color=colour, label=graph)
+                panel.fill_between(x, regret.min(1), regret.max(1), color=colour, alpha=0.2, lw=0)
+            columns += [regret.mean(axis=1), violation.mean(axis=1), sent.mean(axis=1) / 1e6]
+        by_count.set(xlabel="exchanges a round, K", ylabel="regret", xticks=counts)
+        by_bytes.set(xlabel="bytes sent", xticks=(3e7, 1e8, 3e8, 1e9))
+    for count, *values in zip(counts, *columns, strict=True):
+        yield count, *map(number, values)
+
+
 def contacts():
     gallery = {"topology": corpus("changing/gallery-contacts.txt"), "largest_component": True}
     gallery |= {"rounds": 4000, "param": {"block": 1}}
     lengths = {"all contacts at once": None, "rounds of 5 min": 300, "rounds of 20 s": 20}
+    methods = {
+        "dopbc": ({}, BLUE, ":"),
+        "dopbc --round-weights": ({"round_weights": True}, BLUE, "-"),
+        "relay": ({"algorithm": "relay"}, VERMILION, ":"),
+        "relay --round-weights": ({"algorithm": "relay", "round_weights": True}, VERMILION, "-"),
+    }
     heads = (f"`{name}`: {what}" for name in METHODS for what in ("regret", "violation"))
     yield "graph", "working links a round", "flooding time, rounds", *heads
     with figure("contacts", 2, len(lengths), sharex=True, sharey="row") as axes:
         for column, (title, seconds) in zip(axes.T, lengths.items(), strict=True):
-            rows = runs([gallery | {"algorithm": m, "round_seconds": seconds} for m in METHODS])
-            for row, (method, colour) in zip(rows, METHODS.items(), strict=True):
+            rows = runs([gallery | {"round_seconds": seconds} | one[0] for one in methods.values()])
+            for row, (method, (_, colour, line)) in zip(rows, methods.items(), strict=True):
                 for panel, name in zip(column, ("regret", "violation"), strict=True):
                     t = row["series"]["round"]
-                    panel.plot(t, row["series"][name] / t, color=colour, label=method)
+                    panel.plot(t, row["series"][name] / t, line, color=colour, label=method)
             column[0].set_title(title)
             column[-1].set_xlabel("round t")
             facts = (number(rows[0]["topology"][name]) for name in ("working_links", "news_rounds"))
-            yield (
-                title,
-                *facts,
-                *(number(r[name]) for r in rows for name in ("regret", "violation")),
-            )
+            cells = [
+                ", then ".join(dict.fromkeys(number(row[name]) for row in pair))
+                for pair in (rows[:2], rows[2:])
+                for name in ("regret", "violation")
+            ]
+            yield title, *facts, *cells
         axes[0, 0].set_ylabel("regret / t")
         axes[1, 0].set_ylabel("violation / t")
 
 
-EXPERIMENTS = (faults, latencies, cuts, contacts)
+EXPERIMENTS = (faults, latencies, cuts, changing, exchanges, contacts)

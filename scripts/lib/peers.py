@@ -1,7 +1,7 @@
 """The programs that the benchmark measures against. Each prints its seconds a round.
 
-Usage: peers.py disropt|bare|loop|copy|dogd ROUNDS. The graph is a ring. Except for dogd, a message
-is the default problem's: 4 values an agent and 2 duals.
+Usage: peers.py disropt|bare|loop|copy|dogd ROUNDS, or peers.py plants ROUNDS AGENTS. The graph is a
+ring. Except for dogd and plants, a message is the default problem's: 4 values an agent and 2 duals.
 """
 
 import os
@@ -81,6 +81,25 @@ def loop(rounds, agents=256):
     print((perf_counter() - began) / rounds)
 
 
+def plants(rounds, agents):
+    """Algorithm 1 on the manual's `Plants`, with a row for each agent. It draws and scores too."""
+    rng, alpha, same = np.random.default_rng((0, 2, 0)), rounds**-0.5, np.eye(agents)
+    weights = (4 * same + np.roll(same, 1, axis=0) + np.roll(same, -1, axis=0)) / 6
+    dirt, cap, own = np.linspace(0, 1, agents), 0.25 * agents, np.arange(agents)
+    x, duals, cost, violation = np.full((agents, agents), 0.5), np.zeros(agents), 0.0, 0.0
+    began = perf_counter()
+    for _ in range(rounds):
+        demand = agents * (0.8 + 0.1 * rng.normal())
+        x, duals = weights @ x, weights @ duals
+        action = x[own, own]
+        cost += (action.sum() - demand) ** 2
+        violation += max(dirt @ action - cap, 0)
+        direction = 2 * (x.sum(axis=1) - demand) + duals * dirt
+        duals = np.clip(duals + alpha * (x @ dirt - cap), 0, 10)
+        x[own, own] = np.clip(action - alpha * direction, 0, 1)
+    print((perf_counter() - began) / rounds, cost)
+
+
 def copy(rounds, agents=2048):
     """Copy all the agents' beliefs into memory that is already in use."""
     beliefs, spare = np.ones((2, agents, BLOCK * agents))
@@ -112,8 +131,8 @@ def dogd(rounds, agents=16):
 
 
 if __name__ == "__main__":
-    name, count = sys.argv[1], int(sys.argv[2])
-    if name in (alone := {"loop": loop, "copy": copy, "dogd": dogd}):
-        alone[name](count)
+    name, count, *more = sys.argv[1], *map(int, sys.argv[2:])
+    if name in (alone := {"loop": loop, "copy": copy, "dogd": dogd, "plants": plants}):
+        alone[name](count, *more)
     else:
         timed_on_ranks({"disropt": disropt, "bare": bare}[name], count)

@@ -11,7 +11,7 @@ import mpi_dopbc
 from mpi_dopbc.arrays import batches
 
 import network_transcriptions as plain
-from instances import PLAIN, Chatter, Faulty, random_qp, saved
+from instances import PLAIN, ROWS, Chatter, Faulty, random_qp, saved
 from network_transcriptions import ALL_FAULTS, FAULTS, LOPSIDED, Network
 from support import on_first, read_csv
 from transcriptions import Game
@@ -37,10 +37,11 @@ def every_way(comm, folder, **options):
 @pytest.mark.parametrize(
     ("method", "faults"),
     [({"step_scale": 1, "dual_max": 10}, faults) for faults in FAULTS]
-    + [({"algorithm": PLAIN}, faults) for faults in ({}, ALL_FAULTS)],
+    + [({"algorithm": own}, faults) for own in (PLAIN, ROWS) for faults in ({}, ALL_FAULTS)]
+    + [({"algorithm": ROWS}, ALL_FAULTS | {"exchanges": 2})],
     ids=lambda options: "-".join(options),
 )
-def test_dopbc_and_plain_follow_the_transcription(comm, tmp_path, method, faults):
+def test_dopbc_built_in_plain_and_vectorised_follow_the_transcription(comm, tmp_path, method, faults):
     results, network = every_way(comm, tmp_path, **method, **faults), Network(LOPSIDED, **faults)
     expected = plain.dopbc(GAME, network, 10)
     assert results[-1].summary["timing"]["launches"] == 3
@@ -125,8 +126,13 @@ def test_the_consensus_error_does_not_cancel_between_ranks(comm, tmp_path):
 
 @pytest.mark.parametrize(
     "method",
-    [{}, {"algorithm": PLAIN}, {"algorithm": "relay", "loss": 0.1}],
-    ids=["dopbc", "Plain", "relay"],
+    [
+        {},
+        {"algorithm": PLAIN},
+        {"algorithm": ROWS, "exchanges": 2, "delay": 3},
+        {"algorithm": "relay", "loss": 0.1},
+    ],
+    ids=["dopbc", "Plain", "Rows", "relay"],
 )
 def test_a_fault_on_one_rank_is_raised_on_all_and_leaves_mpi_usable(comm, method):
     options = {"problem": Faulty, "param": {"fault": "exception", "rank": 3}} | method | QUICK

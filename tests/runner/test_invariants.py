@@ -77,9 +77,9 @@ def check_link(case, row):
     source, target = int(row["source_label"]), int(row["target_label"])
     messages, delivered, lost = (int(row[key]) for key in ("messages", "delivered", "lost"))
     always_sends = case.method not in (*RELAYS, "sinha-vaze", "Chatter", "local-ogd")
-    assert messages <= case.open_rounds(source, target)
+    assert messages <= case.open_exchanges(source, target)
     if always_sends and not options.keys() & {"trigger", "link_failure", "asleep"}:
-        assert messages == case.open_rounds(source, target)
+        assert messages == case.open_exchanges(source, target)
 
     latency, bandwidth, own_loss = case.links[case.listed(source, target)]
     loss = own_loss if options.get("loss") == "links" else options.get("loss")
@@ -96,7 +96,8 @@ def check_link(case, row):
         least = most = late_by(int(row["bytes"]) / messages)
     else:
         least, most = late_by(0), late_by(int(row["bytes"]))
-    assert 0 <= messages - delivered - lost <= most  # one in flight from each of the last rounds
+    # One is in flight from each exchange of the last rounds.
+    assert 0 <= messages - delivered - lost <= most * options.get("exchanges", 1)
     if delivered:
         assert least <= float(row["mean_age"]) <= int(row["max_age"]) <= most
 
