@@ -27,6 +27,7 @@ __all__ = [
     "Simplex",
     "Study",
     "compare",
+    "measure",
     "run",
 ]
 
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
     from mpi_dopbc.errors import InputError, RunError
     from mpi_dopbc.problems.convex_set import ConvexSet
     from mpi_dopbc.problems.sets import ActionSet, Ball, Box, FixedSumBox, L1Ball, Product, Simplex
-    from mpi_dopbc.problems.user.problem import CommonProblem, Problem, SeparableProblem
+    from mpi_dopbc.problems.user.problem import CommonProblem, Problem, SeparableProblem, measure
 else:
 
     def __getattr__(name: str) -> object:

@@ -22,6 +22,7 @@ from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.problems.user.problem import Problem
 from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.folder import RunFolder
+from mpi_dopbc.results.measures import own_names
 from mpi_dopbc.results.report.reading import Comparison, read_curves
 from mpi_dopbc.results.report.table import tabulate
 from mpi_dopbc.results.rounds import ReadOnFirstUse, UnreadRounds
@@ -260,7 +261,7 @@ def _result(summary: dict[str, Any], kept: bool, job: Job | None) -> Result:
     if job is not None:
         arrays = {"actions": folder.actions, "hindsight_action": folder.hindsight_action}
         on_root = {name: np.load(path) for name, path in arrays.items() if path.exists()}
-        on_root["series"] = UnreadRounds(folder.rounds)
+        on_root["series"] = UnreadRounds(folder.rounds, own_names(summary))
         if isinstance(problem := job.objects.get("problem"), Problem):
             on_root["problem"] = problem
     return Result(

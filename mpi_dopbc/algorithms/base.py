@@ -146,6 +146,7 @@ class Method(ABC):
     may_be_slow = False  # whether a round runs a user's code
     averages_beliefs = False  # so --compress and --trigger apply
     can_keep_tightest = False
+    needs_bounds = False  # whether it needs a bounded set, whatever its step rule
     remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
     source_file: Path | None = None  # of a user's class
 

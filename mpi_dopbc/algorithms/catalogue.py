@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -96,3 +97,38 @@ def check_applicable(method: Method, context: RunContext) -> None:
             "--compress topk needs both ends of a link to hold the same copies, which one-way, "
             "late and lost messages and sleeping agents rule out; try --compress float32"
         )
+    if context.model.space.diameter == math.inf:
+        _check_without_bounds(method, context)
+
+
+def _rules_without_bounds(method: Method) -> list[str]:
+    """Return the step rules with which a method can run in a set that has no diameter."""
+    return [] if method.needs_bounds else [r for r in method.step_rules if r != "adaptive"]
+
+
+def _check_without_bounds(method: Method, context: RunContext) -> None:
+    """Refuse whatever is made from the diameter of the sets, and say what is not."""
+    settings, form = context.settings, context.model.form
+
+    def refusal(what: str, way_out: str) -> NotApplicableError:
+        cause = f"{what} needs bounded action sets, and {settings.problem} has an infinite bound"
+        return NotApplicableError(f"{cause}; {way_out}")
+
+    for option in ("normalise", "trigger"):
+        if getattr(settings, option):
+            raise refusal(f"--{option}", "leave it out")
+    if not method.step_rules:  # a user's method has its own step
+        return
+    if not (rules := _rules_without_bounds(method)):
+        able = [
+            k for k, one in ALGORITHMS.items() if form in one.forms and _rules_without_bounds(one)
+        ]
+        raise refusal(settings.algorithm, f"these methods do not: {', '.join(able)}")
+    ways = ["--step distance"] * ("distance" in rules)
+    fixed = " or ".join(rule for rule in rules if rule != "distance")
+    way_out = "use " + ", or ".join([*ways, f"--step {fixed} with a number as --step-scale"])
+    rule = settings.step or method.step_rules[0]
+    if rule == "adaptive" and rule in method.step_rules:
+        raise refusal("--step adaptive", way_out)
+    if rule in rules and rule != "distance" and settings.step_scale == "auto":
+        raise refusal(f"--step {rule} with --step-scale auto", way_out)

@@ -103,6 +103,7 @@ class Dopbc(Method):
     def __post_init__(self) -> None:
         self.needs_assumption_2 = self.averages_beliefs
         self.can_keep_tightest = self.feedback is Gradients  # a bandit cannot go back to a round
+        self.needs_bounds = self.feedback is not Gradients  # its probes are a share of the set
 
     def sharing(self, context: RunContext) -> type[Sharing]:
         return (kind_of_averaging if self.averages_beliefs else kind_of_relaying)(context)

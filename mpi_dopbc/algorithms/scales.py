@@ -14,6 +14,7 @@ from mpi_dopbc.problems.normalised import Units
 _TRIAL_POINTS = 4
 _FLAT = 1e-9  # a gradient with no more than this share of it along the set is normal to the set
 _SHORTEST_LENGTH = 2.0**-60  # as a share of the set's diameter
+_FARTHEST = 1e9  # that a length is sought in a set without bounds
 _LEAST_SHARE = 1 / 4  # of the cost's own length, to which a nearby constraint may cut it
 
 
@@ -24,7 +25,7 @@ class Scales:
     agents: int
     constraints: int
     staleness: float  # the mean age in rounds of another agent's block on arrival, at least 1
-    diameter: float  # D
+    diameter: float  # D, which is infinite if the set has no bounds
     cost_gradient: float  # G_f
     constraint_gradient: float  # G_g, of the steepest constraint
     first_record: Floats
@@ -54,7 +55,7 @@ def measure(model: Model, first_record: Floats, staleness: float) -> Scales:
     In the common form they are the largest of any one agent's. Round 1 alone is used. Its action
     is the start whatever the step, so no action depends on feedback from its own round or later.
     """
-    space = model.space
+    space = model.space.bounded()
     noise = generator(0, Purpose.TRIAL_POINTS).standard_normal((_TRIAL_POINTS, space.size))
     far = space.project(space.centre + noise * (space.upper - space.lower))
     factor_of, diameters = space.factors()
@@ -81,7 +82,7 @@ def measure(model: Model, first_record: Floats, staleness: float) -> Scales:
         agents=len(model.sets),
         constraints=model.constraints,
         staleness=staleness,
-        diameter=space.diameter or 1,
+        diameter=model.space.diameter or 1,
         cost_gradient=cost or 1,
         constraint_gradient=constraint or 1,
         first_record=first_record,
@@ -100,7 +101,8 @@ def length_scale(model: Model, first_record: Floats) -> float:
     space, oracle, start = model.space, model.oracle(model.everything()), model.start
     gradient, (g,), jacobian = (part.copy() for part in oracle(start[None], first_record))
     downhill = -space.tangent(gradient if gradient.any() else jacobian @ (g > 0))
-    reach = (space.diameter or 1) / (np.linalg.norm(downhill) or 1)
+    is_bounded = space.diameter < np.inf
+    reach = ((space.diameter or 1) if is_bounded else _FARTHEST) / (np.linalg.norm(downhill) or 1)
     # A constraint on whose edge the start lies changes its sign at once, which says nothing.
     telling = np.abs(g) > 1e-9 * np.linalg.norm(jacobian, axis=0) * np.linalg.norm(start)
 
@@ -124,4 +126,6 @@ def length_scale(model: Model, first_record: Floats) -> float:
     if (of_cost := end(np.zeros_like(telling))) < 1:  # a start just inside an edge says little more
         share = max(share, _LEAST_SHARE * of_cost)
     # If round 1 shows no way down, the length starts tiny and grows with the distance travelled.
-    return float(np.linalg.norm(move(share))) or 1e-6 * (space.diameter or 1)
+    # So it does if the way down has no end.
+    length = float(np.linalg.norm(move(share))) if is_bounded or share < 1 else 0.0
+    return length or 1e-6 * (space.bounded().diameter or 1)

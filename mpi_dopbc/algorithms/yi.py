@@ -98,6 +98,11 @@ class Yi(Method):
     step_rules = ("decaying",)
     forms = (ProblemForm.SEPARABLE,)
 
+    def __post_init__(self) -> None:
+        self.needs_bounds = (
+            self.feedback is not Gradients
+        )  # a bandit's probes are a share of the set
+
     def start(
         self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
     ) -> AgentBatch:

@@ -124,6 +124,7 @@ class Yuan(Method):
     step_rules = ("constant",)
     keys = ("gradient_bound", "strong_convexity")
     averages_beliefs = True
+    needs_bounds = True  # its step rests on a bound on the gradients over the set
     remedy = "try more --rounds, or a larger --step-exponent"
 
     def __post_init__(self) -> None:

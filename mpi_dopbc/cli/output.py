@@ -41,7 +41,7 @@ def users_output(arguments: argparse.Namespace) -> contextlib.AbstractContextMan
 
 
 def labelled(label: str, text: object) -> str:
-    return f"  {label:<16}{text}"
+    return f"  {label:<15} {text}"
 
 
 def results_line(folder: str) -> str:

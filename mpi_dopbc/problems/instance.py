@@ -54,6 +54,8 @@ class Instance:
     source: Path | None = None  # the file that holds a user's class
     # Called with the best fixed action, if there is one, and the records of all the rounds.
     check: Callable[[Floats | None, History], Findings] = _no_findings
+    # A user's own measures. Each takes the actions and records of some rounds, with a row for each.
+    measures: Mapping[str, Callable[[Floats, Floats], Floats]] = field(default_factory=dict)
 
 
 class Stream(ABC):

@@ -46,7 +46,8 @@ class Scores(NamedTuple):
 class Hindsight:
     """The best fixed action over all the rounds, or the reason why there is none."""
 
-    status: str  # "optimal"; or "inaccurate", "infeasible", "failed" or "skipped", and the reason
+    # "optimal"; or "inaccurate", "infeasible", "unbounded", "failed" or "skipped", and the reason
+    status: str
     solver: str = "none"
     action: Floats | None = None
     gap: float = 0.0  # if known, the most by which the action's mean cost is above the optimum
@@ -305,6 +306,7 @@ def inner_points(space: ActionSet, count: int) -> Floats:
 
     The first two go into a run's fingerprint, so checkpoints rely on it.
     """
+    space = space.bounded()
     shares = generator(0, Purpose.TRIAL_POINTS).uniform(-0.5, 0.5, (count, space.size))
     anywhere = space.project(space.centre + shares * (space.upper - space.lower))
     return (space.centre + anywhere) / 2

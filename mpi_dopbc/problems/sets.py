@@ -1,11 +1,11 @@
-"""Compact convex action sets, each with its Euclidean projection."""
+"""Closed convex action sets, each with its Euclidean projection."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,10 @@ _ROUNDING = 1e-13  # of a sum of bounds
 
 
 class ActionSet:
-    """A compact convex set of vectors of length `size`, within the box `lower`, `upper`."""
+    """A closed convex set of vectors of length `size`, within the box `lower`, `upper`.
+
+    Only a `Box`, or a `Product` with one, can be unbounded. Its `diameter` is then infinite.
+    """
 
     centre: Floats
     lower: Floats
@@ -37,6 +40,13 @@ class ActionSet:
     def divided_by(self, units: Floats) -> ActionSet:
         """Return the set of x / units. Only a box's units may differ from one another."""
         raise NotImplementedError
+
+    def bounded(self, reach: float = 2.0) -> Self:
+        """Return the set with a finite bound for each infinite one, for trial points and solvers.
+
+        That bound is `reach` away from the centre, in units of the centre's size if that is over 1.
+        """
+        return self
 
 
 class Piece(ActionSet):
@@ -59,13 +69,17 @@ class Piece(ActionSet):
 
 
 class Box(Piece):
-    """`lower <= x <= upper`. Numbers as bounds are repeated `size` times."""
+    """`lower <= x <= upper`. Numbers as bounds are repeated `size` times.
+
+    A bound may be infinite. The `centre` of such a coordinate is its nearest value to 0.
+    """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, size: int = 1) -> None:
-        self.lower, self.upper = _read_bounds("a Box", lower, upper, size)
+        self.lower, self.upper = _read_bounds("a Box", lower, upper, size, may_be_open=True)
         widths = self.upper - self.lower
         self.parameters = (self.lower, self.upper)
-        self.centre = self.lower + widths / 2
+        self.centre = np.clip(0.0, self.lower, self.upper)
+        np.add(self.lower, widths / 2, out=self.centre, where=np.isfinite(widths))
         self.diameter = float(np.linalg.norm(widths))
         self.freedom = int(np.count_nonzero(widths))
         self.inradius = float(widths[widths > 0].min(initial=np.inf)) / 2
@@ -80,6 +94,13 @@ class Box(Piece):
 
     def factors(self) -> list[tuple[int, float]]:
         return [(1, width) for width in self.upper - self.lower]
+
+    def bounded(self, reach: float = 2.0) -> Any:
+        if self.diameter < np.inf:
+            return self
+        away = reach * np.maximum(np.abs(self.centre), 1)
+        lower = np.where(np.isinf(self.lower), self.centre - away, self.lower)
+        return Box(lower, np.where(np.isinf(self.upper), self.centre + away, self.upper))
 
     def divided_by(self, units: Floats) -> Box:
         # Multiplied back, a bound must not round outward, where a user's function may be undefined.
@@ -275,6 +296,11 @@ class Product(ActionSet):
         parts = zip(self.pieces, np.split(units, self.offsets[1:-1]), strict=False)
         return Product(*(piece.divided_by(part) for piece, part in parts))
 
+    def bounded(self, reach: float = 2.0) -> Any:
+        if self.diameter < np.inf:
+            return self
+        return Product(*(piece.bounded(reach) for piece in self.pieces))
+
     def factors(self) -> tuple[Ints, Floats]:
         """Return for each coordinate the number of its factor, and that factor's diameter."""
         factors = [factor for piece in self.pieces for factor in piece.factors()]
@@ -301,21 +327,25 @@ class Product(ActionSet):
         return groups
 
 
-def _read_bounds(name: str, lower: ArrayLike, upper: ArrayLike, size: int) -> tuple[Floats, Floats]:
+def _read_bounds(
+    name: str, lower: ArrayLike, upper: ArrayLike, size: int, may_be_open: bool = False
+) -> tuple[Floats, Floats]:
     try:
         low, high, _ = np.broadcast_arrays(lower, upper, np.empty(size))
     except ValueError:
         raise InputError(f"{name}'s lower, upper and size give different lengths") from None
-    low, high = _read_vector(f"{name}'s lower", low), _read_vector(f"{name}'s upper", high)
+    low = _read_vector(f"{name}'s lower", low, -np.inf if may_be_open else None)
+    high = _read_vector(f"{name}'s upper", high, np.inf if may_be_open else None)
     if (low > high).any():
         raise InputError(f"{name}'s lower is above its upper at index {(high - low).argmin()}")
     return low, high
 
 
-def _read_vector(name: str, values: ArrayLike) -> Floats:
+def _read_vector(name: str, values: ArrayLike, infinity: float | None = None) -> Floats:
     vector = np.array(values, dtype=float, ndmin=1)
-    if vector.ndim != 1 or not np.isfinite(vector).all():
-        raise InputError(f"{name} must be a vector of finite numbers")
+    if vector.ndim != 1 or not (np.isfinite(vector) | (vector == (infinity or 0))).all():
+        other = f", or {infinity} for no bound" if infinity else ""
+        raise InputError(f"{name} must be a vector of finite numbers{other}")
     return vector
 
 

@@ -141,6 +141,8 @@ def after_the_run(summary: Summary, method: Method, evidence: Evidence) -> list[
             f"there is no regret, because the hindsight solve {status}. Everything else is "
             "written, and --resume tries the solve again"
         )
+    elif status.startswith("unbounded"):
+        found.append(f"there is no regret, because the problem is {status}")
     elif status.startswith("inaccurate"):
         found.append(f"the hindsight optimum is {status}")
     if (dynamic := summary.get("dynamic_status", "optimal")) != "optimal":
@@ -156,13 +158,17 @@ def after_the_run(summary: Summary, method: Method, evidence: Evidence) -> list[
     return found
 
 
+def _may_normalise(summary: Summary, scales: Scales) -> bool:
+    return not summary["normalise"] and scales.diameter < np.inf
+
+
 def _of_violation(summary: Summary, method: Method, evidence: Evidence) -> list[str]:
     found, scales, at_bound = [], evidence.scales, evidence.share_at_bound >= _OFTEN
     too_coarse = scales.constraint_gradient * scales.diameter / scales.constraint_ranges
     neglected = np.flatnonzero(
         (too_coarse >= _OTHER_UNITS) & (evidence.violations[2] > evidence.explained)
     )
-    if in_other_units := len(neglected) > 0 and not summary["normalise"]:
+    if in_other_units := len(neglected) > 0 and _may_normalise(summary, scales):
         found.append(
             f"{listing('constraint', neglected)} (counting from 0) may have been neglected: the "
             "violation is large in the constraint's own units, and those are up to "
@@ -245,7 +251,7 @@ def _remedy_for_cost(summary: Summary, method: Method, evidence: Evidence) -> st
     if is_near and rule != "distance" and (has_it or not is_common):
         other = "" if has_it else "--algorithm relay "
         remedies.append(f"{other}--step distance, which does not depend on the size of the set")
-    if widths.max() >= 10 * widths.min() and not summary["normalise"]:
+    if widths.max() >= 10 * widths.min() and _may_normalise(summary, evidence.scales):
         remedies.append("--normalise, since the sets differ in size")
     if method.averages_beliefs and (summary["topology"]["diameter"] or 2) > 1:
         remedies.append(_for_slow_mixing(summary["form"]))

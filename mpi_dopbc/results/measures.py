@@ -1,19 +1,22 @@
 """What a run measures. Each measure is declared once, in `MEASURES`.
 
-The summary, `rounds.csv`, a study's rows, its table and the figures all follow from that list.
+The summary, `rounds.csv`, a study's rows, its table and the figures all follow from that list,
+and from the measures of a user's problem, which `own_measure` declares from their names.
 """
 
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.model import Model, ProblemForm, Scores
+from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.wording import duration, figure, size
 
 Summary = Mapping[str, Any]
@@ -278,19 +281,68 @@ _DECLARED = [
     ),
 ]
 
-MEASURES = {measure.name: measure for measure in _DECLARED}
+# The columns of a study's rows and of `rounds.csv`, and the names of figures, that are no measure.
+_OTHER_NAMES = (
+    "round", "status", "ranks", "hindsight_status", "run", "runs", "note", "spread", "label",
+    "side_by_side", "measures", "dynamic_cost", "network", "time",
+)  # fmt: skip
+
+
+def own_measure(name: str, score: Callable[[Played], Floats] | None = None) -> RoundMeasure:
+    """Declare a measure of a user's problem. Its name is all that a report needs of it."""
+    return RoundMeasure(
+        name,
+        "",
+        within=("measures", name),
+        accumulation=Accumulation.MEAN,
+        score=score,
+        caption="The problem's own measure of the executed actions, round by round.",
+        remark=lambda summary: "(the mean over the rounds)",
+    )
+
+
+class _ByName(dict[str, Measure]):
+    """Holds the built-in measures. Any other name that is looked up is that of a user's own."""
+
+    def __missing__(self, name: str) -> Measure:
+        return own_measure(name)
+
+
+MEASURES = _ByName({measure.name: measure for measure in _DECLARED})
 ROUND_MEASURES = {one.name: one for one in _DECLARED if isinstance(one, RoundMeasure)}
 RUNNING = [name for name, one in ROUND_MEASURES.items() if one.is_running and one.shown]
 
 
-def shown_in(place: Shown) -> list[Measure]:
-    return [measure for measure in MEASURES.values() if measure.shown & place]
+def round_measures(own: Iterable[str]) -> dict[str, RoundMeasure]:
+    """Return the built-in measures that have curves, and then a problem's own."""
+    return ROUND_MEASURES | {name: own_measure(name) for name in own}
+
+
+def own_names(*summaries: Summary) -> list[str]:
+    """Return the names of the user's own measures in some runs, or in some groups of a study."""
+    return list(dict.fromkeys(name for one in summaries for name in one.get("measures", ())))
+
+
+def check_own_names(names: Iterable[str]) -> None:
+    """Refuse a measure of the user's that would take the place of another column or figure."""
+    for name in names:
+        if name in (*MEASURES, *OPTIONS, *_OTHER_NAMES):
+            cause = f"a measure cannot be called `{name}`, which is a built-in column or option"
+            raise InputError(f"{cause}; rename the method, as to `my_{name}`")
+
+
+def shown_in(place: Shown, own: Iterable[str] = ()) -> list[Measure]:
+    """Return the measures that appear there unasked. A user's own follow those of the rounds."""
+    shown = [*MEASURES.values()]
+    after = 1 + max(number for number, one in enumerate(shown) if isinstance(one, RoundMeasure))
+    shown[after:after] = map(own_measure, own)
+    return [measure for measure in shown if measure.shown & place]
 
 
 def outcome(summary: Summary) -> list[tuple[str, str, str]]:
     """Return the label, the value and any remark of each measure that a run shows and has."""
     found = []
-    for measure in shown_in(Shown.SUMMARY):
+    for measure in shown_in(Shown.SUMMARY, own_names(summary)):
         if (value := measure.of(summary)) is not None and measure.applies_to(summary):
             found.append((measure.label, figure(value), measure.remark(summary)))
         elif isinstance(measure, Regret) and measure.name in summary:  # sought, and not found

@@ -8,7 +8,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.files.writing import replacing
-from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, Regret
+from mpi_dopbc.results.measures import Accumulation, Regret, round_measures
 
 # The format fixes these first columns. Any other measure of a run follows them.
 COLUMNS = (
@@ -50,7 +50,12 @@ class Totals:
         ]
 
 
-def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rounds: int) -> Totals:
+def write_rounds(
+    path: Path,
+    sources: Mapping[str, Iterable[Floats] | None],
+    rounds: int,
+    own: Collection[str] = (),
+) -> Totals:
     """Write a row for each round, and accumulate each measure as it declares.
 
     Args:
@@ -58,14 +63,16 @@ def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rou
         sources: By name, the values of a measure or a comparator's costs, in batches of any
             lengths; or None if they were sought and not found.
         rounds: The horizon.
+        own: The names of the problem's own measures.
     """
+    declared = round_measures(own)
     measures = {
         name: measure
-        for name in (*COLUMNS[1:], *ROUND_MEASURES)
+        for name in (*COLUMNS[1:], *declared)
         if sources.keys()
         >= set(
             (measure.costs, measure.against)
-            if isinstance(measure := ROUND_MEASURES[name], Regret)
+            if isinstance(measure := declared[name], Regret)
             else [name]
         )
     }
@@ -106,6 +113,8 @@ def write_rounds(path: Path, sources: Mapping[str, Iterable[Floats] | None], rou
         else:
             whole = totals.at(1)[name] if measure.is_running else float(sums[name][-1])
             totals.by_measure[name] = _known(whole)
+    means = {name: totals.by_measure.pop(name) for name in own}
+    totals.by_measure["measures"] = {name: one and one["mean"] for name, one in means.items()}
     return totals
 
 
@@ -126,13 +135,16 @@ def _in_batches(source: Iterable[Floats] | None, rounds: int) -> Iterator[Floats
         yield batch
 
 
-def read_rounds(path: Path, thin_from: int | None = None) -> dict[str, Floats]:
+def read_rounds(
+    path: Path, thin_from: int | None = None, own: Iterable[str] = ()
+) -> dict[str, Floats]:
     """Return the columns of a `rounds.csv` that this version knows, with NaN for an empty cell.
 
     Args:
         path: The file.
         thin_from: The number of its rounds, if a few of them are enough. Then only the rows of
             its `milestones` are parsed, and at most as many again of the rounds that were sampled.
+        own: The names of the problem's own measures.
 
     Raises:
         ValueError: If the file is damaged.
@@ -141,7 +153,8 @@ def read_rounds(path: Path, thin_from: int | None = None) -> dict[str, Floats]:
         names = file.readline().strip().decode().split(",")
         if names[: len(COLUMNS)] != list(COLUMNS):
             raise ValueError(f"its columns are not {', '.join(COLUMNS)}")
-        known = {name: names.index(name) for name in names if name in ("round", *ROUND_MEASURES)}
+        wanted = "round", *round_measures(own)
+        known = {name: names.index(name) for name in names if name in wanted}
         lines = enumerate(file, 1) if thin_from is None else _thinned(file, thin_from)
         rows = (_parse(line, t, len(names), known.values()) for t, line in lines)
         table = np.fromiter(rows, np.dtype((float, len(known))))
@@ -188,15 +201,19 @@ class UnreadRounds:
     It is pickled as its columns.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, own: Collection[str] = ()) -> None:
+        self._own = own
         descriptor, name = tempfile.mkstemp(prefix="mpi_dopbc-", suffix=".csv")
         os.close(descriptor)
         self.path = Path(name)
         weakref.finalize(self, _remove, self.path, os.getpid())
         shutil.copyfile(path, self.path)
 
+    def read(self) -> dict[str, Floats]:
+        return read_rounds(self.path, own=self._own)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (read_rounds(self.path),)
+        return dict, (self.read(),)
 
 
 class ReadOnFirstUse:
@@ -212,7 +229,7 @@ class ReadOnFirstUse:
         if holder is None:
             return None
         if isinstance(unread := vars(holder)[self._name], UnreadRounds):
-            vars(holder)[self._name] = read_rounds(unread.path)
+            vars(holder)[self._name] = unread.read()
         return vars(holder)[self._name]
 
 

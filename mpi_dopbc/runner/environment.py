@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from mpi_dopbc.arrays import Floats, Ints, milestones, nearly_equal
 from mpi_dopbc.comm.link_times import EmulatedClock
 from mpi_dopbc.errors import InputError, RoundsError, RowError
 from mpi_dopbc.problems.model import Scores
-from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, Played
+from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, Played, own_measure
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.journal import Journal, batch_rows
 from mpi_dopbc.runner.plan import FAILED, Plan
@@ -41,6 +42,11 @@ class Environment:
         self._replies = Replies(plan, hosts)
         self._played = np.s_[: int(model.sizes.sum())]  # the actions' columns in a round's row
         scored = [one for one in ROUND_MEASURES.values() if one.score and one.needs(model)]
+        scored += [
+            own_measure(name, functools.partial(_own_score, function))
+            for name, function in setup.instance.measures.items()
+        ]
+        self._scored = {one.name: one for one in scored}
         self._journalled = {"rounds": _FIRST_MEASURES} | {
             f"measure-{one.name}": [one.name] for one in scored if one.name not in _FIRST_MEASURES
         }
@@ -151,10 +157,12 @@ class Environment:
                 self.early_violations[place] = self._sums["violation"] + added
         actions = actions.reshape(count, -1)
         played = Played(self._model, records, actions, scores, *sampled_values)
+        try:
+            columns = {name: self._column(name, played) for name in self._scored}
+        except RowError as error:
+            raise _failure(first, error) from error
         for journal, names in self._journalled.items():
-            self.journals[journal].append(
-                np.transpose([self._column(one, played) for one in names])
-            )
+            self.journals[journal].append(np.transpose([columns[name] for name in names]))
         for journal, values in (("actions", actions), ("records", records)):
             if journal in self.journals:
                 self.journals[journal].append(values)
@@ -218,7 +226,7 @@ class Environment:
 
     def _column(self, name: str, played: Played) -> Floats:
         """Return what is logged of a measure in these rounds, and keep its running sums."""
-        score = ROUND_MEASURES[name].score
+        score = self._scored[name].score
         assert score
         if (sums := self._sums.get(name)) is None:
             return score(played)
@@ -240,6 +248,10 @@ class Environment:
         points = self._rows[:, self._played].reshape(-1, *self._model.action_shape)
         points[rows] = actions
         return Scores(*(part[rows] for part in self._model.score(points, self._records)))
+
+
+def _own_score(function: Callable[[Floats, Floats], Floats], played: Played) -> Floats:
+    return function(played.actions, played.records)
 
 
 def _floor(name: str) -> float:

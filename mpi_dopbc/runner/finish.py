@@ -87,7 +87,8 @@ def write_results(
     began = monotonic()
     best, comparators, of_solves = _solve(folder, model, plan.settings, history)
     seconds = {"setup_seconds": setup_seconds, "hindsight_seconds": monotonic() - began}
-    totals = write_rounds(folder.rounds, {**environment.logged(), **comparators}, plan.horizon)
+    sources = {**environment.logged(), **comparators}
+    totals = write_rounds(folder.rounds, sources, plan.horizon, setup.instance.measures)
     summary = (
         _summary(setup, environment, overhead, totals) | of_solves | _score_start(model, history)
     )

@@ -31,6 +31,7 @@ from mpi_dopbc.problems.catalogue import build_problem
 from mpi_dopbc.problems.instance import Instance, ProblemInputs, Stream, check_memory
 from mpi_dopbc.problems.normalised import normalised
 from mpi_dopbc.results import advice
+from mpi_dopbc.results.measures import check_own_names
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.plan import Plan
 from mpi_dopbc.settings import CODE_OPTIONS, DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
@@ -138,6 +139,7 @@ def load_instance(settings: Settings, job: Job, ranks: int) -> Instance:
     request = ProblemInputs(functools.cache(load), data, settings.seed, settings.data_columns)
     parameters = settings.param | job.objects.get("param", {})
     instance = build_problem(job.objects.get("problem", settings.problem), request, parameters)
+    check_own_names(instance.measures)
     agents = instance.topology.size
     if not instance.model.dimension:
         raise InputError(f"{settings.problem} has no values to choose: all its sets are empty")

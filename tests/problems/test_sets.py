@@ -110,7 +110,9 @@ def test_the_inner_ball_just_fits(space):
     ("kind", "arguments", "cause"),
     [
         (Box, ([0, 2], [1, 1]), "above its upper at index 1"),
-        (Box, (0, np.inf), "finite"),
+        (Box, (np.inf, np.inf), "finite numbers, or -inf"),
+        (Box, (0, np.nan), "finite"),
+        (FixedSumBox, (0, np.inf, 1), "finite"),
         (Box, ([0, 0], [1, 1, 1]), "lengths"),
         (Ball, ([0], 0), "radius"),
         (Simplex, (0,), "size"),

@@ -251,7 +251,7 @@ def _as_action(returned: Any, me: Me) -> Floats:
     if not np.isfinite(action).all():
         raise ReturnError("returned an action that is NaN or infinite")
     # An average of points of the set, or one in float32, may lie outside by its rounding.
-    allowed = 1e-6 * np.abs(action).max() + 1e-12 * me.set.diameter
+    allowed = 1e-6 * np.abs(action).max() + 1e-12 * me.set.bounded().diameter
     if (distance := math.sqrt(miss.dot(miss))) > allowed:
         raise ReturnError(
             f"returned an action that is outside the agent's set, by {distance:.3g}; "

@@ -31,7 +31,7 @@ class Budget:
 
     def start(self) -> None:
         """Apply the limit from now on. It is for the general solve alone."""
-        self._began = monotonic()
+        self._began = min(self._began, monotonic())
 
     def history(self) -> Iterator[Floats]:
         """Go through the records once, in batches so small that the solve can end promptly."""

@@ -76,13 +76,15 @@ def solve_rescaling(
     action and its error bound, which is infinite if the action is not feasible.
     """
     best, tightened, unit = None, copy.copy(model), 0.0
+    tightened.space = model.space  # a copy of a user's model is made afresh from its sets
     for _ in range(_MOST_RESCALINGS):
         part, unit = tightened.space, unit or cost_range(tightened, sample)
         try:
             x, gap = solve(tightened, unit)
             scale = cost_scale(model, sample, x)
         except (InfeasibleError, UnsolvedError) as error:
-            if isinstance(error, InfeasibleError) and part is model.space and best is None:
+            is_final = isinstance(model, ConicModel) and part is model.space and best is None
+            if isinstance(error, InfeasibleError) and is_final:
                 raise
             x, gap, scale = part.project(np.zeros(part.size)), np.inf, unit
         if gap < (best.gap if best else np.inf):

@@ -26,7 +26,8 @@ _MOST_VARIABLES, _MOST_ROUNDS = 4096, 64  # in one program
 class DynamicOptimum:
     """The sequence x*_t of the rounds' own optima, in sum, or the reason why there is none."""
 
-    status: str  # "optimal"; or "inaccurate", "infeasible", "failed" or "skipped", and the reason
+    # "optimal"; or "inaccurate", "infeasible", "unbounded", "failed" or "skipped", and the reason
+    status: str
     cost: float | None = None  # the sum of f_t(x*_t)
     path_length: float | None = None  # the sum of |x*_t - x*_(t-1)|
 

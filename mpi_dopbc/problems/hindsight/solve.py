@@ -16,6 +16,7 @@ from mpi_dopbc.problems.hindsight.accuracy import Answer, cost_range, sample_of
 from mpi_dopbc.problems.hindsight.budget import Budget, ExhaustedError
 from mpi_dopbc.problems.hindsight.bundle import Bundle, Cost, Tangent
 from mpi_dopbc.problems.hindsight.constraints import InfeasibleError, WorkingSet
+from mpi_dopbc.problems.hindsight.unbounded import solve_unbounded
 from mpi_dopbc.problems.model import Hindsight, History, Model
 from mpi_dopbc.problems.sets import ActionSet
 from mpi_dopbc.problems.user import expressions
@@ -37,8 +38,26 @@ def best_fixed_action(model: Model, history: History, seconds: float | None = No
         seconds: A time limit for the general solve, in place of the default limit on its work.
     """
     model = model.for_hindsight()
-    budget, name, answer = Budget(history, seconds), "none", None
+    budget, name = Budget(history, seconds), "none"
     too_large = model.dimension > LARGEST and seconds != np.inf
+
+    def solve(bounded: Model) -> Hindsight:
+        nonlocal name
+        constraints, answer = WorkingSet(bounded, budget.history), None
+        if not isinstance(model, CustomModel) or expressions.has_expressions(model):
+            name = "Clarabel"
+            unsolved = () if too_large else (conic.UnsolvedError,)
+            with _trying(model, "cvxpy_cost"), contextlib.suppress(*unsolved):
+                answer = conic.solve_conic(bounded, budget.history, sample, constraints)
+            if answer and (answer.is_optimal or too_large):
+                return Hindsight(answer.status, name, answer.action, answer.gap)
+        if too_large:
+            size = f"the general solve takes up to {LARGEST:,} values"
+            return Hindsight(f"skipped: {size} without --hindsight-seconds inf; {_ADVICE}")
+        name = "SLSQP" if answer is None and slsqp.applies(bounded) else "bundle"
+        answer = _solve_general(bounded, budget, sample, constraints, answer)
+        return Hindsight(answer.status, name, answer.action, answer.gap)
+
     try:
         with np.errstate(all="ignore"):
             with _trying(model, "hindsight_optimum"):
@@ -46,20 +65,10 @@ def best_fixed_action(model: Model, history: History, seconds: float | None = No
                     if isinstance(model, CustomModel) and own.action is not None:
                         return dataclasses.replace(own, action=verified(model, history, own.action))
                     return own
-            sample, constraints = sample_of(budget.history), WorkingSet(model, budget.history)
-            if not isinstance(model, CustomModel) or expressions.has_expressions(model):
-                name = "Clarabel"
-                unsolved = () if too_large else (conic.UnsolvedError,)
-                with _trying(model, "cvxpy_cost"), contextlib.suppress(*unsolved):
-                    answer = conic.solve_conic(model, budget.history, sample, constraints)
-                if answer and (answer.is_optimal or too_large):
-                    return Hindsight(answer.status, name, answer.action, answer.gap)
-            if too_large:
-                size = f"the general solve takes up to {LARGEST:,} values"
-                return Hindsight(f"skipped: {size} without --hindsight-seconds inf; {_ADVICE}")
-            name = "SLSQP" if answer is None and slsqp.applies(model) else "bundle"
-            answer = _solve_general(model, budget, sample, constraints, answer)
-            return Hindsight(answer.status, name, answer.action, answer.gap)
+            sample = sample_of(budget.history)
+            if model.space.diameter < np.inf:
+                return solve(model)
+            return solve_unbounded(model, history, sample, solve)
     except InfeasibleError:
         return Hindsight("infeasible: no fixed action is feasible in every round", name)
     except Exception as error:

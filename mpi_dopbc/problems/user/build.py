@@ -18,6 +18,7 @@ from mpi_dopbc.problems.model import inner_points
 from mpi_dopbc.problems.sets import Product
 from mpi_dopbc.problems.user import checks
 from mpi_dopbc.problems.user.common import SummedModel
+from mpi_dopbc.problems.user.measures import measured, measured_once
 from mpi_dopbc.problems.user.model import (
     DERIVATIVES,
     HOOKS,
@@ -35,6 +36,7 @@ from mpi_dopbc.problems.user.problem import (
     Problem,
     SeparableProblem,
     is_vectorised,
+    measures_of,
     takes_rows,
 )
 from mpi_dopbc.problems.user.separable import SeparableModel
@@ -87,7 +89,13 @@ def build(
     def check(*_: object) -> Findings:  # the hindsight solve may set aside further hooks
         return Findings(warnings=[line for line in model.hook_warnings if line not in warnings])
 
-    return Instance(played, stream, topology, _notes(model), warnings, source, check)
+    def measure(name: str, actions: Floats, records: Floats) -> Floats:
+        actions = actions.reshape(len(actions), *played.action_shape)
+        records = records.reshape(len(records), *stream.record_shape)
+        return measured(snapshot.value, name, actions, records)
+
+    measures = {one: functools.partial(measure, one) for one in measures_of(problem)}
+    return Instance(played, stream, topology, _notes(model), warnings, source, check, measures)
 
 
 def _kind_of_model(problem: Problem) -> type[CustomModel]:
@@ -169,6 +177,8 @@ class CustomStream(Stream):
                 wanted = f"a row for each of the {len(self._points)} agents"
                 raise RowError(0, f"feedback returned shape {self.record_shape}, not {wanted}")
             self._arguments = self._first
+        self._action = np.array(self._points) if isinstance(original, CommonProblem) else point
+        self._measures = measures_of(original)
         self.watch(original, () if may_predate_hooks(original) else HOOKS)
 
     def watch(self, original: Problem, hooks: Collection[str]) -> None:
@@ -206,7 +216,14 @@ class CustomStream(Stream):
         invoke(self._problem, "observe", 0, t, action.copy())
 
     def _probe(self, problem: Problem) -> dict[str, Floats]:
-        """Return what each of the user's functions gives at fixed points, in round 1."""
+        """Return what the user's functions and measures give at fixed points in round 1."""
+        with np.errstate(all="ignore"):
+            return self._probe_functions(problem) | {
+                name: np.array([measured_once(problem, name, 0, self._action, self._first)])
+                for name in self._measures
+            }
+
+    def _probe_functions(self, problem: Problem) -> dict[str, Floats]:
         if is_vectorised(problem):
             points = np.array(self._points)
             calls = VectorisedCalls(problem, points.shape[1])

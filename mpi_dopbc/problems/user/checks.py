@@ -10,7 +10,13 @@ from mpi_dopbc.problems.model import History, Model
 from mpi_dopbc.problems.sets import ActionSet, Product
 from mpi_dopbc.problems.user.expressions import disagreements, has_expressions
 from mpi_dopbc.problems.user.model import DERIVATIVES, CustomModel, defines
-from mpi_dopbc.problems.user.problem import CommonProblem, Problem, SeparableProblem, is_vectorised
+from mpi_dopbc.problems.user.problem import (
+    CommonProblem,
+    Problem,
+    SeparableProblem,
+    is_vectorised,
+    measures_of,
+)
 
 _NAMES = ("cost", "constraint")
 _CHORDS = 4
@@ -38,6 +44,8 @@ def check_attributes(problem: Problem) -> None:
                 kind = "a vectorised problem" if is_vectorised(problem) else "a SeparableProblem"
                 whole = hook.removesuffix("_block")
                 raise InputError(f"{name} must not have `{hook}`: {kind} gives {whole} alone")
+    for taken in set(measures_of(problem)) & {*vars(Problem), *Problem.__annotations__}:
+        raise InputError(f"{name}'s measure cannot be called `{taken}`, which is part of a Problem")
     sizes = sorted({item.size for item in sets})
     if isinstance(problem, SeparableProblem) and is_vectorised(problem) and len(sizes) > 1:
         found = f"and its sets have sizes from {sizes[0]} to {sizes[-1]}"
@@ -54,7 +62,10 @@ def check_attributes(problem: Problem) -> None:
         start = np.asarray(problem.start)
         if start.shape != (space.size,) or start.dtype.kind not in "fiu":
             raise InputError(f"{name}.start must be {space.size} numbers, the size of its sets")
-        if not np.linalg.norm(space.project(start) - start) <= SINGLE_ROUNDING * space.diameter:
+        allowed = SINGLE_ROUNDING * space.bounded().diameter
+        if not (
+            np.isfinite(start).all() and np.linalg.norm(space.project(start) - start) <= allowed
+        ):
             raise InputError(f"{name}.start is outside its sets")
 
 

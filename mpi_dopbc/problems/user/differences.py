@@ -50,8 +50,12 @@ class Differences:
 
     def __init__(self, space: ActionSet, rounding: float) -> None:
         self._space, self._rounding = space, rounding
-        self._longest = max(1e-3, rounding ** (1 / 3)) * (space.upper - space.lower)
-        self._next_steps = self._longest  # with which `tangent` begins
+        self._next_steps: Floats | None = None  # with which `tangent` begins
+
+    @cached_property
+    def _longest(self) -> Floats:
+        box = self._space.bounded()
+        return max(1e-3, self._rounding ** (1 / 3)) * (box.upper - box.lower)
 
     @cached_property
     def _rng(self) -> np.random.Generator:
@@ -82,7 +86,8 @@ class Differences:
 
     def _smooth_steps(self, x: Floats, columns: Any) -> Floats:
         widths = self._space.upper[columns] - self._space.lower[columns]
-        scales = np.clip(np.maximum(np.abs(x), 1.0), _LEAST_SCALE * widths, widths)
+        least = np.where(widths < np.inf, _LEAST_SCALE * widths, 0)
+        scales = np.clip(np.maximum(np.abs(x), 1.0), least, widths)
         return self._rounding ** (1 / 3) * scales
 
     def _steps(self, x: Floats, columns: Any, sizes: Floats) -> tuple[Floats, Flags]:
@@ -100,7 +105,8 @@ class Differences:
         down to rounding. At a kink this fails, so the planes are taken at a point just beside it.
         """
         values = function(x)
-        tried = [last := self._try(function, x, values, x, self._next_steps)]
+        steps = self._longest if self._next_steps is None else self._next_steps
+        tried = [last := self._try(function, x, values, x, steps)]
         if last.too_short:  # the steps that suited the previous point do not suit this one
             tried.append(last := self._try(function, x, values, x, self._longest))
         at_kink: Any = np.zeros(len(x), bool)

@@ -33,6 +33,8 @@ Shape = tuple[int, ...]
 
 DERIVATIVES = {"cost": "cost_gradient", "constraint": "constraint_jacobian"}
 
+_USUAL = frozenset([np.ndarray, list, np.float64, float])  # results that need no closer look
+
 # The optional methods whose names were free for a user's own helpers in the first release.
 HOOKS = (
     "cost_gradient_block",
@@ -95,10 +97,12 @@ def call(problem: Problem, name: str, row: int, shape: Shape | None, *args: Any)
 
 def as_array(returned: Any, name: str, row: int, shape: Shape | None) -> Floats:
     """Return a method's result as an array of this shape, which may share the user's memory."""
-    if returned is None:
-        raise RowError(row, f"{name} returned None")
+    if type(returned) not in _USUAL:
+        if returned is None:
+            raise RowError(row, f"{name} returned None")
+        returned = returned.toarray() if is_sparse(returned) else returned
     try:
-        result = np.asarray(returned.toarray() if is_sparse(returned) else returned, float)
+        result = np.asarray(returned, float)
     except (TypeError, ValueError):
         what = f"{reprlib.repr(returned)}, which is not one array of numbers"
         raise RowError(row, f"{name} returned {what}; join its parts with numpy.hstack") from None

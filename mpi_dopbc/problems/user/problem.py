@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.errors import InputError
 from mpi_dopbc.problems.sets import ActionSet
 
-_VECTORISED = "_mpi_dopbc_vectorised"  # a name that no class of a user's has for its own ends
+# The marks on a user's classes and methods, under names that they cannot have for other ends.
+_VECTORISED, _MEASURE = "_mpi_dopbc_vectorised", "_mpi_dopbc_measure"
+
+Marked = TypeVar("Marked", bound=Callable[..., Any])
 
 
 class Problem(ABC):
@@ -137,6 +142,33 @@ class SeparableProblem(Problem):
     def feedback(self, t: int, rng: np.random.Generator) -> ArrayLike:
         """Return the rows of round t along a first axis. By default row i is the number i."""
         return np.arange(len(self.sets))
+
+
+def measure(method: Marked) -> Marked:
+    """Mark a problem's method `name(self, x, record)` as a measure: a number for each round.
+
+    x is the round's executed joint action, or in the common form the N points. `record` is the
+    whole record. The mean over the rounds is `summary["measures"][name]`.
+    """
+    if not inspect.isfunction(method):
+        raise InputError(f"@measure marks a method name(self, x, record), which {method!r} is not")
+    setattr(method, _MEASURE, True)
+    return method
+
+
+def measures_of(problem: Problem) -> list[str]:
+    """Return the names of its measures, in the order in which its classes define them."""
+    marked = (
+        name
+        for kind in reversed(type(problem).__mro__)
+        for name, member in vars(kind).items()
+        if inspect.getattr_static(_function_in(member), _MEASURE, False)
+    )
+    return [name for name in dict.fromkeys(marked) if callable(getattr(problem, name))]
+
+
+def _function_in(member: Any) -> Any:
+    return member.__func__ if isinstance(member, staticmethod | classmethod) else member
 
 
 def is_vectorised(problem: Problem) -> bool:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import csv
 import statistics
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -21,7 +21,7 @@ from mpi_dopbc.arrays import Floats, Ints, milestones
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import escape_formula
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
-from mpi_dopbc.results.measures import ROUND_MEASURES, Shown
+from mpi_dopbc.results.measures import ROUND_MEASURES, Shown, own_names
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.table import Names, Record
 from mpi_dopbc.results.rounds import read_rounds
@@ -128,18 +128,22 @@ def number_or_nan(cell: str | bytes) -> float:
     return float(cell or "nan")
 
 
-def read_series(folder: RunFolder, rounds: int) -> Curves:
+def read_series(folder: RunFolder, rounds: int, own: Iterable[str] = ()) -> Curves:
     """Return the columns of `rounds.csv` at its `milestones`, and at as many sampled rounds."""
     with blaming(folder.rounds):
-        return read_rounds(folder.rounds, thin_from=rounds)
+        return read_rounds(folder.rounds, thin_from=rounds, own=own)
 
 
 def read_curves(folder: RunFolder) -> Curves:
-    """Return `round`, the `_CURVES`, `bytes` and `emulated_seconds`. What a run lacks is NaN."""
+    """Return `round`, the `_CURVES`, its own measures, `bytes` and `emulated_seconds`.
+
+    What a run lacks is NaN.
+    """
     summary = folder.read(folder.summary, _CURVES_SUMMARY)
-    rounds, series = milestones(summary["rounds"]), read_series(folder, summary["rounds"])
+    rounds, own = milestones(summary["rounds"]), own_names(summary)
+    series = read_series(folder, summary["rounds"], own)
     kept, unknown = np.isin(series["round"], rounds), np.full(len(rounds), np.nan)
-    totals = {name: series[name][kept] if name in series else unknown for name in _CURVES}
+    totals = {name: series[name][kept] if name in series else unknown for name in (*_CURVES, *own)}
     ends = {
         "bytes": summary["communication"]["bytes"],
         "emulated_seconds": summary["timing"]["virtual_seconds"] or np.nan,
@@ -237,7 +241,7 @@ def read_run(folder: RunFolder) -> Run:
     return Run(
         summary,
         folder.read(folder.settings, _SETTINGS),
-        read_series(folder, summary["rounds"]),
+        read_series(folder, summary["rounds"], own_names(summary)),
         _read_ranks(folder, summary["ranks"]),
         read_graph(folder, summary["topology"]),
         folder.side_by_side.exists(),

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from mpi_dopbc import wording
 from mpi_dopbc.errors import unknown
-from mpi_dopbc.results.measures import MEASURES, Shown, shown_in
+from mpi_dopbc.results.measures import MEASURES, Shown, own_names, shown_in
 from mpi_dopbc.validators import as_typed
 
 SIDE_BY_SIDE = "timed while other runs of the comparison used the machine"
@@ -116,8 +116,8 @@ def tabulate(summary: Record, columns: Sequence[str] | None = None) -> Table:
     columns = usual_columns(groups) if columns is None else columns
     columns = [columns] if isinstance(columns, str) else columns
     for name in columns:
-        if name not in MEASURES:
-            raise unknown("column", name, MEASURES)
+        if name not in (known := [*MEASURES, *own_names(*groups)]):
+            raise unknown("column", name, known)
     left_out = [f"skipped: {reason}" for reason in summary["skipped"]]
     left_out += [f"failed, so left out with its other seeds: {run}" for run in summary["failed"]]
     blocks = [_lines(group, columns) for group in groups]
@@ -128,7 +128,11 @@ def usual_columns(groups: Sequence[Record]) -> list[str]:
     """Return the table's measures that some group has. Cost stands in for a missing regret."""
     rows = [row for group in groups for row in group["horizons"]]
     known = {name for row in rows for name in row if row[name] is not None}
-    shown = [measure.name for measure in shown_in(Shown.TABLE) if measure.name in known]
+    shown = [
+        measure.name
+        for measure in shown_in(Shown.TABLE, own_names(*groups))
+        if measure.name in known
+    ]
     return shown if "regret" in known else ["cost", *shown]
 
 

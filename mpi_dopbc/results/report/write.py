@@ -20,7 +20,7 @@ from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
 from mpi_dopbc.results import scaling
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
-from mpi_dopbc.results.measures import MEASURES, ROUND_MEASURES, Shown, outcome, shown_in
+from mpi_dopbc.results.measures import MEASURES, Shown, outcome, own_names, round_measures, shown_in
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report import reading
 from mpi_dopbc.results.report.charts import canvas, network
@@ -89,13 +89,14 @@ def _run_page(folder: RunFolder) -> Page:
     figures = draw_rounds(run.series, run.summary)
     figures |= {"network": drawing.figure, "time": draw_ranks(run.ranks)}
     images = {name: [figure] for name, figure in figures.items()}
+    measures = round_measures(own_names(run.summary))
     html = render(
         "run.html",
         images,
         verdicts=judge_run(run),
         run=run,
         outcome=outcome(run.summary),
-        curves=[ROUND_MEASURES[name] for name in figures if name in ROUND_MEASURES],
+        curves=[measures[name] for name in figures if name in measures],
         drawing=drawing,
         fault_labels={kind.option: kind.label for kind in FAULTS if kind.label},
     )
@@ -131,14 +132,16 @@ def _save(path: Path, content: bytes) -> None:
 def show_run(summary: Record, series: Curves | None) -> str:
     """Return the main numbers, and with all the columns of `rounds.csv` the main curves."""
     with canvas.house_style():
-        figures = {}
+        figures, own = {}, own_names(summary)
         if series:
             kept = milestones(summary["rounds"]) - 1
             few = {name: column[kept] for name, column in series.items()}
-            figures = draw_rounds(few, summary, only=[one.name for one in shown_in(Shown.CHARTS)])
+            figures = draw_rounds(
+                few, summary, only=[one.name for one in shown_in(Shown.CHARTS, own)]
+            )
         entries = {
             measure.label: measure.in_units(value) if measure.in_units else estimate(value).text()
-            for measure in (MEASURES["cost"], *shown_in(Shown.TABLE))
+            for measure in (MEASURES["cost"], *shown_in(Shown.TABLE, own))
             if measure.applies_to(summary) and (value := measure.of(summary)) is not None
         }
         curves = {"curves": list(figures.values())}

@@ -21,7 +21,7 @@ from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.errors import InputError, NotApplicableError, RoundsError, RunError
 from mpi_dopbc.files.writing import plain, replacing, write_csv, write_json
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
-from mpi_dopbc.results.measures import MEASURES, RUNNING
+from mpi_dopbc.results.measures import MEASURES, RUNNING, own_names
 from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.report.table import Names, tabulate
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, read_options
@@ -82,6 +82,7 @@ class Grid:
         self.folder, self.design, self._resume = folder, design, resume
         self._columns = columns_of(design.cells)
         self._rows: dict[int, Row] = {}
+        self._own: list[str] = []  # the problems' own measures, which only their runs can name
         self.read_folders()
 
     @property
@@ -120,7 +121,7 @@ class Grid:
         failed = [f"{row['run']}: {row['note']}" for row in self._with_status("failed")]
         with self._writing():
             write_csv(self.folder.table, self._columns, self.rows)
-        if not (groups := plain(summarise(self.rows, self.design.varying))):
+        if not (groups := plain(summarise(self.rows, self.design.varying, self._own))):
             if failed:
                 raise RunError(f"nothing is left to compare; {failed[0]}")
             raise InputError(skipped[0])
@@ -155,6 +156,9 @@ class Grid:
         row = row_of(self.design.cells[index], outcome, folder.path.name)
         if row["status"] == "finished":
             row["side_by_side"] = folder.side_by_side.exists()
+        if not isinstance(outcome, Exception) and (new := set(own_names(outcome)) - {*self._own}):
+            self._own = sorted({*self._own, *new})  # in one order, whichever run ends first
+            self._columns = [*columns_of(self.design.cells), *self._own]
         self._rows[index] = row
 
     def _with_status(self, status: str) -> list[Row]:
@@ -195,10 +199,13 @@ def row_of(cell: Mapping[str, Any], outcome: Outcome, run: str) -> Row:
     copied = ("status", "agents", "rounds", "ranks", "hindsight_status")
     row |= {name: outcome[name] for name in copied}
     row |= {name: measure.of(outcome) for name, measure in MEASURES.items()}
+    row |= outcome.get("measures", {})
     return row | {"run": run, "note": "; ".join(outcome["warnings"])}
 
 
-def summarise(rows: Sequence[Row], varying: Sequence[str]) -> list[dict[str, Any]]:
+def summarise(
+    rows: Sequence[Row], varying: Sequence[str], own: Sequence[str] = ()
+) -> list[dict[str, Any]]:
     """Return a group for each choice of the options that vary, other than horizon and seed.
 
     Where one seed failed the others are left out too, since a mean of the survivors would flatter.
@@ -218,8 +225,11 @@ def summarise(rows: Sequence[Row], varying: Sequence[str]) -> list[dict[str, Any
                 "label": naming.label(options),
                 "options": options,
                 "seeds": len(by_seed),
-                "horizons": [{"rounds": rounds} | _over_seeds(same) for rounds, same in by_horizon],
+                "horizons": [
+                    {"rounds": rounds} | _over_seeds(same, own) for rounds, same in by_horizon
+                ],
                 "slopes": {name: slope(by_seed, name) for name in RUNNING},
+                "measures": list(own),
             }
         )
     return groups
@@ -248,11 +258,11 @@ def _grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, l
     return groups
 
 
-def _over_seeds(rows: Sequence[Row]) -> dict[str, Any]:
+def _over_seeds(rows: Sequence[Row], own: Sequence[str]) -> dict[str, Any]:
     """Return the means, and under `spread` the sample standard deviations if there are any."""
-    values = {name: [row[name] for row in rows] for name in MEASURES}
+    values = {name: [row[name] for row in rows] for name in (*MEASURES, *own)}
     known = {name: column for name, column in values.items() if None not in column}
-    return {name: float(np.mean(known[name])) if name in known else None for name in MEASURES} | {
+    return {name: float(np.mean(known[name])) if name in known else None for name in values} | {
         "spread": {name: statistics.stdev(known[name]) for name in known if len(rows) > 1},
         "runs": [row.get("run") for row in rows],
         "side_by_side": any(row.get("side_by_side") for row in rows),

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.results.measures import MEASURES, RUNNING, Shown, shown_in
+from mpi_dopbc.results.measures import MEASURES, RUNNING, Shown, own_names, shown_in
 from mpi_dopbc.results.report.charts import canvas
 from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, PAGE, PALETTE, printable
 from mpi_dopbc.results.report.reading import Comparison, Curves, half_width
@@ -193,7 +193,8 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
             return None  # this problem does not take the key
         return totals(partial(_draw_sweep, names=names, option=option), key, some, measure)
 
-    shown = [one.name for one in shown_in(Shown.CHARTS) if comparison.shows(one.name)]
+    own = own_names(*comparison.groups)
+    shown = [one.name for one in shown_in(Shown.CHARTS, own) if comparison.shows(one.name)]
     outcomes = shown if "regret" in shown else ["cost", *shown]
     charts = {name: Chart(rows(partial(curves, x), shown), key) for name, x in _CURVES.items()}
     for option in comparison.swept:

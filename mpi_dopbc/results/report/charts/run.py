@@ -9,7 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, RoundMeasure
+from mpi_dopbc.results.measures import (
+    ROUND_MEASURES,
+    Accumulation,
+    RoundMeasure,
+    own_names,
+    round_measures,
+)
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.charts import canvas
 from mpi_dopbc.results.report.charts.canvas import BLUE, COLUMN, GREEN, ORANGE, PAGE, VERMILION
@@ -26,7 +32,7 @@ def draw_rounds(series: Curves, summary: Record, only: Collection[str] = ()) -> 
     """Return by name the charts of the columns that this run has, or `only` of some of them."""
     drawn = [
         measure
-        for name, measure in ROUND_MEASURES.items()
+        for name, measure in round_measures(own_names(summary)).items()
         if name in (only or series) and _has(series, name)
         if measure.applies_to(summary) and measure.caption
     ]
