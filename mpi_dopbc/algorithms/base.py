@@ -148,6 +148,7 @@ class Method(ABC):
     averages_beliefs = False  # so --compress and --trigger apply
     can_keep_tightest = False
     exchanges: int | None = None  # in a round, if it takes no other number
+    needs_bounds = False  # whether it needs a bounded set, whatever its step rule
     remedy = "try --algorithm relay or dopbc-rectified"  # for a violation that grows linearly
     source_file: Path | None = None  # of a user's class
 
