@@ -182,7 +182,10 @@ def compare(graph: Any = None, problem: Any = None, comm: Any = None, **options:
             parameter whose one value is a list is written `{"k": [[1, 2]]}`. A key of `set` or
             `param` goes to the algorithms or problems that take it. `jobs` is the number of runs
             at a time, or "auto" for one on each core or rank. No folder is kept unless `out`
-            names one, and the same call then goes on where an earlier one stopped.
+            names one. The same call then goes on where an earlier one stopped, and a call with
+            more seeds, values or methods runs only those. A dictionary gives methods their own
+            labels and options: `algorithm={"Ours": (Mine, {"set": {"every": 4}}), "Yi": "yi2020"}`.
+            `band` is how the figures show the seeds' spread: "range", "std", "ci" or "auto".
 
     Raises:
         InputError: On every rank, for a bad option or file.

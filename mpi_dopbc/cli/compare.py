@@ -6,12 +6,16 @@ dopbc, dopbc-rectified and relay; or on a problem of the common form, dogd, yuan
 Under mpirun each run uses every rank that it has an agent for, unless --jobs gives each rank runs
 of its own.
 
+In a --config file, a table such as [algorithm.Ours] gives a method a label and options of its own.
+Give a study more seeds, values or methods in the same --out or --resume, and only those are run.
+
 examples:
   python -m mpi_dopbc compare --algorithm dopbc relay -T 1000 4000 16000 --seed 0 1 2 --jobs
   python -m mpi_dopbc compare --problem tracking --algorithm dopbc,yi2020,yuan2022
   python -m mpi_dopbc compare --algorithm dopbc --compress none float32 topk
   python -m mpi_dopbc compare --algorithm relay relay-epochs --set gain=32,128 --loss 0 0.1
   mpirun -n 4 python -m mpi_dopbc compare --resume runs/my-grid
+  python -m mpi_dopbc compare --resume runs/my-grid --seed 0 1 2 3 4
 """
 
 from __future__ import annotations
@@ -25,6 +29,7 @@ from mpi_dopbc.cli.output import results_line, show, users_output
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.progress import Stopper
+from mpi_dopbc.results.report.bands import BAND_HELP, BANDS
 from mpi_dopbc.results.report.table import tabulate
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.studies.comparison import SWEEPABLE
@@ -43,11 +48,12 @@ def configure(parser: Parser) -> None:
         help="do N runs at a time, each in one process; without N, or with auto, one for each "
         "core, or under mpirun for each rank",
     )
+    parser.add_argument("--band", choices=BANDS, help=f"{BAND_HELP} (default: auto)")
     parser.add_settings(OPTIONS, several=SWEEPABLE)
 
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
-    names = [*OPTIONS, "jobs"]
+    names = [*OPTIONS, "jobs", "band"]
     options = world.on_root(lambda: given_options(arguments, from_flags, from_file, names))
     with Stopper(options.get("max_seconds")) as stopper, users_output(arguments):
         document, _ = run_comparison(world, options, {}, stopper, conclude=lambda grid: None)

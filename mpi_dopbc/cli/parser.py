@@ -148,6 +148,11 @@ def _beside(config: Path, value: Any) -> Any:
     """Resolve a file's name against the TOML file's folder, if there is such a file there."""
     if isinstance(value, list):
         return [_beside(config, item) for item in value]
+    if isinstance(value, dict):  # the labelled methods of a comparison, each with its own options
+        return {
+            label: own | {name: _beside(config, own[name]) for name in own.keys() & _FILE_OPTIONS}
+            for label, own in value.items()
+        }
     if value is None:
         return None
     file = value.rpartition(":")[0] if ".py:" in value else value

@@ -2,7 +2,7 @@
 
 examples:
   python -m mpi_dopbc report runs/my-run
-  python -m mpi_dopbc report runs/my-grid --figures pdf
+  python -m mpi_dopbc report runs/my-grid --figures pdf --band std
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Any
 from mpi_dopbc.cli.output import show
 from mpi_dopbc.cli.parser import Parser
 from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.results.report.bands import BAND_HELP, BANDS
 
 
 def configure(parser: Parser) -> None:
@@ -24,6 +25,7 @@ def configure(parser: Parser) -> None:
         choices=("pdf", "svg", "png"),
         help="also save each figure in DIR/figures/, at a size fit for a paper",
     )
+    parser.add_argument("--band", choices=BANDS, help=f"{BAND_HELP} (default: the comparison's)")
 
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
@@ -34,7 +36,7 @@ def execute(arguments: argparse.Namespace, world: World) -> int:
 def _write(arguments: argparse.Namespace) -> dict[str, Any]:
     from mpi_dopbc.results.report.write import write_report
 
-    report, *figures = map(str, write_report(arguments.folder, arguments.figures))
+    report, *figures = map(str, write_report(arguments.folder, arguments.figures, arguments.band))
     return {"report": report, "figures": figures}
 
 

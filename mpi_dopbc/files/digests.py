@@ -9,8 +9,12 @@ from __future__ import annotations
 import contextlib
 import dis
 import hashlib
+import inspect
+import tokenize
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
-from types import CodeType, FunctionType
+from functools import partial
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import networkx as nx
@@ -20,24 +24,61 @@ from scipy import sparse
 from mpi_dopbc.files.user_classes import is_users
 
 _PLAIN = (str, bytes, int, float, complex, np.generic, type(None))
+_STEADY = (*_PLAIN, np.ndarray, FunctionType, type)
+_DEEPEST = 6  # levels of containers in the data that code takes from outside
 
 
-def digest_of(item: Any) -> str:
-    """Return a SHA-256 of an object's data, and of the user's own code in it."""
+def digest_of(item: Any, wide: bool = False) -> str:
+    """Return a SHA-256 of an object's data, and of the user's own code in it.
+
+    Code counts by its bytecode, which is what runs, but differs between versions of Python. In a
+    `wide` digest it counts by its text, where Python can find that. A wide digest also covers data
+    frames, partial functions, and the lists and dictionaries that code takes from outside. So it
+    misses less, but also changes with a comment, or with a list in which a class keeps a log.
+    """
     total = hashlib.sha256()
-    for part in _parts(item, ()):
+    for part in _parts(item, (), wide):
         total.update(ascii(part).encode())
     return total.hexdigest()
 
 
-def _parts(item: Any, outer: tuple[int, ...]) -> Iterator[Any]:
+def _parts(item: Any, outer: tuple[int, ...], wide: bool) -> Iterator[Any]:
     """Yield the plain values in an object. `outer` has the ids of its containers, to end cycles."""
     if isinstance(item, _PLAIN):
         yield item.item() if isinstance(item, np.generic) else item
     elif id(item) not in outer:
         yield type(item).__name__
-        for inner in _contents(item):
-            yield from _parts(inner, (*outer, id(item)))
+        for inner in _wide_contents(item) if wide else _contents(item):
+            yield from _parts(inner, (*outer, id(item)), wide)
+
+
+def _wide_contents(item: Any) -> list[Any]:
+    if isinstance(item, CodeType):
+        with contextlib.suppress(OSError, SyntaxError, tokenize.TokenError):
+            return [inspect.getsource(item)]
+    if isinstance(item, FunctionType) and is_users(item):
+        return [*_contents(item), *map(_data_in, _outside(item))]
+    if isinstance(item, partial):
+        return [item.func, item.args, item.keywords]
+    contents = _contents(item)
+    return contents if contents or isinstance(item, list) else [_data_in(item)]
+
+
+def _data_in(item: Any, depth: int = _DEEPEST) -> Any:
+    """Return the numbers and texts in a table, a container or a set of options, and no code."""
+    if isinstance(item, (*_PLAIN, np.ndarray)):
+        return item
+    if isinstance(item, type) or not depth:
+        return None
+    if hasattr(type(item), "to_numpy"):
+        with contextlib.suppress(Exception):  # another library's, which may want arguments
+            return item.to_numpy()
+    if isinstance(item, Namespace | SimpleNamespace) or is_users(type(item)):
+        item = getattr(item, "__dict__", None)
+    inner = (
+        item.items() if isinstance(item, dict) else item if isinstance(item, list | tuple) else ()
+    )
+    return [_data_in(one, depth - 1) for one in inner]
 
 
 def _contents(item: Any) -> list[Any]:
@@ -79,12 +120,16 @@ def _of_function(function: FunctionType) -> list[Any]:
     """Return its code and defaults, and the constants and code that it takes from outside."""
     if not is_users(function):
         return [function.__qualname__]
+    steady = [one for one in _outside(function) if isinstance(one, _STEADY)]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, steady]
+
+
+def _outside(function: FunctionType) -> list[Any]:
     outside = [function.__globals__.get(name) for name in _globals(function.__code__)]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # it has no value yet
             outside.append(cell.cell_contents)
-    steady = [one for one in outside if isinstance(one, (*_PLAIN, np.ndarray, FunctionType, type))]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, steady]
+    return outside
 
 
 def _globals(code: CodeType) -> Iterator[str]:

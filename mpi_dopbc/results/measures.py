@@ -175,7 +175,8 @@ _DECLARED = [
         "f",
         against="hindsight_cost",
         status="hindsight_status",
-        caption="The cost so far, less that of the action that is best over the whole run.",
+        caption="The cost so far, less that of the optimum at the final horizon: the fixed action "
+        "that is best over the whole run, and not over the rounds up to t.",
     ),
     RoundMeasure(
         "agent_cost",

@@ -191,7 +191,7 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
     chosen = saved["chosen"]
     tuning = Tuning(**chosen["tuning"] | {"dual_max": float(chosen["tuning"]["dual_max"])})
     plan = dataclasses.replace(setup.plan, tuning=tuning, **{name: chosen[name] for name in CHOSEN})
-    warnings = setup.warnings + _edited(saved, job) + _corrected_since(saved, setup)
+    warnings = setup.warnings + _edited(saved, job) + corrected_since(saved, setup)
     return dataclasses.replace(setup, plan=plan, warnings=warnings)
 
 
@@ -218,7 +218,7 @@ def _edited(saved: Mapping[str, Any], job: Job) -> list[str]:
     ]
 
 
-def _corrected_since(saved: Mapping[str, Any], setup: Setup) -> list[str]:
+def corrected_since(saved: Mapping[str, Any], setup: Setup) -> list[str]:
     """Warn if the run began under a release that got this kind of run wrong."""
     settings, conditions = setup.plan.settings, setup.plan.conditions
     one_way_outage = conditions.may(Effect.ONE_WAY) and not setup.plan.links.directed

@@ -79,6 +79,20 @@ def test_a_stopped_run_resumes_to_its_finished_twin(name, copy_of):
         assert new == old, table
 
 
+@pytest.mark.parametrize("state", ["finished", "stopped"])
+def test_a_comparison_grows(copy_of, state):
+    folder, arguments = copy_of("comparison"), importlib.import_module("own_7077c83").comparison()
+    released = read_csv(folder / "finished/compare.csv")
+    arguments["algorithm"] = ["dopbc-rectified", "dopbc", "relay"]
+    study = mpi_dopbc.compare(**arguments, out=folder / state)
+    assert study.rows[0]["run"] == "0003-dopbc-rectified"
+    for new, old in zip(study.rows[1:], released, strict=True):
+        assert (new["run"], new["cost"]) == (
+            old["run"],
+            pytest.approx(float(old["cost"]), rel=1e-9),
+        )
+
+
 def test_a_stopped_comparison_of_objects_resumes_to_its_finished_twin(copy_of):
     folder, arguments = copy_of("comparison"), importlib.import_module("own_7077c83").comparison()
     study = mpi_dopbc.compare(**arguments, resume=folder / "stopped")

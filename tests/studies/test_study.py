@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+import statistics
 import sys
 import time
 
@@ -12,6 +13,9 @@ import pytest
 
 import mpi_dopbc
 from mpi_dopbc import Box, InputError, Problem, RunError
+from mpi_dopbc.results.folder import ComparisonFolder
+from mpi_dopbc.results.report.charts.comparison import plan
+from mpi_dopbc.results.report.reading import read_comparison
 
 from instances import Still
 from support import read_csv
@@ -44,6 +48,7 @@ def study(tmp_path_factory):
         agents=3,
         rounds=20,
         round_seconds=2,
+        band="ci",
         report=False,
         out=tmp_path_factory.mktemp("study"),
     )
@@ -74,6 +79,24 @@ def test_a_curve_is_the_mean_a_round_within_students_band(study):
         assert axes.lines[0].get_xydata() == pytest.approx(np.c_[x, seeds.mean(axis=0)])
         outline = axes.collections[0].get_paths()[0].vertices
         assert [np.ptp(outline[outline[:, 0] == at, 1]) for at in x] == pytest.approx(2 * half)
+
+
+@pytest.mark.parametrize(("band", "words"), [("auto", "range of 3"), ("std", "± 1 s.d. of 3")])
+def test_the_other_bands_are_drawn_and_named(study, band, words):
+    def edges(seeds):
+        if band == "auto":
+            return [min(seeds), max(seeds)]
+        return [statistics.mean(seeds) + sign * statistics.stdev(seeds) for sign in (-1, 1)]
+
+    charts = plan(read_comparison(ComparisonFolder(study.folder), band))
+    curves, sweep = charts["rounds"].whole(), charts["by_set.share"].whole()
+    outline = curves.axes[0].collections[0].get_paths()[0].vertices
+    drawn = np.unique(outline[outline[:, 0] == 10, 1])
+    assert drawn == pytest.approx(edges([one["regret"][9] / 10 for one in study.curves[:3]]))
+    bar = sweep.axes[0].collections[0].get_segments()[1]
+    assert bar[:, 1] == pytest.approx(edges([row["regret"] for row in study.rows[:3]]))
+    for figure in (curves, sweep):
+        assert figure.legends[0].get_texts()[-1].get_text() == f"{words} seeds"
 
 
 def test_a_sweep_is_in_order_and_level_for_an_algorithm_without_the_key(study):
@@ -140,6 +163,7 @@ def test_a_matrix_is_one_value_of_weights_and_an_array_of_numbers_is_an_axis():
         ({"param": {"noise": [0, -1]}}, "--param noise must be"),
         ({"param": {"noise": []}}, "--param noise needs at least one value"),
         ({"delay": [0, "links"], "latency": 1}, "needs --round-seconds"),
+        ({"band": "wide"}, "--band must be auto, range, std or ci"),
         ({"jobs": 0}, "--jobs must be auto or a whole number"),
         ({"seeds": [0, 1]}, "did you mean seed"),
     ],
@@ -246,6 +270,24 @@ def test_jobs_share_the_runs_with_the_same_numbers_and_survive_a_failure(tmp_pat
     statuses = ["finished", "failed", "finished", "finished", "skipped"]
     assert [row["status"] for row in shared.rows[::2]] == statuses
     assert [one.rows[0]["side_by_side"] for one in (alone, shared)] == [False, True]
+
+
+def test_finding_the_usual_methods_builds_the_problem_no_more_often():
+    built = []
+
+    class Counted(Line):
+        def __init__(self):
+            super().__init__()
+            built.append(1)
+
+    named = mpi_dopbc.compare(
+        problem=Counted, algorithm=["dopbc", "dopbc-rectified", "relay"], **QUICK
+    )
+    times = len(built)
+    assert columns(mpi_dopbc.compare(problem=Counted, **QUICK), "algorithm") == columns(
+        named, "algorithm"
+    )
+    assert len(built) == 2 * times
 
 
 def test_an_array_of_delays_is_an_axis_and_a_pair_is_a_range():

@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mpi_dopbc.arrays import Floats, Ints, milestones
 from mpi_dopbc.errors import InputError
@@ -23,6 +22,7 @@ from mpi_dopbc.files.writing import escape_formula
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
 from mpi_dopbc.results.measures import ROUND_MEASURES, Shown
 from mpi_dopbc.results.overhead import PHASES
+from mpi_dopbc.results.report.bands import Band, choose_band
 from mpi_dopbc.results.report.table import Names, Record
 from mpi_dopbc.results.rounds import read_rounds
 
@@ -155,18 +155,6 @@ def read_curves(folder: RunFolder) -> Curves:
     return {"round": rounds.astype(float)} | totals | spent
 
 
-def half_width(deviation: ArrayLike, seeds: int) -> Floats:
-    """Return half the width of the 95% confidence interval of a mean, by Student's t.
-
-    Args:
-        deviation: The sample standard deviation over the seeds.
-        seeds: Their number, which is at least 2.
-    """
-    from scipy.special import stdtrit
-
-    return stdtrit(seeds - 1, 0.975) * np.asarray(deviation, dtype=float) / np.sqrt(seeds)
-
-
 _LINKS: Columns = {"source": int, "target": int, "bytes": int, "latency": number_or_nan}
 
 
@@ -258,7 +246,7 @@ def _read_ranks(folder: RunFolder, count: int) -> list[Record]:
 @dataclass(frozen=True)
 class Comparison:
     summary: Record  # compare.json
-    runs: list[Record]  # those that finished
+    runs: list[Record]  # the rows of those that finished
     curves: dict[str, Curves]  # by run, for those whose folders are there
 
     @property
@@ -271,7 +259,19 @@ class Comparison:
 
     @cached_property
     def names(self) -> Names:
-        return Names(group["options"] for group in self.groups)
+        return Names((group["options"] for group in self.groups), "methods" in self.summary)
+
+    @property
+    def band(self) -> Band:
+        seeds = self.groups[0]["seeds"]
+        return Band(choose_band(self.summary.get("band", "auto"), seeds), seeds)
+
+    def totals_of(self, group: Record, measure: str) -> Floats:
+        """Return each seed's total at the group's longest horizon, or NaN if there is no mean."""
+        last = group["horizons"][-1]
+        if measure not in last["spread"]:  # as with one seed
+            return np.array([last.get(measure)], dtype=float)
+        return np.array([row[measure] for row in self.runs if row["run"] in last["runs"]], float)
 
     @property
     def swept(self) -> list[str]:
@@ -299,16 +299,21 @@ class Comparison:
         return [self.curves[run] for run in runs] if set(runs) <= self.curves.keys() else []
 
 
-def read_comparison(folder: ComparisonFolder) -> Comparison:
+def read_comparison(folder: ComparisonFolder, band: str | None = None) -> Comparison:
+    """`band` takes the place of the comparison's own choice."""
     summary = folder.read(folder.summary, _COMPARISON_SUMMARY)
+    if band:
+        summary["band"] = band
     groups = summary["groups"]
     with blaming(folder.summary):
         if not groups or not all(group["horizons"] for group in groups):
             raise ValueError("it lacks the results of its groups")
-    rows = read_rows(folder.table, dict.fromkeys(("run", "status", "note"), str))
-    runs = [row for row in rows if row["status"] == "finished"]
     if not all({"runs", "spread"} <= row.keys() for group in groups for row in group["horizons"]):
         _add_runs_and_spreads(groups, folder)
+    measures = (name for group in groups for name in group["horizons"][-1]["spread"])
+    texts: Columns = dict.fromkeys(("run", "status", "note"), str)
+    rows = read_rows(folder.table, {**texts, **dict.fromkeys(measures, number_or_nan)})
+    runs = [row for row in rows if row["status"] == "finished"]
     places = {row["run"]: RunFolder(folder.runs / row["run"]) for row in runs}
     curves = {run: read_curves(place) for run, place in places.items() if place.rounds.exists()}
     return Comparison(summary, runs, curves)

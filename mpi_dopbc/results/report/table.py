@@ -177,14 +177,18 @@ def _slope(slopes: Record, name: str) -> Entry:
 
 
 class Names:
-    """Names that are as short as they can be while they keep these choices of options apart."""
+    """Names that are as short as they can be while they keep these choices of options apart.
 
-    def __init__(self, choices: Iterable[Options]) -> None:
+    If the algorithms are `labelled`, their names are a user's own words, which stay whole.
+    """
+
+    def __init__(self, choices: Iterable[Options], labelled: bool = False) -> None:
         choices = list(choices)
         self._options = {name for options in choices for name in options}
         self._short = {
             name: _shortened({str(one[name]) for one in choices if name in one}, name)
             for name in _PATHS
+            if not (labelled and name == "algorithm")
         }
 
     def label(self, options: Options, without: Collection[str] = ()) -> str:

@@ -49,10 +49,15 @@ class Page(NamedTuple):
     figures: Callable[[], dict[str, Figure]]  # returns them by name, as a paper would print them
 
 
-def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
-    """Write the report, and with a format each figure in `figures/`. Return them, report first."""
+def write_report(
+    folder: Path, figure_format: str | None = None, band: str | None = None
+) -> list[Path]:
+    """Write the report, and with a format each figure in `figures/`. Return them, report first.
+
+    `band` says how a comparison shows the spread of its seeds, in place of its own choice.
+    """
     with canvas.house_style():
-        page = _page(folder)
+        page = _page(folder, band)
         files = {Folder(folder).report: page.html.encode(errors="replace")}
         if figure_format:
             for name, figure in page.figures().items():
@@ -63,12 +68,14 @@ def write_report(folder: Path, figure_format: str | None = None) -> list[Path]:
     return list(files)
 
 
-def _page(folder: Path) -> Page:
+def _page(folder: Path, band: str | None) -> Page:
     run, comparison = RunFolder(folder), ComparisonFolder(folder)
+    if band and (run.summary.exists() or ScalingFolder(folder).summary.exists()):
+        raise InputError(f"--band is for the seeds of a comparison, and {folder} holds none")
     if run.summary.exists():
         return _run_page(run)
     if comparison.summary.exists():
-        return _comparison_page(comparison)
+        return _comparison_page(comparison, band)
     if ScalingFolder(folder).summary.exists():
         return scaling_page(ScalingFolder(folder))
     if run.settings.exists():
@@ -102,8 +109,8 @@ def _run_page(folder: RunFolder) -> Page:
     return Page(html, lambda: figures)
 
 
-def _comparison_page(folder: ComparisonFolder) -> Page:
-    comparison = reading.read_comparison(folder)
+def _comparison_page(folder: ComparisonFolder, band: str | None) -> Page:
+    comparison = reading.read_comparison(folder, band)
     charts, columns = plan(comparison), usual_columns(comparison.groups)
     if "cost" not in columns:
         columns.insert(columns.index("bytes"), "cost")
@@ -151,7 +158,8 @@ def show_comparison(comparison: Comparison) -> str:
         chart = plan(comparison).get("rounds")
         figures = {"curves": chart.pieces() if chart else []}
         table = tabulate(comparison.summary)
-        return render("comparison_cell.html", figures, summary=comparison.summary, table=table)
+        facts = {"summary": comparison.summary, "table": table, "band": comparison.band}
+        return render("comparison_cell.html", figures, **facts)
 
 
 def scaling_page(folder: ScalingFolder) -> Page:

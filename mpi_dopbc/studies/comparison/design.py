@@ -1,15 +1,17 @@
 """The cells of a comparison, each with its folder and its job.
 
-They follow from `grid.json`, which describes the checked options. A resumed comparison must match
-that description.
+They follow from `grid.json`, which describes the checked options.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
+import json
+import logging
 import re
 import shlex
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,44 +22,78 @@ from mpi_dopbc.algorithms.catalogue import ALGORITHMS, find_method, usual_method
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.errors import InputError, NotApplicableError, unknown
 from mpi_dopbc.files.digests import digest_of
-from mpi_dopbc.files.text import held_warnings
-from mpi_dopbc.files.user_classes import helpers_of, locate, names_a_class
+from mpi_dopbc.files.user_classes import helpers_of
 from mpi_dopbc.files.writing import plain
 from mpi_dopbc.problems.catalogue import problem_keys
 from mpi_dopbc.progress import Progress
 from mpi_dopbc.results.folder import FORMAT, RunFolder
 from mpi_dopbc.runner import provenance
 from mpi_dopbc.runner.job import Job, job_of
-from mpi_dopbc.runner.provenance import check_files
-from mpi_dopbc.runner.setup import Setup, default_agents, load_instance, set_up
-from mpi_dopbc.settings import CODE_OPTIONS, MAPPINGS, OPTIONS, Settings, flag, read_options
+from mpi_dopbc.runner.setup import Setup, default_agents, set_up
+from mpi_dopbc.settings import (
+    CODE_OPTIONS,
+    DEFAULT_AGENTS,
+    MAPPINGS,
+    OPTIONS,
+    Settings,
+    flag,
+    read_options,
+)
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
-from mpi_dopbc.studies.comparison.options import GridOptions, Objects
+from mpi_dopbc.studies.comparison.options import (
+    Axes,
+    GridOptions,
+    Methods,
+    Objects,
+    may_be_axis,
+    naming_method,
+)
 from mpi_dopbc.validators import as_typed, read_pairs, to_save
 
-Cell = dict[str, Any]  # every option that was given, with one value each
+log = logging.getLogger(__name__)
+
+# Every option that was given, with one value each; and for a labelled method, its `label`.
+Cell = dict[str, Any]
 
 OWNERS = {"param": "problem", "set": "algorithm"}  # the option to which their keys belong
+METHODS_FILE = "methods.toml"
 
 
 def cells_of(
-    fixed: Mapping[str, Any], axes: Mapping[str, list[Any]], takers: Mapping[str, list[str]]
+    fixed: Mapping[str, Any], axes: Axes, takers: Mapping[str, list[str]], methods: Methods
 ) -> list[Cell]:
     """Return the cells in the order of their runs.
 
     `takers` lists, for a key that some algorithms or problems do not take, those that do. The
-    others go without it, and are not run again for each of its values.
+    others go without it, and are not run again for each of its values. Nor is a labelled method
+    run again for the values of an option that it has for itself.
     """
-    cells, seen = [], set()
-    for values in itertools.product(*axes.values()):
-        cell = {**fixed, **dict(zip(axes, values, strict=True))}
+    choices = {name: [{name: value} for value in values] for name, values in axes.items()}
+    if methods:
+        choices["algorithm"] = [
+            {"label": label} | dict(zip(own, values, strict=True))
+            for label, own in methods.items()
+            for values in itertools.product(*own.values())
+        ]
+    cells: dict[str, Cell] = {}
+    for parts in itertools.product(*choices.values()):
+        own = next((part for part in parts if "label" in part), {})
+        cell = {name: value for part in (fixed, *parts, own) for name, value in part.items()}
         for key, owners in takers.items():
-            if cell[owner_of(key)] not in owners:
+            if key not in own and cell[owner_of(key)] not in owners:
                 del cell[key]
-        if not takers or repr(cell) not in seen:
-            cells.append(cell)
-            seen.add(repr(cell))
-    return cells
+        cells.setdefault(repr(cell), cell)
+    return list(cells.values())
+
+
+def run_options(cell: Cell) -> Cell:
+    return {name: value for name, value in cell.items() if name != "label"}
+
+
+def folder_name(cell: Cell, number: int) -> str:
+    """Return a name that is safe on any file system, whatever a label or a class is called."""
+    name = cell.get("label") or cell["algorithm"].rpartition(":")[2]
+    return f"{number:04d}-{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:60]}"
 
 
 def owner_of(key: str) -> str:
@@ -78,7 +114,7 @@ def cell_job(cell: Cell, objects: Objects, default_agents: int) -> Job:
     """Return the job of a cell's run, with the objects from Python in place of their names."""
     found = {
         name: objects.get(name, {}).get(value, value) if isinstance(value, str) else value
-        for name, value in cell.items()
+        for name, value in run_options(cell).items()
     }
     return dataclasses.replace(job_of(nested(found)), default_agents=default_agents)
 
@@ -99,16 +135,22 @@ class Design:
             keyed = name in MAPPINGS
             fixed |= {f"{name}.{key}": value[key] for key in value} if keyed else {name: value}
         axes = read_pairs(self.saved["axes"])
-        return cells_of(fixed, axes, self.saved.get("takers", {}))
+        return cells_of(fixed, axes, self.saved.get("takers", {}), self.methods)
+
+    @cached_property
+    def methods(self) -> Methods:
+        return {label: read_pairs(own) for label, own in self.saved.get("methods", {}).items()}
 
     @property
     def varying(self) -> list[str]:
-        return [name for name, values in self.saved["axes"].items() if len(values) > 1]
+        """The options that were given several values for all the methods."""
+        return several(self.saved["axes"])
 
     def folder(self, index: int) -> RunFolder:
-        name = self.cells[index]["algorithm"].rpartition(":")[2]  # of a user's, the class
-        safe = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60]
-        return RunFolder(self.runs / f"{index + 1:04d}-{safe}")
+        """A comparison that has grown lists its folders, since the earlier runs keep theirs."""
+        listed = self.saved.get("folders")
+        name = listed[index] if listed else folder_name(self.cells[index], index + 1)
+        return RunFolder(self.runs / name)
 
     def job(self, index: int) -> Job:
         """Return the job that begins this cell's run, or goes on with it."""
@@ -120,121 +162,189 @@ class Design:
 
     def announcement(self, index: int) -> str:
         cell = self.cells[index]
-        shown = ", ".join(f"{name} {cell[name]}" for name in self.varying if name in cell)
+        names = dict.fromkeys(
+            [*self.varying, *several(self.methods.get(cell.get("label", ""), {}))]
+        )
+        cell = cell | {"algorithm": cell.get("label", cell["algorithm"])}
+        shown = ", ".join(f"{name} {cell[name]}" for name in names if name in cell)
         return f"run {index + 1} of {len(self.cells)}: {shown or 'the only one'}"
 
 
-def describe(options: GridOptions, objects: Objects, ranks: int) -> dict[str, Any]:
-    """Return `grid.json`, after setting up some of the runs so that bad input shows now."""
-    fixed, given = _split(options)
+def several(axes: Axes) -> list[str]:
+    return [name for name, values in axes.items() if len(values) > 1]
+
+
+def describe(options: GridOptions, objects: Objects, ranks: int, agents: int) -> dict[str, Any]:
+    """Return `grid.json`, after setting up some of the runs so that bad input shows now.
+
+    `agents` is the number of agents of a run in which nothing else fixes it.
+    """
+    fixed, given, methods = _split(options)
     axes = {"algorithm": [], "topology": ["ring"]} | given
-    axes["algorithm"] = axes["algorithm"] or _usual_methods(fixed, axes, objects, ranks)
-    command = None if objects else _command(fixed, axes, ranks)
+    trials = _Trials(objects, ranks, agents, max(given.get("rounds", []), default=None))
+    if not axes["algorithm"]:  # the problems' forms decide, which only a set-up shows
+        values = {
+            name: values
+            for name, values in (_as_axes(fixed) | axes).items()
+            if name.partition(".")[0] not in ("algorithm", "set")
+        }
+        trials.set_up(cells_of({}, values, _takers(values, objects), {}))
+        axes["algorithm"] = list(trials.usual_methods)
+    _check_methods(methods, [*fixed, *given], objects)
+    launched = (
+        ranks if default_agents(ranks) == agents else 1 if agents == DEFAULT_AGENTS else agents
+    )
+    command = None if objects else _command(fixed, axes, launched, bool(methods))
     axes = {name: axes[name] for name in sorted(axes, key=_axis_order)}
-    takers = _takers({name: [value] for name, value in fixed.items()} | axes, objects)
+    algorithms = [own["algorithm"][0] for own in methods.values()] or axes["algorithm"]
+    takers = _takers(_as_axes(fixed) | axes | {"algorithm": [*dict.fromkeys(algorithms)]}, objects)
+    trials.set_up(cells_of(fixed, axes, takers, methods))
 
-    files: dict[str, str] = {}
-    places: dict[str, dict[str, str]] = {}  # by option, each file's name from any folder
-    progress = Progress("checking the options: set-up")
-    for done, cell in enumerate(_representatives(cells_of(fixed, axes, takers))):
-        progress.update(done)
-        setup = _check_cell(cell | {"rounds": max(axes.get("rounds", [None]))}, objects, ranks)
-        for name, path in setup.inputs.items():
-            for file in [path, *(helpers_of(path) if name in CODE_OPTIONS else ())]:
-                files[str(file)] = files.get(str(file)) or provenance.digest(file)
-            if cell[name] not in objects.get(name, {}):
-                places.setdefault(name, {})[cell[name]] = getattr(setup.plan.settings, name)
-
-    def placed(name: str, values: list[Any]) -> list[Any]:
-        return [places[name].get(one, one) for one in values] if name in places else values
-
+    labels = {"algorithm": list(methods)} if methods else {}
+    singles = {name: values[0] for name, values in trials.placed(_as_axes(fixed)).items()}
     return {
         "format": FORMAT,
         "command": command,
-        "asked": _asked(options),
-        "axes": to_save({name: placed(name, values) for name, values in axes.items()}),
-        "fixed": to_save(nested({name: placed(name, [one])[0] for name, one in fixed.items()})),
-        "takers": {key: placed(owner_of(key), owners) for key, owners in takers.items()},
-        "default_agents": default_agents(ranks),
-        "files": files,
-        "objects": _digests(objects),
+        "asked": as_asked(options),
+        "axes": to_save(trials.placed(axes) | labels),
+        "fixed": to_save(nested(singles)),
+        "methods": {label: to_save(trials.placed(own)) for label, own in methods.items()},
+        "takers": {
+            key: trials.placed({owner_of(key): owners})[owner_of(key)]
+            for key, owners in takers.items()
+        },
+        "default_agents": agents,
+        "files": trials.files,
+        "python": sys.implementation.cache_tag,
+        "objects": digests_of(objects),
+        "wide_digests": digests_of(objects, wide=True),
     }
 
 
-def _usual_methods(
-    fixed: Mapping[str, Any], axes: Mapping[str, list[Any]], objects: Objects, ranks: int
-) -> list[str]:
-    """Return the usual methods for the forms of the study's problems."""
-    given = {name: [value] for name, value in fixed.items()} | dict(axes)
-    values = {
-        name: given[name] for name in given if name.partition(".")[0] not in ("algorithm", "set")
-    }
-    cells = [
-        cell | {"algorithm": "dopbc"} for cell in cells_of({}, values, _takers(values, objects))
-    ]
-    jobs = (cell_job(cell, objects, default_agents(ranks)) for cell in _representatives(cells))
-    with held_warnings():
-        models = [load_instance(Settings(**job.options), job, ranks).model for job in jobs]
-    return list(dict.fromkeys(name for model in models for name in usual_methods(model)))
+class _Trials:
+    """The set-ups of a few of a comparison's runs, and what they show of its inputs."""
+
+    def __init__(self, objects: Objects, ranks: int, agents: int, rounds: int | None) -> None:
+        self._objects, self._ranks, self._agents, self._rounds = objects, ranks, agents, rounds
+        self._seen: set[str] = set()
+        self._places: dict[str, dict[str, str]] = {}  # by option, each file's name from any folder
+        self.files: dict[str, str] = {}  # their digests, by path
+        self.usual_methods: dict[str, None] = {}  # for the problems' forms
+
+    def set_up(self, cells: list[Cell]) -> None:
+        """Set up enough of these cells to meet each input that no earlier one had."""
+        progress = Progress("checking the options: set-up")
+        for done, cell in enumerate(_representatives(cells, self._seen)):
+            progress.update(done)
+            setup = self._check(run_options(cell) | {"rounds": self._rounds})
+            self.usual_methods |= dict.fromkeys(usual_methods(setup.instance.model))
+            for name, path in setup.inputs.items():
+                for file in [path, *(helpers_of(path) if name in CODE_OPTIONS else ())]:
+                    self.files[str(file)] = self.files.get(str(file)) or provenance.digest(file)
+                if cell[name] not in self._objects.get(name, {}):
+                    place = getattr(setup.plan.settings, name)
+                    self._places.setdefault(name, {})[cell[name]] = place
+
+    def placed(self, axes: Axes) -> Axes:
+        """Return the values with each file under a name that finds it from any folder."""
+        return axes | {
+            name: [places.get(value, value) for value in axes[name]]
+            for name, places in self._places.items()
+            if name in axes
+        }
+
+    def _check(self, cell: Cell) -> Setup:
+        """Set the run up. If it will be skipped, set up its network and problem all the same."""
+
+        def set_up_cell(chosen: Cell) -> Setup:
+            job = cell_job(chosen, self._objects, self._agents)
+            settings = Settings(**job.options)
+            return set_up(settings, job, self._ranks, choose_method="algorithm" not in chosen)
+
+        try:
+            return set_up_cell(cell)
+        except NotApplicableError:
+            groups = {name: OPTIONS[name.partition(".")[0]].metadata["group"] for name in cell}
+            is_users = _is_users(cell)
+            kept = [name for name in cell if is_users and name.startswith(("algorithm", "set."))]
+            return set_up_cell(
+                {name: cell[name] for name in cell if groups[name] != "algorithm" or name in kept}
+            )
 
 
-def check_same(
-    saved: Mapping[str, Any], options: GridOptions | None, objects: Objects, at: str
-) -> None:
-    """Refuse to go on with another comparison, or with changed files. No user's file is run.
+def _check_methods(methods: Methods, shared: list[str], objects: Objects) -> None:
+    """Refuse an unknown algorithm or key under its label, and warn of an option that none uses."""
+    for label, own in methods.items():
+        [algorithm] = own["algorithm"]
+        with naming_method(label):
+            keys = nested({name: values[0] for name, values in own.items()}).get("set")
+            find_method(objects.get("algorithm", {}).get(algorithm, algorithm), keys)
+    for name in shared:
+        if methods and name != "algorithm" and all(name in own for own in methods.values()):
+            log.warning("every method has its own %s, so the one given for all is not used", name)
 
-    `options` is None if only `--resume` was given.
+
+def _split(options: GridOptions) -> tuple[dict[str, Any], Axes, Methods]:
+    """Return the options with one value, the axes, and any labelled methods.
+
+    The options of `AXES` are axes in any case. That of labelled methods lists their labels.
     """
-    if saved.get("objects") and not objects:
-        raise InputError(
-            f"this comparison was given its {' and '.join(saved['objects'])} from Python; "
-            "resume it with mpi_dopbc.compare(..., resume=DIR) and the same arguments"
-        )
-    if options is not None and _asked(options) != saved["asked"]:
-        how = "the same arguments" if saved.get("objects") else "--resume alone"
-        raise InputError(
-            f"{at} holds a different comparison. Go on with it by {how}, or choose another --out"
-        )
-    for option, digests in _digests(objects).items():
-        for name, digest in digests.items():
-            if digest != saved.get("objects", {}).get(option, {}).get(name):
-                raise InputError(
-                    f"the {option} {name} has changed since the comparison in {at} began; "
-                    "choose another `out`"
-                )
-    check_files(saved["files"])
-    for option in CODE_OPTIONS:  # from another folder, a module's name may find another file
-        for spec in saved["axes"].get(option, [saved["fixed"].get(option, "")]):
-            path = locate(spec) if names_a_class(spec) else None
-            if path and path.exists() and provenance.digest(path) not in saved["files"].values():
-                raise InputError(
-                    f"{spec} is now the code in {path}, which is not what the comparison began with"
-                )
-
-
-def _split(options: GridOptions) -> tuple[dict[str, Any], dict[str, list[Any]]]:
-    """Return the options with one value, and the axes. Those of `AXES` are axes in any case."""
     fixed, axes = {}, {}
     for name, value in options.items():
-        if name.partition(".")[0] not in SWEEPABLE:
+        if not may_be_axis(name):
             fixed[name] = value
         elif name in AXES or len(value) > 1:
-            axes[name] = value
+            axes[name] = list(value)
         elif value[0] is not None or "." in name:
             fixed[name] = value[0]
-    return fixed, axes
+    algorithms = options.get("algorithm")
+    return fixed, axes, algorithms if isinstance(algorithms, Mapping) else {}
 
 
-def _asked(options: GridOptions) -> dict[str, Any]:
-    fixed, axes = _split(options)
-    return plain(to_save(nested(fixed) | axes))
+def _as_axes(fixed: Mapping[str, Any]) -> Axes:
+    return {name: [value] for name, value in fixed.items()}
 
 
-def _digests(objects: Objects) -> dict[str, dict[str, str]]:
+def as_asked(options: GridOptions) -> dict[str, Any]:
+    """Return the options as `grid.json` keeps them, to tell whether a later launch repeats them."""
+    fixed, axes, methods = _split(options)
+    return plain(to_save(nested(fixed) | axes | ({"methods": methods} if methods else {})))
+
+
+def digests_of(objects: Objects, wide: bool = False) -> dict[str, dict[str, str]]:
     return {
-        option: {name: digest_of(item) for name, item in named.items()}
+        option: {name: digest_of(item, wide) for name, item in named.items()}
         for option, named in objects.items()
     }
+
+
+def methods_as_toml(methods: Methods) -> str:
+    """Return the tables with which `--config` asks for these methods, since no flag does."""
+
+    def spelled(value: Any) -> str:
+        is_text = isinstance(value, str | bool | None)
+        return (
+            json.dumps("none" if value is None else value, ensure_ascii=False)
+            if is_text
+            else str(value)
+        )
+
+    lines = []
+    for label, own in methods.items():
+        table = {
+            "method" if name == "algorithm" else name: own[name] for name in own if "." not in name
+        }
+        pairs = [
+            f"{name.removeprefix('set.')}={as_typed(one)}"
+            for name in own
+            if "." in name
+            for one in own[name]
+        ]
+        lines += ["", f"[algorithm.{spelled(label)}]"]
+        for name, values in (table | ({"set": pairs} if pairs else {})).items():
+            listed = ", ".join(map(spelled, values))
+            lines.append(f"{name} = {listed if len(values) == 1 else f'[{listed}]'}")
+    return "\n".join([*lines[1:], ""])
 
 
 def _axis_order(name: str) -> tuple[int, int]:
@@ -245,9 +355,11 @@ def _axis_order(name: str) -> tuple[int, int]:
     return (AXES.index(name), 0) if name in AXES else (-1, SWEEPABLE.index(option))
 
 
-def _command(fixed: Mapping[str, Any], axes: Mapping[str, list[Any]], ranks: int) -> str:
-    words = []
+def _command(fixed: Mapping[str, Any], axes: Axes, ranks: int, labelled: bool) -> str:
+    words = ["--config", METHODS_FILE] * labelled
     for name, values in axes.items():
+        if labelled and name == "algorithm":
+            continue
         option, dot, key = name.partition(".")
         spelled = ["none" if value is None else str(value) for value in values]
         words += [flag(option), *([f"{key}={as_typed(one)}" for one in values] if dot else spelled)]
@@ -261,7 +373,7 @@ def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list
     for option, owner in OWNERS.items():
         names = values.get(owner, [OPTIONS[owner].default])
         keys = [name.partition(".")[2] for name in values if name.startswith(f"{option}.")]
-        if owner == "problem" and not keys:
+        if not keys and (owner == "problem" or owner not in values):
             continue
         find = problem_keys if owner == "problem" else lambda given: find_method(given).keys
         taken = {name: find(objects.get(owner, {}).get(name, name)) for name in names}
@@ -276,31 +388,19 @@ def _takers(values: Mapping[str, list[Any]], objects: Objects) -> dict[str, list
     return takers
 
 
-def _representatives(cells: list[Cell]) -> Iterator[Cell]:
-    """Yield a few cells that have between them every network, problem, file and parameter."""
-    seen: set[str] = set()
+def _representatives(cells: list[Cell], seen: set[str]) -> Iterator[Cell]:
+    """Yield a few cells that have between them every network, problem, file and parameter.
+
+    `seen` has those that need no further cell, and gains the others.
+    """
     for cell in cells:
         traits = [(name, value) for name, value in cell.items() if name not in AXES]
         traits += [(cell["topology"], cell.get("agents"))]
-        traits += [("algorithm", cell["algorithm"])] * (cell["algorithm"] not in ALGORITHMS)
+        traits += [("algorithm", cell["algorithm"])] if _is_users(cell) else []
         if new := set(map(repr, traits)) - seen:
             seen |= new
             yield cell
 
 
-def _check_cell(cell: Cell, objects: Objects, ranks: int) -> Setup:
-    """Set the run up. If it will be skipped, set up its network and problem all the same."""
-
-    def set_up_cell(chosen: Cell) -> Setup:
-        job = cell_job(chosen, objects, default_agents(ranks))
-        return set_up(Settings(**job.options), job, ranks, choose_method="algorithm" not in chosen)
-
-    try:
-        return set_up_cell(cell)
-    except NotApplicableError:
-        groups = {name: OPTIONS[name.partition(".")[0]].metadata["group"] for name in cell}
-        is_users = cell["algorithm"] not in ALGORITHMS
-        kept = [name for name in cell if is_users and name.startswith(("algorithm", "set."))]
-        return set_up_cell(
-            {name: cell[name] for name in cell if groups[name] != "algorithm" or name in kept}
-        )
+def _is_users(cell: Cell) -> bool:
+    return "algorithm" in cell and cell["algorithm"] not in ALGORITHMS

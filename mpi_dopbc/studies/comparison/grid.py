@@ -23,11 +23,21 @@ from mpi_dopbc.files.writing import plain, replacing, write_csv, write_json
 from mpi_dopbc.results.folder import FORMAT, ComparisonFolder, RunFolder
 from mpi_dopbc.results.measures import MEASURES, RUNNING
 from mpi_dopbc.results.report import try_report
+from mpi_dopbc.results.report.bands import choose_band
 from mpi_dopbc.results.report.table import Names, tabulate
+from mpi_dopbc.runner.setup import default_agents
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, read_options
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
-from mpi_dopbc.studies.comparison.design import Design, check_same, describe
-from mpi_dopbc.studies.comparison.options import GridOptions, Objects
+from mpi_dopbc.studies.comparison.design import (
+    METHODS_FILE,
+    Design,
+    describe,
+    methods_as_toml,
+    several,
+)
+from mpi_dopbc.studies.comparison.growth import continued
+from mpi_dopbc.studies.comparison.options import GridOptions, Methods, Objects
+from mpi_dopbc.validators import to_save
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +59,12 @@ _FIRST_COLUMNS = (
 
 @contextlib.contextmanager
 def open_grid(options: GridOptions, objects: Objects, ranks: int) -> Iterator[Grid]:
-    """Begin a comparison, or go on with the one in `--resume` or, if it is the same, in `--out`."""
+    """Begin a comparison, or go on with the one in `--resume` or `--out`, which may grow."""
     launch = {name: options[name] for name in LAUNCH_OPTIONS if name in options}
-    asked = {name: value for name, value in options.items() if name not in (*launch, "jobs")}
+    asked = {
+        name: value for name, value in options.items() if name not in (*launch, "jobs", "band")
+    }
+    band = {"band": options["band"]} if "band" in options else {}
     place = launch.pop("resume", None) or launch.get("out")
     with contextlib.ExitStack() as stack:
         if place and ("resume" in options or ComparisonFolder(Path(place)).grid.exists()):
@@ -59,20 +72,31 @@ def open_grid(options: GridOptions, objects: Objects, ranks: int) -> Iterator[Gr
             if RunFolder(folder.path).settings.exists():
                 raise InputError(f"{place} holds a single run; go on with run --resume")
             folder.refuse_other(launch.get("out"))
-            saved = folder.read(folder.grid, _SHAPE)
-            check_same(saved, asked if asked or "resume" not in options else None, objects, place)
+            folder.read(folder.grid, _SHAPE)  # a folder of anything else is not to get a lock
             stack.enter_context(folder)
+            before = Design(folder.read(folder.grid, _SHAPE), objects, launch, folder.runs)
+            saved = continued(before, asked, "resume" in options, ranks) | band
+            if saved != before.saved:
+                _save_description(folder, saved)
         else:
             ComparisonFolder.refuse_used(place)
             lasting = {name: launch[name] for name in LASTING_OPTIONS if name in launch}
-            saved = plain(describe(asked, objects, ranks) | {"launch": lasting})
+            saved = describe(asked, objects, ranks, default_agents(ranks))
+            saved = plain(saved | {"launch": lasting} | band)
             folder = stack.enter_context(ComparisonFolder.create(place, "compare"))
-            with folder.before_the_first_round():
-                write_json(folder.grid, saved)
+            _save_description(folder, saved)
         design = Design(saved, objects, read_options(saved["launch"]) | launch, folder.runs)
         words = [launcher_words(ranks), "compare --resume", shlex.quote(str(folder.path))]
         words += [f"--jobs {options['jobs']}"] if "jobs" in options else []
         yield Grid(folder, design, " ".join(words))
+
+
+def _save_description(folder: ComparisonFolder, saved: Mapping[str, Any]) -> None:
+    """Write `grid.json`, after removing any tables and report, which would not be its own."""
+    with folder.before_the_first_round():
+        for path in (folder.summary, folder.table.with_suffix(".tex"), folder.report):
+            path.unlink(missing_ok=True)
+        write_json(folder.grid, saved)
 
 
 class Grid:
@@ -116,24 +140,31 @@ class Grid:
 
     def finish(self) -> dict[str, Any]:
         """Write the tables and the report, and return `compare.json`."""
+        saved, methods = self.design.saved, self.design.methods
         skipped = list(dict.fromkeys(row["note"] for row in self._with_status("skipped")))
         failed = [f"{row['run']}: {row['note']}" for row in self._with_status("failed")]
         with self._writing():
             write_csv(self.folder.table, self._columns, self.rows)
-        if not (groups := plain(summarise(self.rows, self.design.varying))):
+        if not (groups := plain(summarise(self.rows, self.design.varying, methods))):
             if failed:
                 raise RunError(f"nothing is left to compare; {failed[0]}")
             raise InputError(skipped[0])
         problems = (Path(cell.get("problem", Settings.problem)).name for cell in self.design.cells)
         document = self._heading("finished") | {
-            "command": self.design.saved["command"],
+            "command": saved["command"],
             "problem": ", ".join(dict.fromkeys(problems)),
             "groups": groups,
             "skipped": skipped,
             "failed": failed,
             "runs_with_warnings": sum(bool(row["note"]) for row in self._with_status("finished")),
+            "band": choose_band(saved.get("band", "auto"), groups[0]["seeds"]),
         }
+        document |= {"warnings": saved["warnings"]} if saved.get("warnings") else {}
+        document |= {"methods": plain(to_save(methods))} if methods else {}
         with self._writing():
+            if methods and saved["command"]:
+                with replacing(self.folder.path / METHODS_FILE) as file:
+                    file.write(methods_as_toml(methods))
             with replacing(self.folder.table.with_suffix(".tex")) as file:
                 file.write(tabulate(document).latex())
             write_json(self.folder.summary, document)
@@ -182,6 +213,8 @@ def columns_of(cells: Iterable[Mapping[str, Any]]) -> list[str]:
 
 def _options(cell: Mapping[str, Any]) -> Row:
     given = {name: value for name, value in cell.items() if name.partition(".")[0] in SWEEPABLE}
+    if "label" in cell:
+        given |= {"algorithm": cell["label"], "method": cell["algorithm"]}
     return {name: getattr(Settings, name) for name in (*AXES, "problem")} | given
 
 
@@ -198,18 +231,29 @@ def row_of(cell: Mapping[str, Any], outcome: Outcome, run: str) -> Row:
     return row | {"run": run, "note": "; ".join(outcome["warnings"])}
 
 
-def summarise(rows: Sequence[Row], varying: Sequence[str]) -> list[dict[str, Any]]:
+def summarise(
+    rows: Sequence[Row], varying: Sequence[str], methods: Methods | None = None
+) -> list[dict[str, Any]]:
     """Return a group for each choice of the options that vary, other than horizon and seed.
+
+    `varying` are those that vary for all. An option that a labelled method has for itself is among
+    its groups' options only if it has several values there.
 
     Where one seed failed the others are left out too, since a mean of the survivors would flatter.
     """
-    names = [name for name in dict.fromkeys([*varying, "algorithm"]) if name not in AXES[-2:]]
-    unseeded = [name for name in varying if name != "seed"]
-    cells = _grouped(rows, lambda row: repr([row[name] for name in unseeded]))
+
+    def choice(row: Row) -> Row:
+        own = (methods or {}).get(row["algorithm"], {})
+        shared = (name for name in varying if name == "algorithm" or name not in own)
+        names = [*shared, "algorithm", *several(own)]
+        return {name: row[name] for name in names if name not in AXES[-2:]}
+
+    # A run that did not finish has the horizon that was asked for, which may be None.
+    cells = _grouped(rows, lambda row: repr([choice(row), "rounds" in varying and row["rounds"]]))
     whole = (cell for cell in cells.values() if all(row["status"] == "finished" for row in cell))
-    by_options = _grouped(itertools.chain(*whole), lambda row: repr([row[name] for name in names]))
-    choices = [{name: members[0][name] for name in names} for members in by_options.values()]
-    groups, naming = [], Names(choices)
+    by_options = _grouped(itertools.chain(*whole), lambda row: repr(choice(row)))
+    choices = [choice(members[0]) for members in by_options.values()]
+    groups, naming = [], Names(choices, labelled=bool(methods))
     for options, members in zip(choices, by_options.values(), strict=True):
         by_horizon = sorted(_grouped(members, lambda row: row["rounds"]).items())
         by_seed = list(_grouped(members, lambda row: row["seed"]).values())

@@ -2,27 +2,40 @@
 
 In that form every option that may be an axis has a list of checked values, and the others have
 their one value. An object from Python is replaced by a name, and kept apart under that name.
+Labelled methods make `algorithm` a dictionary, which has each label's own options in that same
+form. Its `algorithm` is one of them.
 """
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import numbers
 import os
 import re
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from mpi_dopbc.errors import InputError
+from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.results.report.bands import read_band
 from mpi_dopbc.runner.job import OBJECT_OPTIONS, PARAMETERS
 from mpi_dopbc.settings import MAPPINGS, OPTIONS, flag, read_options
-from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
-from mpi_dopbc.validators import can_be_saved, either, read_pair_lists, read_value, whole
+from mpi_dopbc.studies.comparison import AXES, OWN_OPTIONS, SWEEPABLE
+from mpi_dopbc.validators import (
+    can_be_saved,
+    either,
+    read_pair_lists,
+    read_pairs,
+    read_value,
+    whole,
+)
 
 GridOptions = dict[str, Any]
+Axes = dict[str, list[Any]]
+Methods = Mapping[str, Axes]  # by label
 Objects = dict[str, dict[str, Any]]  # by option, and then by the name that stands for each
 
 _SWITCH_WORDS = {"on": True, "true": True, "off": False, "false": False}
@@ -47,6 +60,9 @@ def from_flags(options: Mapping[str, Any]) -> GridOptions:
 def from_file(options: Mapping[str, Any]) -> GridOptions:
     """Read a TOML file. In a table such as `[param]` a list is one value, as for a single run."""
     given = {key.replace("-", "_"): value for key, value in options.items()}
+    if isinstance(given.get("algorithm"), Mapping):
+        methods = _labelled(given.pop("algorithm"), from_file)
+        return from_file(given) | {"algorithm": methods}
     for name in given.keys() & AXES:
         given[name] = _split_at_commas(name, _listed(given[name]))
     return _read(given)
@@ -55,18 +71,117 @@ def from_file(options: Mapping[str, Any]) -> GridOptions:
 def from_python(options: Mapping[str, Any]) -> tuple[GridOptions, Objects]:
     """Read the arguments of `compare`."""
     given = {name: value for name, value in options.items() if value is not None}
-    axes: dict[str, list[Any]] = {}
-    objects: Objects = {}
-    for name, value in list(given.items()):
+    methods = {}
+    if isinstance(given.get("algorithm"), Mapping):
+        methods = _labelled(given.pop("algorithm"), _from_arguments)
+    shared = _from_arguments(given)
+    objects = _set_objects_apart([shared, *methods.values()])
+    for label, own in methods.items():
+        with naming_method(label):
+            methods[label] = _all_checked(own)
+    return _all_checked(shared) | ({"algorithm": methods} if methods else {}), objects
+
+
+def from_saved(saved: Mapping[str, Any]) -> GridOptions:
+    """Read the options of a `grid.json`, in which every file has its full path."""
+    options: GridOptions = {}
+    for name, value in read_options(saved["fixed"]).items():
+        if name in MAPPINGS:
+            options |= {f"{name}.{key}": [item] for key, item in value.items()}
+        else:
+            options[name] = [value] if name in SWEEPABLE else value
+    options |= _all_checked(read_pairs(saved["axes"]))
+    methods = {one: _all_checked(read_pairs(own)) for one, own in saved.get("methods", {}).items()}
+    return options | ({"algorithm": methods} if methods else {})
+
+
+@contextlib.contextmanager
+def naming_method(label: str) -> Iterator[None]:
+    """Make a complaint say which of the labelled methods it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"the method {label!r}: {error}") from None
+
+
+def _labelled(
+    methods: Mapping[Any, Any], read: Callable[[Mapping[str, Any]], GridOptions]
+) -> dict[str, Axes]:
+    """Return each label's own options, as `read` reads them."""
+    if not methods:
+        raise InputError("--algorithm needs at least one value")
+    found = {}
+    for label, method in methods.items():
+        if not (isinstance(label, str) and label.strip() and label.isprintable()):
+            raise InputError(f"a method's label must be one line of text, not {label!r}")
+        with naming_method(label):
+            found[label] = read(_own_options(label, method))
+            if len(found[label]["algorithm"]) > 1:
+                raise InputError("a label stands for one algorithm; give each its own")
+    return found
+
+
+def _own_options(label: str, method: Any) -> dict[str, Any]:
+    """Read an algorithm, a pair of one and its options, or a table with the key `method`."""
+    algorithm, options = method, {}
+    if isinstance(method, Mapping):
+        options = dict(method)
+        algorithm = options.pop("method", label)
+    elif isinstance(method, tuple | list) and len(method) == 2 and isinstance(method[1], Mapping):
+        algorithm, options = method
+    if not isinstance(algorithm, str | os.PathLike | type):
+        raise InputError(
+            "it must be an algorithm's name or class, or a pair of that and a dictionary of "
+            f"options, not {reprlib.repr(method)}"
+        )
+    own = {str(key).replace("-", "_"): value for key, value in options.items()}
+    for name in own:
+        if name == "algorithm":
+            raise InputError("its algorithm comes first in a pair, or under `method` in a table")
+        if name in OWN_OPTIONS:
+            continue
+        if name not in (*OPTIONS, "graph", "jobs", "band"):
+            raise unknown("option", name, {*OWN_OPTIONS, "method"} - {"algorithm"})
+        raise InputError(
+            f"{name} cannot be one method's own, since all must face the same problems, networks "
+            "and seeds, and be measured alike; give it for the whole comparison"
+        )
+    return {"algorithm": algorithm} | own
+
+
+def _from_arguments(options: Mapping[str, Any]) -> GridOptions:
+    """Give each axis its list of values, which are not checked yet since some may be objects."""
+    given, axes = dict(options), {}
+    for name, value in options.items():
         if name in PARAMETERS and isinstance(value, Mapping):
             for key, item in read_options({name: given.pop(name)})[name].items():
                 axes[f"{name}.{key}"] = _listed(item)
         elif name in SWEEPABLE and name not in MAPPINGS:
             axes[name] = _values(name, given.pop(name))
-    for name, values in axes.items():
-        axes[name], found = _named(name, values)
+    return _read({name: value for name, value in given.items() if value is not None}) | axes
+
+
+def _set_objects_apart(parts: list[GridOptions]) -> Objects:
+    """Put names in the places of the objects. An object has the same name in all the parts."""
+    objects: Objects = {}
+    for name in dict.fromkeys(name for part in parts for name in part if may_be_axis(name)):
+        having = [part for part in parts if name in part]
+        values, found = _named(name, [value for part in having for value in part[name]])
+        for part in having:
+            part[name], values = values[: len(part[name])], values[len(part[name]) :]
         objects |= {name: found} if found else {}
-    return _read(given) | {name: _checked(name, values) for name, values in axes.items()}, objects
+    return objects
+
+
+def may_be_axis(name: str) -> bool:
+    return name.partition(".")[0] in SWEEPABLE
+
+
+def _all_checked(options: GridOptions) -> GridOptions:
+    return {
+        name: _checked(name, value) if may_be_axis(name) else value
+        for name, value in options.items()
+    }
 
 
 def _read(options: Mapping[str, Any]) -> GridOptions:
@@ -74,6 +189,8 @@ def _read(options: Mapping[str, Any]) -> GridOptions:
     for name, value in options.items():
         if name == "jobs":
             checked[name] = read_value("--jobs", value, either("auto", whole(1)))
+        elif name == "band":
+            checked[name] = read_band(value)
         elif name in MAPPINGS:
             for key, values in _by_key(name, value).items():
                 checked[f"{name}.{key}"] = _checked(f"{name}.{key}", values)
@@ -153,7 +270,7 @@ def _named(option: str, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
 
 def _is_object(option: str, value: Any) -> bool:
     if "." in option:
-        return not can_be_saved(value)
+        return option.partition(".")[0] in PARAMETERS and not can_be_saved(value)
     return option in OBJECT_OPTIONS and not isinstance(value, str | os.PathLike | None)
 
 

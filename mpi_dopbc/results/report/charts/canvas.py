@@ -9,7 +9,7 @@ import contextlib
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -20,8 +20,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-
-from mpi_dopbc.arrays import Floats
 
 COLUMN, PAGE = 3.5, 7.16  # inches: one column of a two-column paper, and both
 
@@ -71,6 +69,8 @@ _MINUS = str.maketrans("-", "\N{MINUS SIGN}")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _WIDE = 20  # the ratio of sizes from which a linear scale hides the small ones
 _WIDEST = 1e4  # the ratio that a scale through zero shows on each side
+_FEWEST_TICKS, _MOST_TICKS = 4, 7  # on a log scale
+_ROUND_DIGITS = ((1,), (1, 3), (1, 2, 5), (1, 2, 3, 5, 7))  # of its ticks, from the roundest
 
 
 class PaperFigure(Figure):
@@ -132,31 +132,63 @@ def linear(axis: Axis, text_of: Formatter = number, *, whole: bool = False, tick
     _set_ticks(axis, locator, text_of)
 
 
-def fitting(axes: Axes, which: Which, values: ArrayLike, text_of: Formatter = number) -> None:
+def fitting(
+    axes: Axes, which: Which, values: ArrayLike, text_of: Formatter = number, across_zero: float = 0
+) -> None:
     """Use a linear scale unless the values differ widely in size.
 
     Then use a log scale, which is linear around zero if a value is not positive.
+    `across_zero` is the length of the longest bar that reaches zero, which would be drawn far too
+    long if much of it lay in the logarithmic part.
     """
     axis, points = getattr(axes, f"{which}axis"), np.asarray(values, dtype=float)
     sizes = np.abs(points[np.isfinite(points) & (points != 0)])
     if not len(sizes) or sizes.max() < _WIDE * sizes.min():
         linear(axis, text_of, whole=not len(sizes))
-    elif np.nanmin(points) > 0:
-        logarithmic(axes, which, sizes, text_of)
+    elif np.nanmin(points) > 0 and not across_zero:
+        logarithmic(axes, which, text_of)
     else:
-        threshold = 10.0 ** math.floor(math.log10(max(sizes.min(), sizes.max() / _WIDEST)))
-        getattr(axes, f"set_{which}scale")("symlog", linthresh=threshold)
-        axis.set_label_text(f"{axis.get_label_text()}\nlog scale beyond ±{text_of(threshold)}")
-        _set_ticks(axis, ticker.SymmetricalLogLocator(linthresh=threshold, base=10), text_of)
+        through_zero(axes, which, max(sizes.min(), sizes.max() / _WIDEST, across_zero), text_of)
 
 
-def logarithmic(axes: Axes, which: Which, values: Floats, text_of: Formatter = number) -> None:
+def through_zero(axes: Axes, which: Which, least: float, text_of: Formatter = number) -> None:
+    """Use a scale that is logarithmic for sizes from `least` on, and linear around zero."""
+    axis, threshold = getattr(axes, f"{which}axis"), 10.0 ** math.floor(math.log10(least))
+    getattr(axes, f"set_{which}scale")("symlog", linthresh=threshold)
+    axis.set_label_text(f"{axis.get_label_text()}\nlog scale beyond ±{text_of(threshold)}")
+    _set_ticks(axis, ticker.SymmetricalLogLocator(linthresh=threshold, base=10), text_of)
+
+
+def logarithmic(axes: Axes, which: Which, text_of: Formatter = number) -> None:
     axes.set(**{f"{which}scale": "log"})
-    ratio = values.max() / values.min() if which == "y" else math.inf
-    locator: ticker.Locator = ticker.LogLocator(subs=(1, 2, 5) if ratio < 100 else (1,), numticks=7)
-    if ratio < 5:  # which may hold only one of those ticks
-        locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
-    _set_ticks(getattr(axes, f"{which}axis"), locator, text_of)
+    _set_ticks(getattr(axes, f"{which}axis"), _LogTicks(), text_of)
+
+
+class _LogTicks(ticker.Locator):
+    """The roundest numbers of which enough are in view, whatever limits the axis is given later."""
+
+    def __call__(self) -> Sequence[float]:
+        assert self.axis
+        return self.tick_values(*self.axis.get_view_interval())
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        low, high = sorted((vmin, vmax))
+        powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+        for digits in _ROUND_DIGITS:
+            every = (float(f"{digit}e{power}") for power in powers for digit in digits)
+            ticks = [tick for tick in every if low <= tick <= high]
+            if len(ticks) >= _FEWEST_TICKS:
+                break
+        else:  # the limits are so close that the scale is nearly linear
+            even = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=_FEWEST_TICKS)
+            ticks = [tick for tick in even.tick_values(low, high) if low <= tick <= high]
+        return ticks[:: math.ceil(len(ticks) / _MOST_TICKS) or 1]
+
+    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
+        """Widen the limits around a single value by a factor, so that they stay positive."""
+        if not 0 < min(v0, v1) <= max(v0, v1) < math.inf:
+            return 1.0, 10.0
+        return (v0 / 2, v1 * 2) if math.isclose(v0, v1) else (v0, v1)
 
 
 def _set_ticks(axis: Axis, locator: ticker.Locator, text_of: Formatter) -> None:

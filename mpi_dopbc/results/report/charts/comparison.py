@@ -17,18 +17,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.results.measures import MEASURES, RUNNING, Shown, shown_in
+from mpi_dopbc.results.report.bands import Band
 from mpi_dopbc.results.report.charts import canvas
 from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, PAGE, PALETTE, printable
-from mpi_dopbc.results.report.reading import Comparison, Curves, half_width
+from mpi_dopbc.results.report.reading import Comparison, Curves
 from mpi_dopbc.results.report.table import Names, Record
 from mpi_dopbc.wording import duration, size
 
 _MARKERS = "os^DvPX<>*ph"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.3, 1, 1.3)))
 _HOLLOW = {"markersize": 4.5, "markeredgewidth": 0.9, "fillstyle": "none"}  # none hides another
+_SHADE: dict[str, Any] = {"alpha": 0.16, "linewidth": 0}  # of a band
 _LETTERS_AN_INCH = 17
 _MARK_LETTERS = 9  # that the line and the gap before an entry are worth
 
@@ -94,19 +97,23 @@ class Key:
         pair = self.line_of(group)
         return self._styles[pair] | {"label": printable(" ".join(pair).strip(), 80)}
 
-    def add_to(self, figure: Figure, guide: str | None = None) -> None:
+    def add_to(self, figure: Figure, guide: str | None, band: str | None) -> None:
         """Put the legend above the panels, and make the figure taller by as much."""
         entries = self._entries | ({guide: GUIDE} if guide else {})
+        handles: list[Line2D | Patch] = [Line2D([], [], **style) for style in entries.values()]
         labels, width = [printable(label, 44) for label in entries], figure.get_figwidth()
+        if band:  # so that a saved figure says it too, which has no caption
+            handles.append(Patch(color=canvas.INK, **_SHADE))
+            labels.append(band)
         lengths = [len(label) + _MARK_LETTERS for label in labels]
         for rows in range(1, len(labels) + 1):
             columns = [max(lengths[first : first + rows]) for first in range(0, len(labels), rows)]
             if sum(columns) <= _LETTERS_AN_INCH * width and not _uneven(len(labels), rows):
                 break
-        handles = [Line2D([], [], **style) for style in entries.values()]
-        figure.legend(
-            handles, labels, loc="outside upper center", ncols=len(columns), handlelength=2.8
-        )
+        place: dict[str, Any] = {"loc": "outside upper center", "ncols": len(columns)}
+        legend = figure.legend(handles, ["-"] * len(labels), handlelength=2.8, **place)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set_text(label)  # only now, since Matplotlib may drop a label that begins with _
         figure.set_figheight(figure.get_figheight() + 0.1 + 0.15 * rows)
 
 
@@ -132,6 +139,7 @@ class Chart:
     key: Key | None
     height: float = 2.2  # inches, of a row
     guide: str | None = None  # the label of the dashed guide, if there is one
+    band: str | None = None  # that of the bands or bars
 
     def whole(self) -> Figure:
         """Return one figure with all the panels."""
@@ -152,7 +160,7 @@ class Chart:
                 if title:
                     axes.set_title(printable(title, 40), size=8)
         if self.key:
-            self.key.add_to(figure, self.guide)
+            self.key.add_to(figure, self.guide, self.band)
         return figure
 
 
@@ -164,6 +172,8 @@ def sweep_name(option: str) -> str:
 def plan(comparison: Comparison) -> dict[str, Chart]:
     """Return the charts by name. None is drawn yet."""
     drawn, names = comparison.groups[:MOST_DRAWN], comparison.names
+    band = comparison.band
+    spread = band.label if band.seeds > 1 else None
     key, by_problem = Key(drawn, names, ["problem"]), defaultdict(list)
     for group in drawn:
         problem = group["options"].get("problem")
@@ -182,7 +192,7 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
     def curves(along: str, some: list[Record], measure: str) -> Panel | None:
         lines = [(group, comparison.curves_of(group)) for group in some]
         lines = [line for line in lines if _is_drawn(line[1], along, measure)]
-        panel = partial(_draw_bands, lines=lines, key=key, along=along, measure=measure)
+        panel = partial(_draw_bands, lines=lines, key=key, band=band, along=along, measure=measure)
         return panel if lines else None
 
     def totals(draw: Callable[..., None], key: Key, some: list[Record], measure: str) -> Panel:
@@ -191,16 +201,21 @@ def plan(comparison: Comparison) -> dict[str, Chart]:
     def sweep(option: str, key: Key, some: list[Record], measure: str) -> Panel | None:
         if "." in option and all(group["options"].get(option) is None for group in some):
             return None  # this problem does not take the key
-        return totals(partial(_draw_sweep, names=names, option=option), key, some, measure)
+        return totals(
+            partial(_draw_sweep, comparison=comparison, option=option), key, some, measure
+        )
 
     shown = [one.name for one in shown_in(Shown.CHARTS) if comparison.shows(one.name)]
     outcomes = shown if "regret" in shown else ["cost", *shown]
-    charts = {name: Chart(rows(partial(curves, x), shown), key) for name, x in _CURVES.items()}
+    charts = {
+        name: Chart(rows(partial(curves, x), shown), key, band=spread)
+        for name, x in _CURVES.items()
+    }
     for option in comparison.swept:
         if option != "problem":
             others = Key(drawn, names, ["problem", option])
             charts[sweep_name(option)] = Chart(
-                rows(partial(sweep, option, others), outcomes), others
+                rows(partial(sweep, option, others), outcomes), others, band=spread
             )
     if any(len(group["horizons"]) > 1 for group in drawn):
         growing = list(filter(comparison.shows, RUNNING))
@@ -222,9 +237,14 @@ def _is_drawn(seeds: Sequence[Curves], along: str, measure: str) -> bool:
 
 
 def _draw_bands(
-    axes: Axes, lines: Sequence[tuple[Record, Sequence[Curves]]], key: Key, along: str, measure: str
+    axes: Axes,
+    lines: Sequence[tuple[Record, Sequence[Curves]]],
+    key: Key,
+    band: Band,
+    along: str,
+    measure: str,
 ) -> None:
-    """Draw each group's mean curve against `along`, with a 95% band over its seeds.
+    """Draw each group's mean curve against `along`, with the band of its seeds.
 
     A running total is divided by t.
     """
@@ -233,24 +253,22 @@ def _draw_bands(
         t, style = seeds[0]["round"], key.style(group)
         x = np.mean([one[along] for one in seeds], axis=0)
         values = np.array([one[measure] for one in seeds]) / (t if measure in RUNNING else 1)
-        mean, half = values.mean(axis=0), np.zeros(len(t))
+        mean, (low, high) = values.mean(axis=0), band.edges(values)
         if len(seeds) > 1:
-            half = half_width(values.std(axis=0, ddof=1), len(seeds))
-            band = mean - half, mean + half
-            axes.fill_between(x, *band, color=style["color"], alpha=0.16, linewidth=0)
+            axes.fill_between(x, low, high, color=style["color"], **_SHADE)
         gap = max(1, len(t) // _MARKS)  # and each curve's marks begin elsewhere
         axes.plot(x, mean, markevery=(gap * (place + 1) // (len(lines) + 1), gap), **style)
         later = t >= _START * t[-1]
         starts.append(x[later & (x > 0)][0])
         ends.append(x[-1])
         means.append(mean[later])
-        edges += [(mean - half)[later], (mean + half)[later]]
+        edges += [low[later], high[later]]
     label, say = _ALONG[along]
     axes.set(
         xlabel=label, ylabel=MEASURES[measure].label + " / t" * (measure in RUNNING), xmargin=0.01
     )
     if max(ends) > 10 * min(ends):
-        canvas.logarithmic(axes, "x", np.array(ends), say)
+        canvas.logarithmic(axes, "x", say)
         axes.set_xlim(min(starts) / 1.1, 1.1 * max(ends))
     else:
         canvas.linear(axes.xaxis, say, whole=along == "round", ticks=5)
@@ -258,11 +276,18 @@ def _draw_bands(
 
 
 def _fit_height(axes: Axes, means: Floats, edges: Floats) -> None:
-    """Use a log scale if the means are positive and far apart. A band may then run off below."""
+    """Fit all of the bands. Use a log scale if the means are positive and far apart.
+
+    It is linear around zero if a band reaches far below the means.
+    """
     if means.min() > 0 and means.max() > 10 * means.min():
-        low, high = max(edges.min(), means.min() / 2) / 1.15, 1.15 * edges.max()
-        canvas.logarithmic(axes, "y", np.array([low, high]))
-        axes.set_ylim(low, high)
+        if edges.min() > means.min() / 10:
+            canvas.logarithmic(axes, "y")
+        else:
+            canvas.through_zero(axes, "y", means.min())
+        scale = axes.yaxis.get_transform()
+        ends = scale.transform(np.array([edges.min(), edges.max()]))
+        axes.set_ylim(*scale.inverted().transform(ends + np.ptp(ends) * np.array([-0.03, 0.03])))
         return
     canvas.linear(axes.yaxis, whole=not edges.any())
     if margin := 0.05 * np.ptp(edges):
@@ -272,12 +297,19 @@ def _fit_height(axes: Axes, means: Floats, edges: Floats) -> None:
 
 
 def _draw_sweep(
-    axes: Axes, groups: Sequence[Record], key: Key, names: Names, option: str, measure: str
+    axes: Axes,
+    groups: Sequence[Record],
+    key: Key,
+    comparison: Comparison,
+    option: str,
+    measure: str,
 ) -> None:
-    """Draw a line for each choice of the other options, with 95% intervals as bars.
+    """Draw a line for each choice of the other options, with the seeds' spread as bars.
 
-    An algorithm that does not take a swept `--set` key has one outcome, and so a level line.
+    An algorithm that does not take a swept `--set` key has one outcome, and so a level line. So
+    does a labelled method with its own value of the option.
     """
+    names = comparison.names
     if any(len(group["horizons"]) > 1 for group in groups):  # some may have failed at the longest
         longest = max(group["horizons"][-1]["rounds"] for group in groups)
         groups = [group for group in groups if group["horizons"][-1]["rounds"] == longest]
@@ -287,7 +319,8 @@ def _draw_sweep(
     level = [
         line
         for line in lines.values()
-        if "." in option and len(line) == 1 and line[0]["options"].get(option) is None
+        if option not in line[0]["options"]
+        or ("." in option and len(line) == 1 and line[0]["options"][option] is None)
     ]
     swept = [line for line in lines.values() if line not in level]
     values = [group["options"].get(option) for line in swept for group in line]
@@ -301,35 +334,32 @@ def _draw_sweep(
             x = np.array([labels.index(names.value(option, value)) + aside for value in own])
             style["linestyle"] = ""
         order = np.argsort(x)
-        mean, half = _outcomes(line, measure)[:, order]
+        mean, low, high = _outcomes(comparison, line, measure)[:, order]
         axes.plot(x[order], mean, **style)
-        if half.any():
+        if (high > low).any():
             bars = {"ecolor": style["color"], "elinewidth": 0.7, "capsize": 2, "capthick": 0.7}
-            axes.errorbar(x[order], mean, half, fmt="none", **bars)
+            axes.errorbar(x[order], (low + high) / 2, (high - low) / 2, fmt="none", **bars)
     for line in level:
-        [mean], [half] = _outcomes(line, measure)
+        mean, low, high = _outcomes(comparison, line, measure)[:, 0]
         if np.isfinite(mean):
             style = key.style(line[0]) | {"marker": ""}
             axes.axhline(mean, **style)
-            axes.axhspan(mean - half, mean + half, color=style["color"], alpha=0.16, linewidth=0)
+            axes.axhspan(low, high, color=style["color"], **_SHADE)
     name = names.option(option).replace("_", " ")
     axes.set(xlabel=printable(name, 40), ylabel=MEASURES[measure].axis_label(), xmargin=0.08)
-    canvas.fitting(axes, "y", _outcomes(groups, measure)[0])
+    means, lows, highs = _outcomes(comparison, groups, measure)
+    across_zero = (highs - lows)[(lows <= 0) & (highs >= 0)].max(initial=0)
+    canvas.fitting(axes, "y", means, across_zero=across_zero)
     if numeric and values:
         _numbers_along(axes, np.unique(values).astype(float))
     else:
         _names_along(axes, labels)
 
 
-def _outcomes(groups: Sequence[Record], measure: str) -> Floats:
-    """Return the means at the longest horizon, and below them the halves of their intervals."""
-    outcomes = []
-    for group in groups:
-        last = group["horizons"][-1]
-        spread = last["spread"].get(measure)
-        half = half_width(spread, len(last["runs"])) if spread else 0.0
-        outcomes.append((last.get(measure), half))
-    return np.array(outcomes, dtype=float).T
+def _outcomes(comparison: Comparison, groups: Sequence[Record], measure: str) -> Floats:
+    """Return three rows: the means at the longest horizon, and the two ends of their bars."""
+    totals = [comparison.totals_of(group, measure) for group in groups]
+    return np.array([(seeds.mean(), *comparison.band.edges(seeds)) for seeds in totals]).T
 
 
 def _numbers_along(axes: Axes, values: Floats) -> None:
@@ -359,10 +389,10 @@ def _draw_growth(axes: Axes, groups: Sequence[Record], key: Key, measure: str) -
     if len(values) and values.min() > 0:
         t = horizons[[0, -1]]
         axes.plot(t, _geometric_mean(values) * np.sqrt(t / _geometric_mean(t)), **GUIDE)
-        canvas.logarithmic(axes, "y", values)
+        canvas.logarithmic(axes, "y")
     else:
         canvas.fitting(axes, "y", values)
-    canvas.logarithmic(axes, "x", horizons)
+    canvas.logarithmic(axes, "x")
     axes.set_xticks(horizons[:: math.ceil(len(horizons) / _MOST_HORIZONS)])
 
 

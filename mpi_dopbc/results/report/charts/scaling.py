@@ -32,7 +32,6 @@ def draw(series: Series) -> dict[str, Figure]:
 
 def _times(series: Series) -> Figure:
     figure, axes = panel(COLUMN, _HEIGHT, ylabel="time a round")
-    shown = []
     for kind, rows in series.items():
         ranks, median, least, most, efficiency = np.array(
             [[row[name] for row in rows] for name in _TIME_COLUMNS]
@@ -40,9 +39,8 @@ def _times(series: Series) -> Figure:
         _line(axes, kind, rows, "round_seconds")
         axes.vlines(ranks, least, most, color=_LINES[kind][0], linewidth=0.8)
         axes.plot(ranks, median * efficiency, **GUIDE)
-        shown += [least, most, median * efficiency]
     axes.plot([], [], label="ideal", **GUIDE)
-    canvas.logarithmic(axes, "y", np.concatenate(shown), duration)
+    canvas.logarithmic(axes, "y", duration)
     _over_ranks(axes, series)
     return figure
 
