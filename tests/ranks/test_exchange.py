@@ -41,7 +41,9 @@ def every_way(comm, folder, **options):
     + [({"algorithm": ROWS}, ALL_FAULTS | {"exchanges": 2})],
     ids=lambda options: "-".join(options),
 )
-def test_dopbc_built_in_plain_and_vectorised_follow_the_transcription(comm, tmp_path, method, faults):
+def test_dopbc_built_in_plain_and_vectorised_follow_the_transcription(
+    comm, tmp_path, method, faults
+):
     results, network = every_way(comm, tmp_path, **method, **faults), Network(LOPSIDED, **faults)
     expected = plain.dopbc(GAME, network, 10)
     assert results[-1].summary["timing"]["launches"] == 3

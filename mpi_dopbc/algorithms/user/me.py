@@ -57,7 +57,7 @@ class Me:
     dimension: int
     constraints: int
     block: Any
-    set: ActionSet
+    set: Any
     joint_set: ActionSet
     in_neighbours: Any
     out_neighbours: Any
@@ -102,9 +102,10 @@ class OwnSets(ActionSet):
     """
 
     def __init__(self, model: Model, agents: Ints) -> None:
-        sets = [model.sets[agent] for agent in agents]
+        self.sets = sets = [model.sets[agent] for agent in agents]
         self._product, self._sizes = Product(*sets), model.sizes[agents]
         self._shared = sets[0] if model.form is ProblemForm.COMMON else None
+        self.dimension = model.dimension  # of a joint point
         are_equal = model.sizes.min() == model.sizes.max()
         self.shape = (len(agents), sets[0].size) if are_equal else (self._product.size,)
         self.centre, self.lower, self.upper = (

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpi_dopbc.algorithms.user.me import Me
+from mpi_dopbc.algorithms.user.me import Me, OwnSets
 from mpi_dopbc.arrays import Flags, Floats
 from mpi_dopbc.errors import listing
 from mpi_dopbc.problems.model import Selection
+from mpi_dopbc.problems.sets import ActionSet
 
 
 class ReturnError(Exception):
@@ -70,23 +71,23 @@ def as_action(returned: Any, me: Me) -> Floats:
         action = action.reshape(1)
     miss = me.set.project(action) - action
     if miss.dot(miss) != 0:
-        _check_distance(action, miss, me.set.diameter)
+        _check_distance(action, miss, me.set)
     return action
 
 
-def as_actions(returned: Any, me: Me, own: Selection, asleep: Flags | None) -> Floats:
+def as_actions(returned: Any, sets: OwnSets, own: Selection, asleep: Flags | None) -> Floats:
     """Return a vectorised agent's actions, one after another. Those of sleepers do not count."""
-    actions, shape = _as_numbers(returned, "biuf").astype(float, copy=False), me.set.lower.shape
+    actions, shape = _as_numbers(returned, "biuf").astype(float, copy=False), sets.shape
     if actions.shape not in (shape, own.rows.shape):
-        raise _wrong_shape(actions, shape, actions.shape == (own.points, me.dimension))
+        raise _wrong_shape(actions, shape, actions.shape[1:] == (sets.dimension,))
     actions = actions.ravel()
-    misses = me.set.project(actions.reshape(shape)).ravel() - actions
+    misses = sets.project(actions.reshape(shape)).ravel() - actions
     if misses.dot(misses) != 0:
         is_rounding = np.abs(misses) <= 1e-12 * np.abs(actions)
         for row in dict.fromkeys(own.rows[~is_rounding].tolist()):
             if asleep is None or not asleep[row]:
                 entries = own.rows == row
-                _check_distance(actions[entries], misses[entries], me.set.diameter[row], row)  # type: ignore[index]
+                _check_distance(actions[entries], misses[entries], sets.sets[row], row)
     return actions
 
 
@@ -95,11 +96,13 @@ def _wrong_shape(action: Floats, shape: tuple[int, ...], is_joint: bool) -> Retu
     return ReturnError(f"returned an action of shape {action.shape}, not {shape}{remedy}")
 
 
-def _check_distance(action: Floats, miss: Floats, diameter: float, row: int | None = None) -> None:
+def _check_distance(
+    action: Floats, miss: Floats, own_set: ActionSet, row: int | None = None
+) -> None:
     if not np.isfinite(action).all():
         raise ReturnError("returned an action that is NaN or infinite", row)
     # An average of points of the set, or one in float32, may lie outside by its rounding.
-    allowed = 1e-6 * np.abs(action).max() + 1e-12 * (diameter if diameter < math.inf else 1)
+    allowed = 1e-6 * np.abs(action).max() + 1e-12 * own_set.bounded().diameter
     if (distance := math.sqrt(miss.dot(miss))) > allowed:
         raise ReturnError(
             f"returned an action that is outside the agent's set, by {distance:.3g}; "

@@ -51,7 +51,7 @@ class VectorisedAgents(AgentBatch):
         self._me = me = introductions.of_all()
         self._mixer = Mixer(near, introductions.schedule, context.exchanges)
         self._evaluator = Evaluator(
-            self.model, near.agents, me.set.lower.shape, vectorised=True, bandit=recipe.kind.bandit
+            self.model, near.agents, me.set.shape, vectorised=True, bandit=recipe.kind.bandit
         )
         self.instance = Instance(recipe, me, None)
         self.agent = agent = self.instance.agent
@@ -82,7 +82,7 @@ class VectorisedAgents(AgentBatch):
     def act(self, t: int, inbox: list[TableArrival]) -> Floats:
         try:
             returned = self.agent.act(t, VectorisedInbox(self._mixer, self._sent, inbox))
-            return as_actions(returned, self._me, self.own, self._asleep)
+            return as_actions(returned, self._me.set, self.own, self._asleep)
         except (Exception, SystemExit) as error:
             raise self.instance.failure("act", error) from error
 
