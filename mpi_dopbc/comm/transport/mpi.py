@@ -9,7 +9,6 @@ import contextlib
 import itertools
 import math
 import pickle
-import socket
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -21,7 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mpi_dopbc.arrays import Bytes, Ints
-from mpi_dopbc.comm.transport.threads import usable_cores
+from mpi_dopbc.comm.transport.machine import Sharing
 from mpi_dopbc.comm.transport.watch import Watch
 from mpi_dopbc.comm.transport.world import Buffers, Channel, Records, T, Tagged, World
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
@@ -46,10 +45,9 @@ class MpiWorld(World):
         self._agreed: BaseException | None = None  # an error that every rank raises
         self._mergers: dict[Any, tuple[Any, Any]] = {}  # a datatype and an operation
 
-        places = list(self.collect([(socket.gethostname(), usable_cores())]))
-        self.hosts, crowding = self._share(_hosts_and_crowding(places))
-        self.crowding = max(crowding.values())
-        self._watch.yielding = crowding[self.hosts[self.rank]] > 1
+        places = list(self.collect([self._place]))
+        self._take(self._share(Sharing.of(places) if self.rank == 0 else self.sharing))
+        self._watch.yielding = self.rank in self.sharing.crowded
 
     def channel(self, send: Buffers, receive: Buffers) -> Channel:
         for peer, buffer in send.items():
@@ -266,12 +264,3 @@ def _pieces(sizes: Ints) -> Iterator[tuple[int, list[int]]]:
 
 def _pack(item: object) -> Any:
     return np.frombuffer(bytearray(pickle.dumps(item, pickle.HIGHEST_PROTOCOL)), np.uint8)
-
-
-def _hosts_and_crowding(places: list[tuple[str, set[int]]]) -> tuple[list[str], dict[str, float]]:
-    """Return each rank's host, and each host's number of ranks per core."""
-    hosts = [host for host, _ in places]
-    cores: dict[str, set[int]] = {}
-    for host, usable in places:
-        cores.setdefault(host, set()).update(usable)
-    return hosts, {host: ranks / len(cores[host]) for host, ranks in Counter(hosts).items()}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import socket
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 from numpy.typing import NDArray
 
 from mpi_dopbc.arrays import Floats
+from mpi_dopbc.comm.transport.machine import Sharing, cpu_model, describe, own_place
 from mpi_dopbc.settings import STALL_SECONDS
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ class Channel:
 
 
 class World:
-    """A world of one process, which needs no MPI. `MpiWorld` overrides every operation.
+    """A world of one process, which needs no MPI. `MpiWorld` overrides what needs it.
 
     All methods are collective, and "root" is rank 0.
     """
@@ -55,8 +55,20 @@ class World:
     def __init__(self) -> None:
         self.stall_seconds = STALL_SECONDS
         self.round: int | None = None  # None outside the rounds
-        self.hosts = [socket.gethostname()]  # by rank
-        self.crowding = 1.0  # the most ranks per core on any host
+        self._place = own_place()
+        self._take(Sharing.of([self._place]))
+
+    def _take(self, sharing: Sharing) -> None:
+        """Note what the ranks share. `Sharing` says what each of these is."""
+        self.sharing, self.quota = sharing, sharing.quota
+        self.hosts, self.machines = sharing.hosts, sharing.machines
+        self.crowding = sharing.crowding if self.size > 1 else max(1.0, sharing.crowding)
+
+    def describe(self) -> dict[str, Any]:
+        """Return on every rank the date, the job, the MPI library, the nodes and the bindings."""
+        found = list(self.collect([(self._place, cpu_model())]))
+        places, cpus = [place for place, _ in found], [cpu for _, cpu in found]
+        return self.on_root(lambda: describe(places, cpus, self.library))
 
     def channel(self, send: Buffers, receive: Buffers) -> Channel:
         """Open a channel whose `swap` sends and receives these buffers, by peer rank."""
