@@ -11,6 +11,7 @@ import contextlib
 import errno
 import os
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, cast
@@ -42,6 +43,12 @@ def users_output(arguments: argparse.Namespace) -> contextlib.AbstractContextMan
 
 def labelled(label: str, text: object) -> str:
     return f"  {label:<16}{text}"
+
+
+def wrapped(text: str, indent: int = 2) -> list[str]:
+    return textwrap.wrap(
+        text, 100, initial_indent=" " * indent, subsequent_indent=" " * (indent + 2)
+    )
 
 
 def results_line(folder: str) -> str:

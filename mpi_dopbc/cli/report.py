@@ -1,4 +1,4 @@
-"""Write report.html again from the files of a run or a comparison.
+"""Write report.html again from the files of a run, a comparison, `scale` or `bench`.
 
 examples:
   python -m mpi_dopbc report runs/my-run
@@ -18,7 +18,7 @@ from mpi_dopbc.comm.transport.world import World
 
 def configure(parser: Parser) -> None:
     parser.usage = "%(prog)s DIR [options]"
-    parser.add_argument("folder", metavar="DIR", type=Path, help="a run's or a comparison's folder")
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the folder of those files")
     parser.add_argument(
         "--figures",
         choices=("pdf", "svg", "png"),

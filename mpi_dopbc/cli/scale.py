@@ -16,16 +16,15 @@ from __future__ import annotations
 
 import argparse
 import logging
-import textwrap
 from collections.abc import Iterator
 from typing import Any
 
 from mpi_dopbc.cli import STOPPED
-from mpi_dopbc.cli.output import results_line, show, users_output
+from mpi_dopbc.cli.output import results_line, show, users_output, wrapped
 from mpi_dopbc.cli.parser import Parser, counts_in, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.progress import Stopper
-from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells
+from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells, doubts
 from mpi_dopbc.settings import DEFAULT_AGENTS, OPTIONS, Settings, flag
 from mpi_dopbc.studies.scaling import ScalingOptions, run_scaling
 from mpi_dopbc.validators import read_value, whole
@@ -81,10 +80,12 @@ def _read(arguments: argparse.Namespace) -> ScalingOptions:
         ranks=counts_in(arguments, "ranks"),
         kinds=[arguments.scaling] if arguments.scaling else KINDS,
         repeats=read_value("--repeats", arguments.repeats, whole(1)),
+        choose_method="algorithm" not in options,
     )
 
 
 def _lines(document: dict[str, Any]) -> Iterator[str]:
+    yield from wrapped(" ".join(doubts(document["rows"])), 0)
     yield (
         f"{document['algorithm']} on {document['problem']}, {document['topology']}, "
         f"{counted(document['rounds'], 'round')} a timing"
@@ -92,5 +93,5 @@ def _lines(document: dict[str, Any]) -> Iterator[str]:
     if rows := [[row["scaling"], *cells(row)] for row in document["rows"]]:
         yield from (f"  {line}" for line in columns([["", *HEADINGS], *rows], left=1))
     for caveat in caveats(document):
-        yield from textwrap.wrap(caveat, 100, initial_indent="  ", subsequent_indent="    ")
+        yield from wrapped(caveat)
     yield results_line(document["folder"])

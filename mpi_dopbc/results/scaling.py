@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mpi_dopbc.errors import InputError
-from mpi_dopbc.results.folder import Folder
-from mpi_dopbc.wording import duration
+from mpi_dopbc.results.timings import MOST_NOISE, TimingsFolder
+from mpi_dopbc.wording import counted, duration
 
 Row = dict[str, Any]
+Timed = tuple[int, int, Sequence["Timing"]]  # a number of ranks, their agents, and the repeats
 
 KINDS = ("strong", "weak")
 SHARES = ("compute", "neighbours", "environment")
+ENDS = ("", "_min", "_max")  # of the names of a column and of its two bounds
 _NUMBER = int | float
-COLUMNS = {
+FIRST_COLUMNS = {  # those that every release has written
     "scaling": str,
     **dict.fromkeys(("ranks", "hosts", "agents", "dimension", "timings"), int),
     **dict.fromkeys(("round_seconds", "round_seconds_min", "round_seconds_max"), _NUMBER),
@@ -25,27 +27,30 @@ COLUMNS = {
     **dict.fromkeys(("relative_load", "mpi_bytes", "ranks_per_core"), _NUMBER),
     "oversubscribed": int,
 }
-HEADINGS = ("ranks", "hosts", "N", "d", "a round", "spread", "efficiency", *SHARES)
+COLUMNS = FIRST_COLUMNS | {
+    **dict.fromkeys(("efficiency_min", "efficiency_max"), _NUMBER),
+    **dict.fromkeys(("speed_up", "speed_up_min", "speed_up_max", "noise"), _NUMBER),
+    **dict.fromkeys(("noisy", "disturbed", "trusted"), int),
+    "kept_share": (_NUMBER, None),
+    "disturbance": (str, None),
+}
+HEADINGS = ("ranks", "hosts", "N", "d", "a round", "spread", "speed-up", "efficiency", *SHARES)
 _SAME_LOAD = 1.15  # a ratio within which rounding N and d to whole numbers explains a difference
 
 
-class ScalingFolder(Folder):
+class ScalingFolder(TimingsFolder):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.table = path / "scaling.csv"
         self.summary = path / "scaling.json"
 
-    @classmethod
-    def refuse_used(cls, out: str | None) -> None:
-        try:
-            super().refuse_used(out)
-        except InputError as error:  # timings of two jobs do not compare, so none is resumed
-            raise InputError(str(error).removesuffix(", or go on with --resume")) from error
-
 
 @dataclass(frozen=True)
 class Timing:
-    """One run on some number of ranks."""
+    """One run on some number of ranks.
+
+    Each field is a column of `timings.csv`, and of `scaling.csv` too if `COLUMNS` lists it.
+    """
 
     hosts: int
     ranks_per_core: float
@@ -55,30 +60,77 @@ class Timing:
     compute_share: float
     neighbours_share: float
     environment_share: float
+    kept_share: float | None = None  # of the time, for which the worst rank was kept from a core
+    disturbance: str | None = None  # why the timing misleads, if it does
 
 
-def make_rows(kind: str, points: Sequence[tuple[int, int, Sequence[Timing]]]) -> list[Row]:
-    """Return a row for each number of ranks, with its agents and its timings, fewest ranks first.
+TIMING_COLUMNS = ("repeat", "ranks", "agents", *(one.name for one in dataclasses.fields(Timing)))
 
-    A row has the figures of its median timing. Its efficiency and its load, which is the numbers
-    in one rank's beliefs, are relative to the first row.
-    """
+
+def timing_rows(points: Sequence[Timed]) -> list[Row]:
+    """Return a row for every repeat."""
+    return [
+        {"repeat": repeat, "ranks": ranks, "agents": agents} | dataclasses.asdict(timing)
+        for ranks, agents, timings in points
+        for repeat, timing in enumerate(timings, 1)
+    ]
+
+
+def make_rows(kind: str, points: Sequence[Timed]) -> list[Row]:
+    """Return a row for each number of ranks, fewest first, with its median timing's figures."""
     rows: list[Row] = []
     for ranks, agents, timings in points:
         ordered = sorted(timings, key=lambda timing: timing.round_seconds)
         row = dataclasses.asdict(ordered[(len(ordered) - 1) // 2])
-        row |= {"scaling": kind, "ranks": ranks, "agents": agents, "timings": len(ordered)}
-        first = rows[0] if rows else row
-        ideal = first["round_seconds"] * (first["ranks"] / ranks if kind == "strong" else 1)
         row |= {
+            "scaling": kind,
+            "ranks": ranks,
+            "agents": agents,
+            "timings": len(ordered),
             "round_seconds_min": ordered[0].round_seconds,
             "round_seconds_max": ordered[-1].round_seconds,
-            "efficiency": ideal / row["round_seconds"],
-            "relative_load": _load(row) / _load(first),
+            "noise": _noise([timing.round_seconds for timing in ordered]),
             "oversubscribed": int(row["ranks_per_core"] > 1),
         }
-        rows.append({name: row[name] for name in COLUMNS})
-    return rows
+        rows.append(row)
+    return _related(rows)
+
+
+def _related(rows: Sequence[Row]) -> list[Row]:
+    """Return the rows of one kind, with their flags and all that is relative to the first.
+
+    The bounds on the efficiency set one row's quickest timing against the other's slowest. A row's
+    load is the numbers in one rank's beliefs.
+    """
+    found = []
+    for row in rows:
+        first = rows[0]
+        more_ranks = row["ranks"] / first["ranks"]
+        ideal = more_ranks if row["scaling"] == "strong" else 1
+        new = row | {
+            "relative_load": _load(row) / _load(first),
+            "noisy": int(row["noise"] > MOST_NOISE),
+            "disturbed": int(bool(row["disturbance"])),
+            "trusted": int(not (doubtful(row) or doubtful(first))),
+        }
+        for end, opposite in (("", ""), ("_min", "_max"), ("_max", "_min")):
+            ratio = first[f"round_seconds{end}"] / row[f"round_seconds{opposite}"]
+            new[f"efficiency{end}"] = efficiency = 1.0 if row is first else ratio / ideal
+            new[f"speed_up{end}"] = efficiency * more_ranks
+        found.append({name: new[name] for name in COLUMNS})
+    return found
+
+
+def brought_up_to_date(rows: Sequence[Row]) -> list[Row]:
+    """Return rows that have only the `FIRST_COLUMNS` with the others, as far as those tell."""
+    unknown = {name: None for name in COLUMNS if name not in FIRST_COLUMNS}
+    series = by_kind([unknown | row | {"noise": _spread(row)} for row in rows])
+    return [row for some in series.values() for row in _related(some)]
+
+
+def doubtful(row: Row) -> bool:
+    """Return whether a row's own time says little about how the run scales."""
+    return bool(row["oversubscribed"] or row["disturbance"] or row["noise"] > MOST_NOISE)
 
 
 def by_kind(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -88,34 +140,69 @@ def by_kind(rows: Sequence[Row]) -> dict[str, list[Row]]:
 
 def cells(row: Row) -> list[str]:
     """Return a row's text for each of the `HEADINGS`."""
-    spread = (row["round_seconds_max"] - row["round_seconds_min"]) / row["round_seconds"]
     return [
-        f"{'* ' * row['oversubscribed']}{row['ranks']:,}",
+        f"{'* ' * doubtful(row)}{row['ranks']:,}",
         *(f"{row[name]:,}" for name in ("hosts", "agents", "dimension")),
         duration(row["round_seconds"]),
-        f"{spread:.0%}" if row["timings"] > 1 else "-",
-        f"{row['efficiency']:.0%}",
+        f"{_spread(row):.0%}" if row["timings"] > 1 else "-",
+        with_bounds(row, "speed_up", ".2f") if row["trusted"] else "-",
+        with_bounds(row, "efficiency", ".0%") if row["trusted"] else "-",
         *(f"{row[f'{name}_share']:.0%}" for name in SHARES),
     ]
 
 
+def with_bounds(row: Row, column: str, style: str) -> str:
+    value, least, most = (format(row[column + end], style) for end in ENDS)
+    return value if least == most else f"{value} ({least.removesuffix('%')}-{most})"
+
+
+def doubts(rows: Sequence[Row]) -> list[str]:
+    """Return why some rows give no verdict, with the worst case of each cause."""
+    found = []
+    if crowded := [row["ranks_per_core"] for row in rows if row["oversubscribed"]]:
+        found.append(f"Ranks were oversubscribed, with up to {max(crowded):.3g} ranks a core.")
+    if disturbed := [row for row in rows if row["disturbance"]]:
+        worst = max(disturbed, key=lambda row: row["kept_share"] or 0)
+        found.append(f"The timing on {counted(worst['ranks'], 'rank')} was disturbed.")
+        found.append(worst["disturbance"])
+    if noisy := [row for row in rows if row["noisy"]]:
+        worst = max(noisy, key=lambda row: row["noise"])
+        found.append(
+            f"The timings on {counted(worst['ranks'], 'rank')} are noisy: they differ by "
+            f"{worst['noise']:.0%}."
+        )
+    if found:
+        found.append("Such rows are marked *, and no speed-up or efficiency is drawn from them.")
+    return found
+
+
 def caveats(document: Mapping[str, Any]) -> list[str]:
-    """Return what a reader must know before trusting the table."""
+    """Return what else a reader must know about the table."""
     found, rows = [], document["rows"]
     if document["status"] == "stopped":
         found.append(f"The study was stopped by {document['reason']}, so timings are missing.")
-    if crowded := [row["ranks_per_core"] for row in rows if row["oversubscribed"]]:
-        found.append(
-            f"A row marked * is oversubscribed, with up to {max(crowded):.3g} ranks a core. Its "
-            "ranks wait for a core, so it says nothing about how the run scales."
-        )
     loads = [row["relative_load"] for row in rows if row["scaling"] == "weak"]
     if loads and max(loads) > _SAME_LOAD * min(loads):
         found.append(
             "Weak scaling could not hold a rank's work fixed: on the most ranks its beliefs hold "
             f"{loads[-1]:.3g} times as many numbers as on the fewest. The efficiency includes that."
         )
+    if any(row["timings"] == 1 for row in rows):
+        found.append("A row with one timing has no error bars, and its noise is unknown.")
     return found + document["notes"]
+
+
+def _noise(seconds: Sequence[float]) -> float:
+    """Return the range of some repeated timings, as a share of their median.
+
+    From five timings on, the outer quarters are left out, or more repeats could only add noise.
+    """
+    ordered, outer = sorted(seconds), (len(seconds) - 1) // 4
+    return (ordered[-1 - outer] - ordered[outer]) / statistics.median_low(ordered)
+
+
+def _spread(row: Row) -> float:
+    return (row["round_seconds_max"] - row["round_seconds_min"]) / row["round_seconds"]
 
 
 def _load(row: Row) -> float:

@@ -1,7 +1,8 @@
 """The `bench` command: time exchanges and rounds on this machine, and fit a model to them.
 
 What an exchange and a round cost are linear models of the busiest rank's load. They are fitted to
-some cases, tried on larger ones that were held out, and then predict others.
+some cases, tried on larger ones that were held out, and then predict others. A ping-pong between
+two ranks, with and without our channel, shows how much of a message's cost is the network's.
 """
 
 from __future__ import annotations
@@ -11,25 +12,39 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.comm.links import Links
+from mpi_dopbc.comm.transport.machine import Sharing, disturbance, kept_share
 from mpi_dopbc.comm.transport.world import World
-from mpi_dopbc.errors import InputError
+from mpi_dopbc.errors import InputError, RunError
+from mpi_dopbc.files.writing import write_csv, write_json
 from mpi_dopbc.problems.instance import check_memory
 from mpi_dopbc.problems.least_squares import BLOCK, CONSTRAINTS
+from mpi_dopbc.results.bench import TIMING_COLUMNS, WAYS, BenchFolder
+from mpi_dopbc.results.folder import FORMAT
+from mpi_dopbc.results.report import try_report
+from mpi_dopbc.results.timings import MOST_NOISE
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.settings import Settings
-from mpi_dopbc.studies.timing import SAMPLE_EVERY, time_exchange, time_round
+from mpi_dopbc.studies.timing import (
+    SAMPLE_EVERY,
+    CoreUse,
+    time_exchange,
+    time_ping_pong,
+    time_round,
+    with_core_use,
+)
 
 SIZES = tuple(8 * 4**power for power in range(8))  # bytes, up to 128 KiB
 _DIMENSIONS = (32, 256, 1024, 2048)  # of the fitted rounds, as near as N allows
 _HELD_OUT = 4  # a held-out size is this many times the largest that is fitted
 _PREDICTED = 16  # the same for a default prediction, which is also for this many times N
+_MOST_NOISY = 0.25  # the share of the trials that may be noisy, since among dozens a few always are
 
 Document = dict[str, Any]
 
@@ -124,7 +139,7 @@ def _most(ranks: Ints) -> int:
 
 @dataclass(frozen=True)
 class BenchOptions:
-    settings: Settings  # the graph, and the window
+    settings: Settings  # the graph, the window, and any folder
     sizes: Sequence[int] = SIZES  # of an agent's message
     agents: Sequence[int] = ()  # these three are to be predicted, in every combination
     ranks: Sequence[int] = ()
@@ -191,6 +206,26 @@ class Trial:
 
 
 @dataclass(frozen=True)
+class PingPong:
+    """A trial of two ranks alone, which the model does not use."""
+
+    scope: str
+    pair: tuple[int, int]
+    width: int
+    way: str  # one of `WAYS`
+
+
+class Repeat(NamedTuple):
+    """One timing of a trial."""
+
+    seconds: float
+    use: CoreUse
+
+
+Repeats = Mapping[Trial | PingPong, Sequence[Repeat]]
+
+
+@dataclass(frozen=True)
 class BenchDesign:
     """The trials to time: those that the model is fitted to, and those that test it."""
 
@@ -213,7 +248,7 @@ def design_trials(options: BenchOptions, ranks: int) -> BenchDesign:
     fitted: list[Trial] = []
     held_out: list[Trial] = []
     if ranks > 1:
-        widths = sorted({-(-size // 8) for size in options.sizes})
+        widths = _widths(options.sizes)
         if len(widths) < 2:
             raise InputError("--sizes needs two sizes or more, to tell latency from bandwidth")
         check_memory(chosen.load.rows_mixed, _HELD_OUT * widths[-1])
@@ -265,6 +300,10 @@ def _at_size(options: BenchOptions, chosen: PlacedGraph, agents: int) -> Iterato
         yield from [Case.of(graph, d) for d in options.dimensions] or [Case.of(graph)]
 
 
+def _widths(sizes: Sequence[int]) -> list[int]:
+    return sorted({-(-size // 8) for size in sizes})
+
+
 def _fitted_rounds(graph: PlacedGraph) -> list[Case]:
     dimensions = (*_DIMENSIONS[:-1], max(_DIMENSIONS[-1], 2 * graph.agents))  # two sizes at least
     widths = {Case.near(graph, dimension).width for dimension in dimensions}
@@ -272,26 +311,109 @@ def _fitted_rounds(graph: PlacedGraph) -> list[Case]:
 
 
 def bench(world: World, options: BenchOptions, seconds: float, repeats: int) -> Document:
-    """Return on every rank what `bench --json` prints.
+    """Return on every rank what `bench --json` prints, and save it if there is an `out`.
 
     The trials are timed in turn, each for about `seconds`, and all of that `repeats` times over.
     The quickest counts, since a slow spell of the machine would bend the fit.
     """
     wanted: list[Case] = []  # their graphs may be large, so they stay on the root
+    folder: BenchFolder | None = None
 
     def prepare() -> BenchDesign:
+        nonlocal folder
         design = design_trials(options, world.size)
         wanted.extend(targets(options, design))
         checked = checks(wanted, world.size) if options.check else []
+        if options.settings.out:
+            folder = stack.enter_context(BenchFolder.create(options.settings.out, "bench"))
         return dataclasses.replace(design, checked=checked)
 
-    design = world.on_root(prepare)
-    chosen, trials = design.chosen, [*design.fitted, *design.held_out, *design.checked]
-    passes = [
-        [_time(world, trial, options.settings, seconds) for trial in trials] for _ in range(repeats)
+    def finish() -> Document:
+        times = {one: _quickest(timed[one]).seconds for one in timed if isinstance(one, Trial)}
+        found = _facts(world, design.chosen) | conclude(design, times, wanted)
+        found |= {"repeats": repeats, "platform": platform, **judge(timed, world.sharing)}
+        found |= {"ping_pong": ping_pong_rows(timed), "timings": _timing_rows(timed)}
+        if folder:
+            _save(folder, found)
+        return found
+
+    with contextlib.ExitStack() as stack:
+        design, platform = world.on_root(prepare), world.describe()
+        trials: list[Trial | PingPong] = [*design.fitted, *design.held_out, *design.checked]
+        trials += ping_pongs(world.hosts, _widths(options.sizes))
+        timed: dict[Trial | PingPong, list[Repeat]] = {trial: [] for trial in trials}
+        for trial in list(timed) * repeats:
+            work = partial(_time, world, trial, options.settings, seconds)
+            timed[trial].append(Repeat(*with_core_use(world, work)))
+        return world.on_root(finish)
+
+
+def ping_pongs(hosts: Sequence[str], widths: Sequence[int]) -> list[PingPong]:
+    """Return the trials of the first two ranks that share a host, and the first two that do not."""
+    pairs: dict[str, tuple[int, int]] = {}
+    firsts: dict[str, int] = {}
+    for rank, host in enumerate(hosts):
+        if firsts.setdefault(host, rank) != rank:
+            pairs.setdefault("same-host", (firsts[host], rank))
+        elif rank:
+            pairs.setdefault("cross-host", (0, rank))
+    return [
+        PingPong(scope, pair, width, way)
+        for scope, pair in pairs.items()
+        for width in widths
+        for way in WAYS
     ]
-    times = dict(zip(trials, np.min(passes, axis=0).tolist(), strict=True))
-    facts = {
+
+
+def judge(timed: Repeats, sharing: Sharing) -> Document:
+    """Return whether the timings that count were disturbed, whether they are noisy, and why."""
+    use = CoreUse.total([_quickest(repeats).use for repeats in timed.values()])
+    doubts = [why] if (why := disturbance(*use, sharing)) else []
+    if sharing.shortage and not why:
+        doubts.append(f"The job is oversubscribed, since {sharing.shortage}.")
+    # The quickest repeat counts, so a slow one does no harm if the middle one bears it out.
+    ordered = (sorted(one.seconds for one in repeats) for repeats in timed.values())
+    rough = sum(some[len(some) // 2] / some[0] - 1 > MOST_NOISE for some in ordered)
+    if noisy := rough > _MOST_NOISY * len(timed):
+        doubts.append(
+            f"The timings are noisy: in {rough} of {len(timed)} cases the median repeat is over "
+            f"{MOST_NOISE:.0%} slower than the quickest."
+        )
+    return {"disturbed": bool(why), "noisy": noisy, "doubts": doubts}
+
+
+def ping_pong_rows(timed: Repeats) -> list[Document]:
+    """Return a row for each pair and size, with the quickest and the slowest repeat of each way."""
+    rows: dict[tuple[str, int], Document] = {}
+    for trial, repeats in timed.items():
+        if isinstance(trial, PingPong):
+            row = {"scope": trial.scope, "ranks": [*trial.pair], "message_bytes": 8 * trial.width}
+            row = rows.setdefault((trial.scope, trial.width), row)
+            row[f"{trial.way}_seconds"] = _quickest(repeats).seconds
+            row[f"{trial.way}_seconds_max"] = max(one.seconds for one in repeats)
+    return list(rows.values())
+
+
+def _quickest(repeats: Sequence[Repeat]) -> Repeat:
+    return min(repeats, key=lambda one: one.seconds)
+
+
+def _timing_rows(timed: Repeats) -> list[Document]:
+    rows = []
+    for trial, repeats in timed.items():
+        if isinstance(trial, PingPong):
+            what = {"quantity": trial.way, "scope": trial.scope, "message_bytes": 8 * trial.width}
+        else:
+            what = {"quantity": trial.quantity, **_describe(trial.case)}
+        for number, (seconds, use) in enumerate(repeats, 1):
+            row = what | {"repeat": number, "seconds": seconds, "kept_share": kept_share(*use)}
+            rows.append({name: row.get(name) for name in TIMING_COLUMNS})
+    return rows
+
+
+def _facts(world: World, chosen: PlacedGraph) -> Document:
+    return {
+        "format": FORMAT,
         "topology": chosen.name,
         "agents": chosen.agents,
         "edges": len(chosen.links) // 2,
@@ -302,7 +424,15 @@ def bench(world: World, options: BenchOptions, seconds: float, repeats: int) -> 
         "ranks_per_core": world.crowding,
         "busiest_rank": dataclasses.asdict(chosen.load),
     }
-    return world.on_root(lambda: facts | conclude(design, times, wanted))
+
+
+def _save(folder: BenchFolder, found: Document) -> None:
+    try:
+        write_csv(folder.timings, TIMING_COLUMNS, found["timings"])
+        write_json(folder.summary, found)
+    except OSError as error:
+        raise RunError(f"cannot write in {folder.path}: {error.strerror or error}") from error
+    try_report(folder.path)
 
 
 def conclude(design: BenchDesign, times: Mapping[Trial, float], wanted: Sequence[Case]) -> Document:
@@ -341,7 +471,9 @@ def conclude(design: BenchDesign, times: Mapping[Trial, float], wanted: Sequence
     }
 
 
-def _time(world: World, trial: Trial, settings: Settings, seconds: float) -> float:
+def _time(world: World, trial: Trial | PingPong, settings: Settings, seconds: float) -> float:
+    if isinstance(trial, PingPong):
+        return time_ping_pong(world, trial.pair, trial.width, trial.way == "bare", seconds)
     case, agents = trial.case, trial.case.graph.agents
     if trial.quantity == "exchange":
         return time_exchange(world, case.graph.links, case.width, seconds)

@@ -13,7 +13,8 @@ import threadpoolctl
 
 from mpi_dopbc.comm.links import Links
 from mpi_dopbc.comm.transport import launch
-from mpi_dopbc.comm.transport.threads import THREAD_VARIABLES, usable_cores
+from mpi_dopbc.comm.transport.machine import Place, Sharing, host_names, own_place, ranks_by
+from mpi_dopbc.comm.transport.threads import THREAD_VARIABLES
 from mpi_dopbc.comm.transport.versions import MismatchedWorld, own_versions
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
@@ -39,33 +40,45 @@ def examine(world: World) -> Document:
 
 
 def diagnose(ranks: list[Document], ping: float | None, faults: list[str]) -> Document:
-    """Sum up the ranks' facts by host. If versions differ, only those and the host are known."""
-    members: dict[str, list[int]] = {}
-    for rank, facts in enumerate(ranks):
-        members.setdefault(facts["host"], []).append(rank)
+    """Sum up the ranks' facts by host. If versions differ, only those and the names are known."""
+    unknown = (Place(facts["host"], facts["host"], "", frozenset()) for facts in ranks)
+    places = [facts.get("place", other) for facts, other in zip(ranks, unknown, strict=True)]
+    machines = ranks_by(place.machine for place in places)
     hosts = []
-    for host, numbers in members.items():
-        here = [ranks[rank] for rank in numbers]
-        cores = {core for facts in here for core in facts.get("cores", ())}
+    for host, numbers in ranks_by(host_names(places)).items():
+        here, own = [ranks[rank] for rank in numbers], [places[rank] for rank in numbers]
         hosts.append(
             {
                 "host": host,
+                "names": sorted({place.name for place in own}),
+                "machine": list(machines).index(own[0].machine),
                 "ranks": numbers,
-                "cores": len(cores) or None,
+                "cores": len({core for place in own for core in place.cores}) or None,
+                "quota": min((one.cores for place in own for one in place.quotas), default=None),
                 "blas_threads": max(facts.get("blas_threads", 0) for facts in here) or None,
                 "free_shared_bytes": here[0].get("free_shared_bytes"),
             }
         )
+    warnings = []
+    for number, members in enumerate(machines.values()):
+        own = [places[rank] for rank in members]
+        if own[0].cores and (shortage := Sharing.of(own).shortage):
+            name = next(host["host"] for host in hosts if host["machine"] == number)
+            warnings.append(
+                f"{name} is oversubscribed, since {shortage}: results are the same, but timings "
+                "are mostly waiting for a core"
+            )
     return {
         "ok": not faults,
         "library": ranks[0]["versions"]["MPI"],
         "ranks": len(ranks),
         "hosts": hosts,
+        "machines": len(machines),
         "versions": _versions(ranks),
         "thread_variables": ranks[0].get("thread_variables"),
         "ping_seconds": ping,
         "faults": faults,
-        "warnings": [warning for host in hosts for warning in _warnings(host)],
+        "warnings": warnings + [warning for host in hosts for warning in _warnings(host)],
     }
 
 
@@ -94,7 +107,7 @@ def _is_open_mpi(mpirun: str) -> bool:
 def _own_facts(library: str) -> Document:
     pools = threadpoolctl.threadpool_info()
     return own_versions(library) | {
-        "cores": sorted(usable_cores()),
+        "place": own_place(),
         "blas_threads": max((pool["num_threads"] for pool in pools), default=1),
         "thread_variables": {k: v for k, v in os.environ.items() if k in THREAD_VARIABLES},
         "free_shared_bytes": launch.free_shared_bytes(),
@@ -119,11 +132,6 @@ def _versions(ranks: list[Document]) -> list[Document]:
 def _warnings(host: Document) -> Iterator[str]:
     name, ranks, cores = host["host"], len(host["ranks"]), host["cores"]
     threads, free = host["blas_threads"], host["free_shared_bytes"]
-    if cores and ranks > cores:
-        yield (
-            f"{name} is oversubscribed, with {ranks} ranks on {counted(cores, 'core')}: "
-            "results are the same, but timings are mostly waiting for a core"
-        )
     if cores and threads > 1 and ranks * threads > cores:
         yield (
             f"{name} has {ranks * threads} BLAS threads on {counted(cores, 'core')}; "

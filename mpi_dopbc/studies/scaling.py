@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpi_dopbc.comm.transport.machine import disturbance, kept_share
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.files.writing import plain, write_csv, write_json
@@ -23,7 +24,15 @@ from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.overhead import PHASES, RankFigures
 from mpi_dopbc.results.report import try_report
-from mpi_dopbc.results.scaling import COLUMNS, KINDS, ScalingFolder, Timing, make_rows
+from mpi_dopbc.results.scaling import (
+    COLUMNS,
+    KINDS,
+    TIMING_COLUMNS,
+    ScalingFolder,
+    Timing,
+    make_rows,
+    timing_rows,
+)
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.settings import DEFAULT_AGENTS, Settings
 from mpi_dopbc.studies.timing import SAMPLE_EVERY, dry_run
@@ -43,6 +52,7 @@ class ScalingOptions:
     ranks: Sequence[int] = ()  # by default the powers of two, and all that were launched
     kinds: Sequence[str] = KINDS
     repeats: int = 3
+    choose_method: bool = False  # whether to take the usual one for the problem's form
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,7 @@ class Point:
 
 @dataclass(frozen=True)
 class ScalingDesign:
+    settings: Settings  # the options', with the method that was chosen
     series: dict[str, list[Point]]  # by the kind of scaling, from the fewest ranks to the most
     facts: dict[str, object]  # of the run on the most ranks
     notes: list[str]
@@ -92,7 +103,7 @@ def run_scaling(world: World, options: ScalingOptions, stopper: Stopper) -> dict
             if point in results.refused:
                 continue
             try:
-                timing = _time_point(world, point, options.settings, stopper)
+                timing = _time_point(world, point, results.design.settings, stopper)
             except InputError as error:  # such as a graph that has only one size
                 results.refused[point] = str(error)
                 continue
@@ -115,7 +126,10 @@ def design(options: ScalingOptions, launched: int) -> ScalingDesign:
         )
     if most == 1:
         raise InputError("a scaling study needs several ranks; launch it with mpirun -n 2 or more")
-    largest = set_up(settings, Job({}, default_agents=DEFAULT_AGENTS * most), most)
+    job = Job({}, default_agents=DEFAULT_AGENTS * most)
+    largest = set_up(settings, job, most, options.choose_method)
+    if options.choose_method:
+        settings = dataclasses.replace(settings, algorithm=largest.plan.settings.algorithm)
     topology, notes = largest.instance.topology, list(largest.notes)
     if (agents := topology.size) < most:
         if options.ranks or agents == 1:
@@ -131,7 +145,7 @@ def design(options: ScalingOptions, launched: int) -> ScalingDesign:
         series["weak"] = [*smaller, Point(most, agents)]
     facts = {"topology": topology.name, "rounds": largest.plan.horizon}
     return ScalingDesign(
-        {kind: series[kind] for kind in KINDS if kind in options.kinds}, facts, notes
+        settings, {kind: series[kind] for kind in KINDS if kind in options.kinds}, facts, notes
     )
 
 
@@ -150,7 +164,7 @@ def _time_point(world: World, point: Point, settings: Settings, stopper: Stopper
         if part:
             part.stall_seconds = settings.stall_seconds
             try:
-                plan, figures = dry_run(part, lambda: point.set_up(settings), stopper)
+                plan, figures, use = dry_run(part, lambda: point.set_up(settings), stopper)
             except (InputError, RunError) as error:  # raised once the other ranks are awake
                 fault = error
 
@@ -164,13 +178,15 @@ def _time_point(world: World, point: Point, settings: Settings, stopper: Stopper
             ranks_per_core=part.crowding,
             dimension=plan.model.dimension,
             mpi_bytes=sum(sum(one.sent.values()) for one in figures) / plan.horizon,
+            kept_share=kept_share(*use),
+            disturbance=disturbance(*use, part.sharing),
             **split_round(figures),
         )
 
     return world.on_root(conclude)
 
 
-def split_round(figures: Sequence[RankFigures]) -> dict[str, float]:
+def split_round(figures: Sequence[RankFigures]) -> dict[str, Any]:
     """Return the slowest rank's seconds a round, and how an average rank spends that time.
 
     A rank that ends sooner has nothing left to wait for but rank 0's scoring, so the environment's
@@ -196,6 +212,7 @@ class _Results:
 
     def __init__(self, world: World, options: ScalingOptions, design: ScalingDesign) -> None:
         self._options, self._library, self.design = options, world.library, design
+        self._platform = world.describe()
         self.timings: dict[Point, list[Timing]] = {point: [] for point in design.points}
         self.refused: dict[Point, str] = {}
 
@@ -222,7 +239,7 @@ class _Results:
         return document
 
     def _write(self, stopped_by: str | None) -> dict[str, Any]:
-        settings, folder = self._options.settings, self._folder
+        settings, folder = self.design.settings, self._folder
         rows, notes = [], list(self.design.notes)
         for kind, points in self.design.series.items():
             timed = [(one.ranks, one.agents, self.timings[one]) for one in points]
@@ -239,6 +256,7 @@ class _Results:
                 f"{self.refused[point]}."
                 for point in refused
             ]
+        timings = timing_rows([(one.ranks, one.agents, some) for one, some in self.timings.items()])
         document = {
             "format": FORMAT,
             "status": "stopped" if stopped_by else "finished",
@@ -249,12 +267,17 @@ class _Results:
             "options": settings.flags(),
             "repeats": self._options.repeats,
             "library": self._library,
+            "platform": self._platform,
+            "disturbed": any(row["disturbed"] for row in rows),
+            "noisy": any(row["noisy"] for row in rows),
             "rows": rows,
+            "timings": timings,
             "notes": notes,
             "folder": str(folder.path),
         }
         try:
             write_csv(folder.table, list(COLUMNS), rows)
+            write_csv(folder.timings, TIMING_COLUMNS, timings)
             write_json(folder.summary, document)
         except OSError as error:
             raise RunError(f"cannot write in {folder.path}: {error.strerror or error}") from error

@@ -1,4 +1,4 @@
-"""The timings of `scale`, `bench` and `doctor`: of whole rounds, and of the exchange alone."""
+"""The timings of `scale`, `bench` and `doctor`: of rounds, the exchange, and a ping-pong."""
 
 from __future__ import annotations
 
@@ -6,19 +6,21 @@ import contextlib
 import dataclasses
 import math
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.conditions import Conditions
 from mpi_dopbc.comm.exchange import open_exchange
 from mpi_dopbc.comm.exchange.base import ExchangeContext
 from mpi_dopbc.comm.links import Links, Neighbourhood
 from mpi_dopbc.comm.messages import Rows
-from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.comm.transport.machine import CoreClocks, core_clocks
+from mpi_dopbc.comm.transport.world import T, World
 from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.overhead import RankFigures
 from mpi_dopbc.runner.coordinator import Coordinator
@@ -40,9 +42,33 @@ _WARM_UP = 10  # exchanges
 _BATCHES = 9
 
 
+class CoreUse(NamedTuple):
+    """How far the ranks' core clocks moved in so many seconds. Only rank 0 has the clocks."""
+
+    clocks: list[CoreClocks]
+    seconds: float
+
+    @classmethod
+    def total(cls, uses: Sequence[CoreUse]) -> CoreUse:
+        clocks = []
+        for own in zip(*(use.clocks for use in uses), strict=True):
+            known = [one.kept for one in own if one.kept is not None]
+            clocks.append(CoreClocks(sum(one.ran for one in own), sum(known) if known else None))
+        return cls(clocks, sum(use.seconds for use in uses))
+
+
+def with_core_use(world: World, work: Callable[[], T]) -> tuple[T, CoreUse]:
+    """Do `work` on every rank, and return its result and what the ranks had of their cores."""
+    began, before = perf_counter(), core_clocks()
+    result = work()
+    moved = core_clocks().since(before)
+    seconds = perf_counter() - began
+    return result, CoreUse(list(world.collect([moved])), seconds)
+
+
 def dry_run(
     world: World, set_up: Callable[[], Setup], stopper: Stopper
-) -> tuple[Plan, list[RankFigures]]:
+) -> tuple[Plan, list[RankFigures], CoreUse]:
     """Play the run that rank 0 sets up, without its folder, checkpoints and results.
 
     Return its plan and, on rank 0, what each rank measured. An InputError or RunError is raised on
@@ -59,8 +85,8 @@ def dry_run(
 
     with contextlib.ExitStack() as stack:
         plan = world.on_root(begin)
-        play(world, plan, stopper, coordinator)
-    return plan, coordinator.figures if coordinator else []
+        _, use = with_core_use(world, lambda: play(world, plan, stopper, coordinator))
+    return plan, coordinator.figures if coordinator else [], use
 
 
 class _Timer(Stopper):
@@ -131,6 +157,52 @@ def time_exchange(world: World, links: Links, width: int, seconds: float) -> flo
         quickest = min(batch(_WARM_UP) for _ in range(3))
         count = max(_WARM_UP, math.ceil(seconds / _BATCHES / quickest))
         return float(np.median([batch(count) for _ in range(_BATCHES)]))
+
+
+def time_ping_pong(
+    world: World, pair: tuple[int, int], width: int, bare: bool, seconds: float
+) -> float:
+    """Return half the round trip of `width` numbers between two ranks, while the others wait.
+
+    The trips go through a run's own channel, or through mpi4py alone if `bare`. The lower rank
+    times them, after one trip that brings the two into step. The median batch counts.
+    """
+    with contextlib.ExitStack() as stack:
+        play_trips = None
+        if world.rank in pair:
+            peer, out, back = sum(pair) - world.rank, np.ones(width), np.empty(width)
+            if bare:
+                play_trips = world.bare_ping_pong(peer, out, back)
+            else:
+                play_trips = _channel_ping_pong(world, peer, out, back, stack)
+
+        def batch(trips: int) -> float:
+            taken = 0.0
+            if play_trips:
+                play_trips(1)
+                began = perf_counter()
+                play_trips(trips)
+                taken = perf_counter() - began
+            return _slowest(world, taken if world.rank == min(pair) else 0.0) / trips
+
+        trips = math.ceil(seconds / _BATCHES / min(batch(2) for _ in range(3)))
+        return float(np.median([batch(trips) for _ in range(_BATCHES)])) / 2
+
+
+def _channel_ping_pong(
+    world: World, peer: int, out: Floats, back: Floats, stack: contextlib.ExitStack
+) -> Callable[[int], None]:
+    channels = [world.channel({peer: out}, {}), world.channel({}, {peer: back})]
+    for channel in channels:
+        stack.callback(channel.close)
+    first, second = channels if world.rank < peer else channels[::-1]
+
+    def play_trips(trips: int) -> None:
+        for _ in range(trips):
+            first.swap()
+            second.swap()
+
+    return play_trips
 
 
 def _slowest(world: World, seconds: float) -> float:

@@ -19,7 +19,10 @@ def bench(ranks):
     words = ["mpirun", "-n", ranks, sys.executable, "-m", "mpi_dopbc", "bench", "--check", "--json"]
     words += ["--predict-ranks", ranks, "--predict-agents", *agents]
     words += ["--predict-dimension", *DIMENSIONS]
-    return json.loads(subprocess.check_output(list(map(str, words))))
+    found = json.loads(subprocess.check_output(list(map(str, words))))
+    for doubt in found["doubts"]:
+        print(f"{ranks} ranks: {doubt}", file=sys.stderr)
+    return found
 
 
 def column(runs):

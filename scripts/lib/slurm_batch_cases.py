@@ -68,7 +68,7 @@ def plain_job(c):
     job = c.submit("-T", 100)
     c.assert_completes(job, requeues=0)
     summary = c.summary(f"runs/{job}")
-    assert (summary["ranks"], summary["timing"]["hosts"]) == (4, 2)
+    assert (summary["ranks"], summary["timing"]["hosts"]) == (4, 1)  # the nodes share a network
     assert (c.folder / f"runs/{job}/report.html").exists()
 
 
@@ -120,6 +120,8 @@ def time_is_up_in_the_set_up(c):
 def scaling_study(c):
     job = c.submit("-T", 40, "--repeats", 1, "--out", "study", script="scaling.sbatch")
     c.assert_completes(job, requeues=0)
-    rows = json.loads((c.folder / "study/scaling.json").read_text())["rows"]
-    assert {(row["ranks"], row["hosts"]) for row in rows} == {(1, 1), (2, 1), (4, 2)}
+    study = json.loads((c.folder / "study/scaling.json").read_text())
+    assert {row["ranks"] for row in study["rows"]} == {1, 2, 4}
+    assert [node["names"] for node in study["platform"]["nodes"]] == [["n1", "n2"]]
+    assert study["platform"]["job_id"] == str(job)
     assert (c.folder / "study/report.html").exists()

@@ -64,8 +64,8 @@ def interactive_shell(c):
         f"{doctor} > typed": "1 rank on 1 host",
         f'echo "$({doctor})" > substituted': "1 rank on 1 host",
         f"sbatch --wait --wrap '{doctor}' --output batch": "1 rank on 1 host",
-        f"srun --overlap {doctor} > by-srun": "4 ranks on 2 hosts",
-        f"SLURM_OVERLAP=1 mpirun -n 4 {doctor} > by-mpirun": "4 ranks on 2 hosts",
+        f"srun --overlap {doctor} > by-srun": "4 ranks on 1 host with 2 names",
+        f"SLURM_OVERLAP=1 mpirun -n 4 {doctor} > by-mpirun": "4 ranks on 1 host with 2 names",
     }
     (c.folder / "commands").write_text("".join(f"{line} < /dev/null\n" for line in lines))
     srun = ("srun", "--quiet", *FOUR_RANKS, "--pty", "bash", "--norc")

@@ -120,6 +120,7 @@ def test_the_description_has_each_node_and_binding(monkeypatch):
     places = [place(cores=[0, 1, 2, 8]), place("b", "boot-2", cores=[3]), place(cores=[4, 5])]
     found = describe(places, ["Xeon", "EPYC", "Xeon"], "MPICH 4")
     assert (found["job_id"], found["library"]) == ("417", "MPICH 4")
+    assert [node.pop("names") for node in found["nodes"]] == [["a"], ["b"]]
     assert found["nodes"] == [
         {"host": "a", "machine": 0, "cpu": "Xeon", "ranks": [0, 2], "binding": ["0-2,8", "4-5"]},
         {"host": "b", "machine": 1, "cpu": "EPYC", "ranks": [1], "binding": ["3"]},

@@ -7,7 +7,9 @@ import sys
 
 import pytest
 
+from mpi_dopbc.cli.doctor import _lines
 from mpi_dopbc.comm.transport.launch import fit_shared_memory
+from mpi_dopbc.comm.transport.machine import Place, Quota
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.studies.doctor import diagnose
 
@@ -116,17 +118,36 @@ def test_16_ranks_work_in_a_containers_64_mib():
     assert "short of shared memory" in done.stdout
 
 
+FIRST = Place("a", "boot-1", "net-1", frozenset([0]))
+SECOND_CORE = {"cores": frozenset([1])}
+
+
+def examined(place, **facts):
+    first = {"host": "a", "versions": {"MPI": "MPICH 5"}, "place": FIRST, "blas_threads": 1}
+    return diagnose([first, first | {"place": FIRST._replace(**place)} | facts], None, [])
+
+
 @pytest.mark.parametrize(
-    ("second_rank", "warning"),
+    ("place", "facts", "warning"),
     [
-        ({"cores": [1]}, None),  # each is bound to a core of its own
-        ({"cores": [0]}, "oversubscribed"),
-        ({"cores": [0], "host": "b"}, None),
-        ({"cores": [1], "blas_threads": 2}, "4 BLAS threads on 2 cores"),
-        ({"host": "b", "free_shared_bytes": MIB}, "b is short of shared memory"),
+        (SECOND_CORE, {}, None),
+        ({}, {}, "a is oversubscribed, since 2 ranks share 1 core"),
+        ({"name": "b"}, {}, "a is oversubscribed"),
+        ({"name": "b", "network": "net-2"}, {}, "a is oversubscribed"),
+        ({"machine": "boot-2"}, {}, None),
+        (SECOND_CORE, {"blas_threads": 2}, "4 BLAS threads on 2 cores"),
+        ({"name": "b", "machine": "2"}, {"free_shared_bytes": MIB}, "b is short of shared memory"),
     ],
 )
-def test_doctor_warns_host_by_host(second_rank, warning):
-    first = {"host": "a", "versions": {"MPI": "MPICH 5"}, "cores": [0], "blas_threads": 1}
-    warnings = diagnose([first, first | second_rank], None, [])["warnings"]
+def test_doctor_warns_machine_by_machine(place, facts, warning):
+    warnings = examined(place, **facts)["warnings"]
     assert [warning in text for text in warnings] == ([True] if warning else [])
+
+
+@pytest.mark.parametrize(
+    ("cores", "words", "warns"), [(0.25, "0.25 of a core", 1), (3, "3 cores", 0)]
+)
+def test_doctor_states_a_quota_and_warns_if_it_is_too_small(cores, words, warns):
+    found = examined(SECOND_CORE | {"quotas": (Quota((1, 1), cores),)})
+    assert f"  CPU quota       {words} on a" in list(_lines(found))
+    assert [f"quota allows {words}" in text for text in found["warnings"]] == [True] * warns

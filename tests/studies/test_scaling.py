@@ -7,11 +7,21 @@ from types import SimpleNamespace
 
 import pytest
 
+from mpi_dopbc.cli.scale import _lines
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.verdicts import judge_scaling
 from mpi_dopbc.results.report.write import scaling_page, write_report
-from mpi_dopbc.results.scaling import ScalingFolder, Timing, by_kind, caveats, cells, make_rows
+from mpi_dopbc.results.scaling import (
+    FIRST_COLUMNS,
+    ScalingFolder,
+    Timing,
+    by_kind,
+    caveats,
+    cells,
+    doubts,
+    make_rows,
+)
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.scaling import ScalingOptions, design, split_round
 
@@ -34,8 +44,8 @@ class Failing(Agent):
 """
 
 
-def timing(seconds, dimension=64, ranks_per_core=1.0):
-    return Timing(1, ranks_per_core, dimension, 0.0, seconds, 0.5, 0.2, 0.3)
+def timing(seconds, dimension=64, ranks_per_core=1.0, disturbance=None):
+    return Timing(1, ranks_per_core, dimension, 0.0, seconds, 0.5, 0.2, 0.3, None, disturbance)
 
 
 def study_of(rows):
@@ -70,14 +80,64 @@ def test_efficiency_follows_amdahls_law_from_the_fewest_ranks():
     assert (strong[0]["round_seconds_min"], strong[0]["round_seconds_max"]) == (0.275, 2.75)
 
 
+def test_error_bars_reach_the_worst_and_the_best_ratio_of_two_timings():
+    points = [(2, 8, list(map(timing, (9, 10, 11)))), (8, 8, list(map(timing, (4.5, 5, 5.5))))]
+    for kind, work in (("strong", 1), ("weak", 4)):
+        first, last = make_rows(kind, points)
+        for end, ratio in (("_min", 9 / 5.5), ("", 2), ("_max", 11 / 4.5)):
+            assert (first[f"speed_up{end}"], first[f"efficiency{end}"]) == (1, 1)
+            assert last[f"speed_up{end}"] == pytest.approx(work * ratio)
+            assert last[f"efficiency{end}"] == pytest.approx(work * ratio / 4)
+    assert cells(make_rows("strong", points)[1])[6:8] == ["2.00 (1.64-2.44)", "50% (41-61%)"]
+
+
+@pytest.mark.parametrize("spoilt", [0, 1])
+@pytest.mark.parametrize(
+    ("timings", "flag", "words"),
+    [
+        ([timing(1), timing(3), timing(5)], "noisy", "differ by 133%"),
+        ([timing(3, disturbance="A quota.")], "disturbed", "A quota."),
+    ],
+)
+def test_a_doubtful_study_says_so_first_and_gives_no_verdict(spoilt, timings, flag, words):
+    rows = make_rows(
+        "strong", [(1 + k, 8, timings if k == spoilt else [timing(3)]) for k in (0, 1)]
+    )
+    assert (rows[spoilt][flag], rows[1]["trusted"], rows[1]["efficiency"]) == (1, 0, 0.5)
+    assert cells(rows[1])[6:8] == ["-", "-"]
+    assert words in next(_lines(study_of(rows) | {"folder": "x"}))
+    first, strong, _ = judge_scaling(by_kind(rows)).values()
+    assert (words in first.evidence, strong.answer) == (True, "No verdict")
+
+
+def test_one_slow_timing_among_five_is_no_noise():
+    (row,) = make_rows("strong", [(1, 8, list(map(timing, (10, 10, 10, 11, 50))))])
+    assert (row["noise"], row["noisy"]) == (0.1, 0)
+
+
+def test_a_study_with_only_the_first_columns_has_a_page_with_its_speed_up(tmp_path):
+    rows = make_rows("strong", [(1, 8, [timing(3)]), (2, 8, [timing(2)])])
+    rows = [{name: row[name] for name in FIRST_COLUMNS} for row in rows]
+    ScalingFolder(tmp_path).summary.write_text(json.dumps(study_of(rows)))
+    (report,) = write_report(tmp_path)
+    html = report.read_text("utf-8")
+    assert all(text in html for text in ("75% efficient", "speed-up is 1.50", 'id="speed-up"'))
+
+
+def test_a_problem_of_the_common_form_gets_a_method_that_solves_it():
+    settings = Settings(problem="ridge", rounds=5)
+    assert design(ScalingOptions(settings, choose_method=True), 2).settings.algorithm == "dogd"
+    with pytest.raises(InputError, match="dopbc"):
+        design(ScalingOptions(settings), 2)
+
+
 def test_a_load_that_grows_and_a_crowded_row_are_pointed_out():
     points = [(p, 4 * p, [timing(p, 16 * p, p / 2)]) for p in (1, 2, 4)]
     rows = make_rows("weak", points)
     assert [row["efficiency"] for row in rows] == [1, 0.5, 0.25]
     assert [cells(row)[0] for row in rows] == ["1", "2", "* 4"]
-    crowded, grown = caveats(study_of(rows))
-    assert "2 ranks a core" in crowded
-    assert "4 times as many numbers" in grown
+    assert "2 ranks a core" in doubts(rows)[0]
+    assert "4 times as many numbers" in caveats(study_of(rows))[0]
     assert judge_scaling(by_kind(rows))["Weak scaling"].answer == "50% efficient on 2 ranks"
 
 
@@ -118,7 +178,13 @@ def test_a_study_times_real_exchanges_and_ends_in_one_report(tmp_path):
     folder = ScalingFolder(tmp_path / "study")
     assert json.loads(folder.summary.read_text()) == found
     assert [row["timings"] for row in read_csv(folder.table)] == ["2"] * 6
-    assert folder.report.read_text("utf-8").count("<img") == 4
+    repeats = read_csv(folder.timings)
+    assert [row["repeat"] for row in repeats] == ["1", "2"] * 5  # the kinds share the largest run
+    largest = sorted(float(row["round_seconds"]) for row in repeats if row["ranks"] == "3")
+    assert largest == [found["rows"][-1][f"round_seconds_{end}"] for end in ("min", "max")]
+    assert [node["ranks"] for node in found["platform"]["nodes"]] == [[0, 1, 2]]
+    html = folder.report.read_text("utf-8")
+    assert all(text in html for text in ('id="weak-shares"', found["platform"]["date"]))
     page = folder.report.read_bytes()
     folder.report.unlink()
     assert write_report(folder.path) == [folder.report]

@@ -117,7 +117,7 @@ class Sharing:
         pools = list(_pools(places))
         fullest = max(pools, key=lambda pool: pool.crowding)
         return cls(
-            _host_names(places),
+            host_names(places),
             [place.machine for place in places],
             min((pool.cores for pool in pools if pool.is_quota), default=None),
             fullest.crowding,
@@ -128,7 +128,7 @@ class Sharing:
 
 def _pools(places: Sequence[Place]) -> Iterator[_Pool]:
     """Yield each machine's cores, each binding with the ranks confined to it, and each quota."""
-    for ranks in _ranks_by(place.machine for place in places).values():
+    for ranks in ranks_by(place.machine for place in places).values():
         bindings = {places[rank].cores for rank in ranks}
         for cores in bindings | {frozenset[int]().union(*bindings)}:
             yield _Pool([rank for rank in ranks if places[rank].cores <= cores], len(cores), False)
@@ -147,17 +147,17 @@ def in_cores(cores: float) -> str:
     return f"{cores:.3g} of a core" if cores < 1 else f"{cores:.4g} core{'s' * (cores > 1)}"
 
 
-def _host_names(places: Sequence[Place]) -> list[str]:
+def host_names(places: Sequence[Place]) -> list[str]:
     """Name each host as its first rank does. The second host of one name is "name (2)"."""
     names, uses = [""] * len(places), Counter[str]()
-    for ranks in _ranks_by((place.machine, place.network) for place in places).values():
+    for ranks in ranks_by((place.machine, place.network) for place in places).values():
         uses[name := places[ranks[0]].name] += 1
         for rank in ranks:
             names[rank] = name if uses[name] == 1 else f"{name} ({uses[name]})"
     return names
 
 
-def _ranks_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
+def ranks_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
     ranks: dict[Key, list[int]] = {}
     for rank, key in enumerate(keys):
         ranks.setdefault(key, []).append(rank)
@@ -224,7 +224,7 @@ def cpu_model() -> str:
 def describe(places: Sequence[Place], cpus: Sequence[str], library: str) -> dict[str, Any]:
     """Return what a published timing must state, given each rank's place and CPU model."""
     sharing = Sharing.of(places)
-    numbers = {machine: number for number, machine in enumerate(_ranks_by(sharing.machines))}
+    numbers = {machine: number for number, machine in enumerate(ranks_by(sharing.machines))}
     return {
         "date": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
         "job_id": next(filter(None, map(os.environ.get, _JOB_VARIABLES)), None),
@@ -236,9 +236,10 @@ def describe(places: Sequence[Place], cpus: Sequence[str], library: str) -> dict
                 "machine": numbers[places[ranks[0]].machine],
                 "cpu": cpus[ranks[0]],
                 "ranks": ranks,
+                "names": sorted({places[rank].name for rank in ranks}),
                 "binding": [_as_ranges(places[rank].cores) for rank in ranks],
             }
-            for host, ranks in _ranks_by(sharing.hosts).items()
+            for host, ranks in ranks_by(sharing.hosts).items()
         ],
     }
 

@@ -19,7 +19,8 @@ from typing import Any, cast
 import numpy as np
 from mpi4py import MPI
 
-from mpi_dopbc.arrays import Bytes, Ints
+from mpi_dopbc.arrays import Bytes, Floats, Ints
+from mpi_dopbc.comm.transport.bare import ping_pong
 from mpi_dopbc.comm.transport.machine import Sharing
 from mpi_dopbc.comm.transport.watch import Watch
 from mpi_dopbc.comm.transport.world import Buffers, Channel, Records, T, Tagged, World
@@ -53,6 +54,9 @@ class MpiWorld(World):
         for peer, buffer in send.items():
             _check_count(buffer.size, f"the message from rank {self.rank} to rank {peer}")
         return MpiChannel(self._between_neighbours, self._watch, send, receive)
+
+    def bare_ping_pong(self, peer: int, out: Floats, back: Floats) -> Callable[[int], None]:
+        return ping_pong(self._between_neighbours, self._watch, peer, out, back)
 
     def barrier(self) -> None:
         self._watch.wait([self._comm.Ibarrier()])

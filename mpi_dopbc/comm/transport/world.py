@@ -74,6 +74,10 @@ class World:
         """Open a channel whose `swap` sends and receives these buffers, by peer rank."""
         return Channel()
 
+    def bare_ping_pong(self, peer: int, out: Floats, back: Floats) -> Callable[[int], None]:
+        """Return what makes so many round trips in mpi4py alone. Only the two ranks call this."""
+        raise ValueError("one process has no peer")
+
     def barrier(self) -> None:
         """Return once every rank has come here."""
 

@@ -1,4 +1,4 @@
-"""Read what the report needs of a run's or a comparison's folder.
+"""Read what the report needs of a run's or a study's folder.
 
 Whatever is wrong with a file is one error that names it.
 """
@@ -20,11 +20,14 @@ from numpy.typing import ArrayLike
 from mpi_dopbc.arrays import Floats, Ints, milestones
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import escape_formula
+from mpi_dopbc.results import bench, scaling
 from mpi_dopbc.results.folder import ComparisonFolder, RunFolder
 from mpi_dopbc.results.measures import ROUND_MEASURES, Shown
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.table import Names, Record
 from mpi_dopbc.results.rounds import read_rounds
+from mpi_dopbc.results.timings import PLATFORM
+from mpi_dopbc.validators import check_shape
 
 Number = int | float
 Columns = Mapping[str, Callable[[str], Any]]
@@ -95,6 +98,14 @@ _COMPARISON_SUMMARY = {
     "groups": [_GROUP],
     "skipped": [str],
     "failed": [str],
+}
+_SCALING_SUMMARY = {
+    **dict.fromkeys(("status", "algorithm", "problem", "topology", "options", "library"), str),
+    "reason": (str, None),
+    "rounds": int,
+    "repeats": int,
+    "rows": [scaling.FIRST_COLUMNS],
+    "notes": [str],
 }
 _OF_THE_INSTANCE = ("problem", "data", "data_columns", "param", "agents")
 
@@ -333,3 +344,25 @@ def _add_runs_and_spreads(groups: list[Record], folder: ComparisonFolder) -> Non
                 for name in numbers
                 if len(same) > 1 and horizon[name] is not None
             }
+
+
+def read_scaling(folder: scaling.ScalingFolder) -> Record:
+    """Return `scaling.json`. One that recorded no platform has only the first columns."""
+    study = folder.read(folder.summary, _SCALING_SUMMARY)
+    with blaming(folder.summary):
+        sizes = ("ranks", "agents", "dimension", *(f"round_seconds{end}" for end in scaling.ENDS))
+        if not all(row[name] > 0 for row in study["rows"] for name in sizes):
+            raise ValueError("a row has no size or no time")
+        if "platform" not in study:
+            study |= {"platform": None, "rows": scaling.brought_up_to_date(study["rows"])}
+        check_shape(study, {"platform": (PLATFORM, None), "rows": [scaling.COLUMNS]})
+    return study
+
+
+def read_bench(folder: bench.BenchFolder) -> Record:
+    found = folder.read(folder.summary, bench.SUMMARY)
+    with blaming(folder.summary):
+        names = ["message_bytes", *bench.PING_PONG_TIMES]
+        if not all(row[name] > 0 for row in found["ping_pong"] for name in names):
+            raise ValueError("a ping-pong has no size or no time")
+    return found

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
+from mpi_dopbc.results import bench
 from mpi_dopbc.results.advice import SHORTEST
 from mpi_dopbc.results.measures import MEASURES, Regret
 from mpi_dopbc.results.report.reading import Comparison, Run
 from mpi_dopbc.results.report.table import Record, estimate
-from mpi_dopbc.results.scaling import SHARES, Row
+from mpi_dopbc.results.scaling import SHARES, Row, doubtful, doubts, with_bounds
 from mpi_dopbc.wording import counted, duration, figure, size
 
 NEGATIVE_REGRET = (
@@ -201,20 +202,45 @@ def _at_longest(comparison: Comparison, measure: str) -> dict[str, float]:
 
 
 def judge_scaling(series: dict[str, list[Row]]) -> dict[str, Verdict]:
-    """Return the answers that open the page. They rest on no oversubscribed row, if they can."""
-    verdicts = {}
+    """Return the answers that open the page. Any doubt comes first, and none rests on its rows."""
+    verdicts = _doubted(doubts([row for rows in series.values() for row in rows]))
     for kind, rows in series.items():
-        fair = [row for row in rows if not row["oversubscribed"]]
+        fair = [row for row in rows if row["trusted"]]
         verdicts[f"{kind.capitalize()} scaling"] = _efficiency(kind, fair)
-    if rows := next(iter(series.values()), []):
-        last = [row for row in rows if not row["oversubscribed"]][-1:] or rows[-1:]
-        verdicts["Where does a round's time go?"] = _shares(*last)
+    if fair := [row for row in next(iter(series.values()), []) if not doubtful(row)]:
+        verdicts["Where does a round's time go?"] = _shares(fair[-1])
     return verdicts
+
+
+def judge_bench(found: Record) -> dict[str, Verdict]:
+    if found["doubts"]:
+        return _doubted([*found["doubts"], "So nothing is fitted or predicted."])
+    verdicts = {}
+    for scope, rows in bench.by_scope(found).items():
+        small, large = rows[0], rows[-1]
+        verdicts[f"A message {bench.SCOPES[scope]}"] = Verdict(
+            f"{duration(small['channel_seconds'])} for {size(small['message_bytes'])}",
+            f"Bare mpi4py takes {duration(small['bare_seconds'])}. A message of "
+            f"{size(large['message_bytes'])} moves at {bench.rate(large, 'channel')}, against "
+            f"{bench.rate(large, 'bare')}.",
+        )
+    if found["latency"] is not None:
+        each_way = found["bandwidth"] and f" A rank moves {size(found['bandwidth'])}/s each way."
+        verdicts["An exchange on this graph"] = Verdict(
+            f"{duration(found['latency'])} for each message",
+            f"This is fitted to all ranks swapping at once.{each_way or ''}",
+        )
+    return verdicts
+
+
+def _doubted(reasons: Sequence[str]) -> dict[str, Verdict]:
+    verdict = Verdict("Some or all of them mislead", " ".join(reasons), "bad")
+    return {"Can the timings be trusted?": verdict} if reasons else {}
 
 
 def _efficiency(kind: str, rows: Sequence[Row]) -> Verdict:
     if len(rows) < 2:
-        return Verdict("Not measured", "It takes two timed rank counts with a core for each rank.")
+        return Verdict("No verdict", "It takes sound timings on the fewest ranks and on more.")
     first, last = rows[0], rows[-1]
     efficiency = last["efficiency"]
     evidence = (
@@ -227,7 +253,7 @@ def _efficiency(kind: str, rows: Sequence[Row]) -> Verdict:
         evidence += f". It is quickest on {counted(best['ranks'], 'rank')}"
     return Verdict(
         f"{efficiency:.0%} efficient on {last['ranks']:,} ranks",
-        f"{evidence}.",
+        f"{evidence}. The speed-up is {with_bounds(last, 'speed_up', '.2f')}.",
         "good" if efficiency >= _GOOD else "mixed" if efficiency >= _FAIR else "bad",
     )
 
@@ -236,5 +262,5 @@ def _shares(row: Row) -> Verdict:
     shares = {name: row[f"{name}_share"] for name in SHARES}
     largest = max(shares, key=shares.__getitem__)
     listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
-    where = counted(row["ranks"], "oversubscribed rank" if row["oversubscribed"] else "rank")
+    where = counted(row["ranks"], "rank")
     return Verdict(f"The largest share is {largest}", f"On {where}: {listed}.")

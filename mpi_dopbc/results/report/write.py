@@ -18,30 +18,29 @@ from mpi_dopbc.arrays import milestones
 from mpi_dopbc.comm.faults import FAULTS
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
-from mpi_dopbc.results import scaling
+from mpi_dopbc.results import bench, scaling
+from mpi_dopbc.results.bench import BenchFolder
 from mpi_dopbc.results.folder import ComparisonFolder, Folder, RunFolder
 from mpi_dopbc.results.measures import MEASURES, ROUND_MEASURES, Shown, outcome, shown_in
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report import reading
 from mpi_dopbc.results.report.charts import canvas, network
+from mpi_dopbc.results.report.charts.bench import draw as draw_ping_pongs
 from mpi_dopbc.results.report.charts.canvas import COLUMN, export
 from mpi_dopbc.results.report.charts.comparison import MOST_DRAWN, plan, sweep_name
 from mpi_dopbc.results.report.charts.run import draw_ranks, draw_rounds
 from mpi_dopbc.results.report.charts.scaling import draw
 from mpi_dopbc.results.report.reading import Comparison, Curves
 from mpi_dopbc.results.report.table import SIDE_BY_SIDE, Record, estimate, tabulate, usual_columns
-from mpi_dopbc.results.report.verdicts import judge_comparison, judge_run, judge_scaling
+from mpi_dopbc.results.report.verdicts import (
+    judge_bench,
+    judge_comparison,
+    judge_run,
+    judge_scaling,
+)
 from mpi_dopbc.results.scaling import ScalingFolder
+from mpi_dopbc.results.timings import node_cells, platform_facts
 from mpi_dopbc.version import __version__
-
-_SCALING_SUMMARY = {
-    **dict.fromkeys(("status", "algorithm", "problem", "topology", "options", "library"), str),
-    "reason": (str, None),
-    "rounds": int,
-    "repeats": int,
-    "rows": [scaling.COLUMNS],
-    "notes": [str],
-}
 
 
 class Page(NamedTuple):
@@ -71,6 +70,8 @@ def _page(folder: Path) -> Page:
         return _comparison_page(comparison)
     if ScalingFolder(folder).summary.exists():
         return scaling_page(ScalingFolder(folder))
+    if BenchFolder(folder).summary.exists():
+        return _bench_page(BenchFolder(folder))
     if run.settings.exists():
         raise InputError(f"the run in {folder} is not finished; go on with run --resume")
     if comparison.grid.exists():
@@ -156,10 +157,7 @@ def show_comparison(comparison: Comparison) -> str:
 
 def scaling_page(folder: ScalingFolder) -> Page:
     """Return the page of a scaling study. Call it inside `house_style`."""
-    study = folder.read(folder.summary, _SCALING_SUMMARY)
-    with reading.blaming(folder.summary):
-        if not all(row["ranks"] > 0 < row["round_seconds"] for row in study["rows"]):
-            raise ValueError("a row has no ranks or no time")
+    study = reading.read_scaling(folder)
     series = scaling.by_kind(study["rows"])
     figures = draw(series)
     html = render(
@@ -167,9 +165,31 @@ def scaling_page(folder: ScalingFolder) -> Page:
         {name: [figure] for name, figure in figures.items()},
         verdicts=judge_scaling(series),
         study=study,
+        platform=study["platform"],
         caveats=scaling.caveats(study),
         headings=scaling.HEADINGS,
         tables={kind: [[kind, *scaling.cells(row)] for row in series[kind]] for kind in series},
+    )
+    return Page(html, lambda: figures)
+
+
+def _bench_page(folder: BenchFolder) -> Page:
+    found = reading.read_bench(folder)
+    series = bench.by_scope(found)
+    figures = draw_ping_pongs(series)
+    html = render(
+        "bench.html",
+        {name: [figure] for name, figure in figures.items()},
+        verdicts=judge_bench(found),
+        bench=found,
+        platform=found["platform"],
+        headline=bench.headline(found),
+        tables=bench.tables(found),
+        missing=[
+            f"No message was timed {where}, since the job had no such pair of ranks."
+            for scope, where in bench.SCOPES.items()
+            if scope not in series
+        ],
     )
     return Page(html, lambda: figures)
 
@@ -184,6 +204,7 @@ def render(template: str, figures: Mapping[str, Sequence[Figure]], **facts: Any)
     )
     for phrase in (wording.counted, wording.duration, wording.figure, wording.size):
         templates.filters[phrase.__name__] = phrase
+    templates.filters.update(node_cells=node_cells, platform_facts=platform_facts)
     templates.filters["whole"] = "{:,}".format
     images = {name: list(map(_image, pieces)) for name, pieces in figures.items()}
     constants = {"phases": PHASES, "side_by_side": SIDE_BY_SIDE, "version": __version__}

@@ -1,4 +1,4 @@
-"""A scaling study's charts: a round's time, efficiency and shares, against the number of ranks."""
+"""A scaling study's charts: time, speed-up, efficiency and shares against the number of ranks."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mpi_dopbc.arrays import Floats
 from mpi_dopbc.results.report.charts import canvas
 from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, legend_above, linear, panel
-from mpi_dopbc.results.scaling import SHARES, Row
+from mpi_dopbc.results.scaling import ENDS, SHARES, Row, doubtful
 from mpi_dopbc.wording import duration
 
 Series = Mapping[str, Sequence[Row]]  # by the kind of scaling
@@ -20,13 +21,15 @@ _HEIGHT = 2.4  # inches
 _LINES = {"strong": (canvas.BLACK, "o"), "weak": (canvas.PURPLE, "s")}
 _SHARE_COLOURS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN)  # as in the report of a run
 _MOST_TICKS = 8
-_TIME_COLUMNS = "ranks", "round_seconds", "round_seconds_min", "round_seconds_max", "efficiency"
 
 
 def draw(series: Series) -> dict[str, Figure]:
     if not series:
         return {}
-    figures = {"round-time": _times(series), "efficiency": _efficiencies(series)}
+    figures = {"round-time": _times(series)}
+    trusted = {kind: [row for row in rows if row["trusted"]] for kind, rows in series.items()}
+    if trusted := {kind: rows for kind, rows in trusted.items() if len(rows) > 1}:
+        figures |= {"speed-up": _speed_ups(trusted), "efficiency": _efficiencies(trusted)}
     return figures | {f"{kind}-shares": _shares(rows) for kind, rows in series.items()}
 
 
@@ -34,26 +37,33 @@ def _times(series: Series) -> Figure:
     figure, axes = panel(COLUMN, _HEIGHT, ylabel="time a round")
     shown = []
     for kind, rows in series.items():
-        ranks, median, least, most, efficiency = np.array(
-            [[row[name] for row in rows] for name in _TIME_COLUMNS]
-        )
-        _line(axes, kind, rows, "round_seconds")
-        axes.vlines(ranks, least, most, color=_LINES[kind][0], linewidth=0.8)
-        axes.plot(ranks, median * efficiency, **GUIDE)
-        shown += [least, most, median * efficiency]
+        ideal = [row["round_seconds"] * row["efficiency"] for row in rows]
+        shown += [*_line(axes, kind, rows, "round_seconds"), ideal]
+        axes.plot([row["ranks"] for row in rows], ideal, **GUIDE)
     axes.plot([], [], label="ideal", **GUIDE)
     canvas.logarithmic(axes, "y", np.concatenate(shown), duration)
     _over_ranks(axes, series)
     return figure
 
 
+def _speed_ups(series: Series) -> Figure:
+    figure, axes = panel(COLUMN, _HEIGHT, ylabel="speed-up")
+    shown = []
+    for kind, rows in series.items():
+        ranks = np.array([row["ranks"] for row in rows])
+        shown += [*_line(axes, kind, rows, "speed_up"), ranks / ranks[0]]
+        axes.plot(ranks, ranks / ranks[0], **GUIDE)
+    axes.plot([], [], label="ideal", **GUIDE)
+    canvas.logarithmic(axes, "y", np.concatenate(shown))
+    _over_ranks(axes, series)
+    return figure
+
+
 def _efficiencies(series: Series) -> Figure:
     figure, axes = panel(COLUMN, _HEIGHT, ylabel="efficiency")
-    for kind, rows in series.items():
-        _line(axes, kind, rows, "efficiency")
+    highest = max(_line(axes, kind, rows, "efficiency").max() for kind, rows in series.items())
     axes.axhline(1, label="ideal", **GUIDE)
     linear(axes.yaxis, "{:.0%}".format)
-    highest = max(row["efficiency"] for rows in series.values() for row in rows)
     axes.set_ylim(0, 1.08 * max(1, highest))
     _over_ranks(axes, series)
     return figure
@@ -66,7 +76,7 @@ def _shares(rows: Sequence[Row]) -> Figure:
         heights = [row[f"{name}_share"] for row in rows]
         axes.bar(places, heights, 0.7, bottom, color=colour, label=name)
         bottom = bottom + heights
-    labels = [f"{row['ranks']}{'*' * row['oversubscribed']}" for row in rows]
+    labels = [f"{row['ranks']}{'*' * doubtful(row)}" for row in rows]
     step = -(-len(rows) // _MOST_TICKS)
     axes.set_xticks(places[::step], labels[::step])
     axes.grid(False, axis="x")
@@ -76,13 +86,17 @@ def _shares(rows: Sequence[Row]) -> Figure:
     return figure
 
 
-def _line(axes: Axes, kind: str, rows: Sequence[Row], column: str) -> None:
-    """Draw a series, with hollow marks where it is oversubscribed."""
+def _line(axes: Axes, kind: str, rows: Sequence[Row], column: str) -> Floats:
+    """Draw a series with error bars, hollow where it is doubtful. Return the bars' ends."""
     colour, marker = _LINES[kind]
-    ranks, values = np.array([(row["ranks"], row[column]) for row in rows]).T
-    hollow = np.array([row["oversubscribed"] for row in rows], bool)
+    ranks = np.array([row["ranks"] for row in rows])
+    values, least, most = np.array([[row[column + end] for row in rows] for end in ENDS])
+    hollow = np.array([doubtful(row) for row in rows])
+    axes.vlines(ranks, least, most, color=colour, linewidth=0.8)
+    axes.plot(np.tile(ranks, 2), np.r_[least, most], "_", color=colour)
     axes.plot(ranks, values, marker=marker, color=colour, label=kind)
     axes.plot(ranks[hollow], values[hollow], marker, color=colour, markerfacecolor="white")
+    return np.array([least, most])
 
 
 def _over_ranks(axes: Axes, series: Series) -> None:
