@@ -34,7 +34,9 @@ COLUMNS = FIRST_COLUMNS | {
     "kept_share": (_NUMBER, None),
     "disturbance": (str, None),
 }
-HEADINGS = ("ranks", "hosts", "N", "d", "a round", "spread", "speed-up", "efficiency", *SHARES)
+_TIMES = ("ranks", "hosts", "N", "d", "a round", "spread", "speed-up", "efficiency")
+HEADINGS = (*_TIMES, *SHARES)
+PAGE_TABLES = (_TIMES, ("ranks", *SHARES))  # all the headings are too wide for a page
 _SAME_LOAD = 1.15  # a ratio within which rounding N and d to whole numbers explains a difference
 
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.transport.watch import Watch
 
-_TESTS = range(1000)  # of a request before the watch takes over, whose cost no longer shows
+_TESTS = 1000  # of a request before the watch takes over, whose cost no longer shows
 
 
 def ping_pong(
@@ -22,12 +22,13 @@ def ping_pong(
     steps = [(comm.Isend, [out, MPI.DOUBLE]), (comm.Irecv, [back, MPI.DOUBLE])]
     if peer < comm.Get_rank():
         steps.reverse()
+    tests = range(1 if watch.yielding else _TESTS)  # spinning would keep the peer from the core
 
     def play(trips: int) -> None:
         for _ in range(trips):
             for start, message in steps:
                 request = start(message, peer, 0)
-                for _ in _TESTS:
+                for _ in tests:
                     if request.Test():
                         break
                 else:

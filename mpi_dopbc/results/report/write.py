@@ -167,10 +167,21 @@ def scaling_page(folder: ScalingFolder) -> Page:
         study=study,
         platform=study["platform"],
         caveats=scaling.caveats(study),
-        headings=scaling.HEADINGS,
-        tables={kind: [[kind, *scaling.cells(row)] for row in series[kind]] for kind in series},
+        kinds=list(series),
+        tables=[_scaling_table(series, headings) for headings in scaling.PAGE_TABLES],
     )
     return Page(html, lambda: figures)
+
+
+def _scaling_table(
+    series: Mapping[str, Sequence[scaling.Row]], headings: Sequence[str]
+) -> tuple[Sequence[str], list[list[list[str]]]]:
+    """Return these headings, and their cells in a group of rows for each kind of scaling."""
+    places = [scaling.HEADINGS.index(heading) for heading in headings]
+    return headings, [
+        [[kind, *(cells[place] for place in places)] for cells in map(scaling.cells, rows)]
+        for kind, rows in series.items()
+    ]
 
 
 def _bench_page(folder: BenchFolder) -> Page:

@@ -54,7 +54,9 @@ def _speed_ups(series: Series) -> Figure:
         shown += [*_line(axes, kind, rows, "speed_up"), ranks / ranks[0]]
         axes.plot(ranks, ranks / ranks[0], **GUIDE)
     axes.plot([], [], label="ideal", **GUIDE)
-    canvas.logarithmic(axes, "y", np.concatenate(shown))
+    values = np.concatenate(shown)
+    canvas.logarithmic(axes, "y", values)
+    axes.set_ylim(bottom=2 ** np.floor(np.log2(values.min())) / 1.05)  # so as to show a tick below
     _over_ranks(axes, series)
     return figure
 
