@@ -1,6 +1,7 @@
 """A vectorised `Agent` in one process, against plain ones. tests/ranks has it on several."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -149,8 +150,7 @@ def test_a_mistake_names_the_agent_and_the_line(mistake, cause, line):
     with pytest.raises((InputError, RunError), match=cause) as caught:
         mpi_dopbc.run(algorithm=Mistaken, set={"mistake": mistake}, agents=5, **QUICK)
     number = int(re.search(r"line (\d+)[ \dor]*\)$", str(caught.value))[1])
-    with open(__file__) as file:
-        assert line in file.readlines()[number - 1]
+    assert line in Path(__file__).read_text().splitlines()[number - 1]
 
 
 def test_the_class_without_a_mistake_runs():
