@@ -55,7 +55,9 @@ def test_what_a_reader_assumed_is_in_the_summary(tmp_path, caplog):
 @pytest.mark.parametrize("kept", [False, True])
 def test_the_series_is_read_on_first_use_and_outlives_the_folder(tmp_path, monkeypatch, kept):
     reads, read = [], later.read_rounds
-    monkeypatch.setattr(later, "read_rounds", lambda path: reads.append(path) or read(path))
+    monkeypatch.setattr(
+        later, "read_rounds", lambda path, **more: reads.append(path) or read(path, **more)
+    )
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     result = mpi_dopbc.run(RING, rounds=30, report=False, out=tmp_path / "run" if kept else None)
     shutil.rmtree(tmp_path / "run", ignore_errors=True)
