@@ -21,7 +21,7 @@ from mpi4py import MPI
 from mpi_dopbc.arrays import Saved
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.transport import versions
-from mpi_dopbc.comm.transport.mpi import MpiWorld
+from mpi_dopbc.comm.transport.mpi import _BRANCHES, MpiWorld
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.files.writing import write_json
 from mpi_dopbc.network.placement import place
@@ -56,6 +56,9 @@ class EchoComm:
         return self.ranks
 
     def Dup(self):
+        return self
+
+    def Split(self, colour, key):
         return self
 
     def Ibcast(self, buffer):
@@ -145,8 +148,8 @@ def play(costs, world, plan, environment):
             gathered = world.gather(reply, sizes)
         if (samples := round_loop.sampler.hand_over()) is not None:
             costs.bytes["a sample: from each rank"] = samples.itemsize
-            with costs.of("a round: merging samples up a binary tree", ROUNDS):
-                for _ in range(math.ceil(math.log2(ranks))):
+            with costs.of("a round: merging samples up the tree", ROUNDS):
+                for _ in range((_BRANCHES - 1) * math.ceil(math.log(ranks, _BRANCHES))):
                     diagnostics.merge(samples.copy(), samples)
         with costs.of("a round: unpacking the replies and scoring", ROUNDS):
             environment.take(records, gathered, samples)
@@ -158,7 +161,7 @@ def play(costs, world, plan, environment):
         for part in (
             "drawing",
             "gathering",
-            "merging samples up a binary tree",
+            "merging samples up the tree",
             "unpacking the replies and scoring",
         )
     )

@@ -30,6 +30,8 @@ _FIXED = 0  # the tag of the messages between fixed buffers
 _PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in 32 bits
 _BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
 _BUSY = -1  # the heartbeat: rank 0 sends it in place of a size while it is still at work
+_SILENT = -2  # sent once in place of the heartbeat, where MPI allows rank 0 no second thread
+_BRANCHES = 16  # of the tree in `merge`
 _ROOT = (0,)
 _NOTHING = np.empty(0, np.uint8)
 _start_all = MPI.Prequest.Startall
@@ -44,7 +46,7 @@ class MpiWorld(World):
         self._between_neighbours = comm.Dup()  # on which any tag is free to use
         self._watch = Watch(self._comm, self)
         self._agreed: BaseException | None = None  # an error that every rank raises
-        self._mergers: dict[Any, tuple[Any, Any]] = {}  # a datatype and an operation
+        self._groups = _tree_groups(self._comm)
 
         places = list(self.collect([(socket.gethostname(), usable_cores())]))
         self.hosts, crowding = self._share(_hosts_and_crowding(places))
@@ -76,18 +78,21 @@ class MpiWorld(World):
         return whole
 
     def merge(self, part: Records, add_to: Callable[[Records, Records], None]) -> Records:
-        if (key := (part.dtype, add_to)) not in self._mergers:
+        """Merge up a tree that depends on the number of ranks alone, so that a run repeats exactly.
 
-            def operation(one: Any, total: Any, _: Any) -> None:
-                add_to(np.frombuffer(one, key[0]), np.frombuffer(total, key[0]))
-
-            # The order is fixed, since a merge has rounding errors and a run must repeat exactly.
-            record = MPI.BYTE.Create_contiguous(part.itemsize).Commit()
-            self._mergers[key] = record, MPI.Op.Create(operation, commute=False)
-        (record, operator), total = self._mergers[key], np.empty_like(part)
-        source, target = ((array.view(np.uint8), len(part), record) for array in (part, total))
-        self._watch.wait([self._comm.Ireduce(source, None if self.rank else target, operator)])
-        return total
+        The rounding errors depend on which parts are merged first. A reduction would leave that to
+        the library, even with `commute=False`, which fixes only the order of the operands.
+        """
+        for group in self._groups:
+            leads = group.Get_rank() == 0
+            parts = np.empty((group.Get_size() if leads else 0, len(part)), part.dtype)
+            target = parts.view(np.uint8) if leads else None
+            self._watch.wait([group.Igather(part.view(np.uint8), target)])
+            if leads:
+                part = parts[0].copy()
+                for other in parts[1:]:
+                    add_to(other, part)
+        return part
 
     def on_root(self, work: Callable[[], T]) -> T:
         outcome: tuple[T | None, Exception | None] = None, None
@@ -166,8 +171,9 @@ class MpiWorld(World):
             self._watch.end(explain(error) if known else f"rank {self.rank}: {explain(error)}")
 
     def close(self) -> None:
-        for handle in itertools.chain(*self._mergers.values()):
-            handle.Free()
+        for group in self._groups:
+            if group is not self._comm:
+                group.Free()
         self._between_neighbours.Free()
         self._comm.Free()
 
@@ -176,8 +182,12 @@ class MpiWorld(World):
         payload = _pack(item if self.rank == 0 else None)
         size = np.array([payload.size], np.int64)
         self.broadcast(size)
-        while size[0] == _BUSY:
+        limit = self.stall_seconds
+        while size[0] in (_BUSY, _SILENT):
+            if size[0] == _SILENT:
+                self.stall_seconds = math.inf
             self.broadcast(size)
+        self.stall_seconds = limit
         if self.rank:
             payload = np.empty(size[0], np.uint8)
         self.broadcast(payload)
@@ -185,7 +195,14 @@ class MpiWorld(World):
 
     @contextlib.contextmanager
     def _heartbeat(self) -> Iterator[None]:
-        """Tell the ranks that wait in `_share`, from a second thread, that the root is at work."""
+        """Tell the ranks that wait in `_share`, from a second thread, that the root is at work.
+
+        If MPI was started without support for that thread, tell them to wait without a limit.
+        """
+        if MPI.Query_thread() < MPI.THREAD_SERIALIZED:
+            self.broadcast(np.array([_SILENT], np.int64))
+            yield
+            return
         done = threading.Event()
 
         def beat() -> None:
@@ -251,6 +268,24 @@ class MpiChannel(Channel):
 def library() -> str:
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+def _tree_groups(comm: MPI.Intracomm) -> list[MPI.Intracomm]:
+    """Return this rank's group at each level of a tree, from the leaves up.
+
+    A group has up to `_BRANCHES` ranks, and only its first is in a group of the next level.
+    """
+    rank, size = comm.Get_rank(), comm.Get_size()
+    if size <= _BRANCHES:
+        return [comm]
+    groups, stride = [], 1
+    while stride < size:
+        belongs = rank % stride == 0
+        stride *= _BRANCHES
+        group = comm.Split(rank // stride if belongs else MPI.UNDEFINED, rank)
+        if belongs:
+            groups.append(cast(MPI.Intracomm, group))
+    return groups
 
 
 def _check_count(count: int, what: str) -> None:
