@@ -137,7 +137,8 @@ def run(
         problem: A `Problem`, its class, or anything that `--problem` takes. An object is copied,
             so that a second run with it meets the same environment.
         comm: An mpi4py communicator, all of whose ranks make this call; rank 0's arguments count.
-            Without one, this process hosts every agent and MPI is not started.
+            Without one, this process hosts every agent and MPI is not started. The variable
+            MPI_DOPBC_ONE_PROCESS=1 has `comm` ignored.
         **options: Any option of the `run` command, with underscores: `rounds=500`,
             `algorithm="relay"`, `param={"paths": 5}`. `algorithm` may be an `Agent` class, and
             `weights` a matrix. No folder is kept unless `out` names one.

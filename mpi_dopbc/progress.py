@@ -10,7 +10,7 @@ import contextlib
 import logging
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from time import monotonic
 from typing import Any, Self
@@ -25,6 +25,14 @@ _reason_to_stop: ContextVar[ReasonToStop | None] = ContextVar("reason_to_stop", 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE_SECONDS = 5.0, 120.0
 
 
+def hold_the_stop_signal() -> None:
+    """Keep SIGUSR1 pending until a `Stopper` is entered, so that it cannot kill a starting program.
+
+    SIGINT and SIGTERM still do, since they must end a rank that waits in vain for MPI to start.
+    """
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+
+
 class Stopper:
     """While entered, notes these signals instead of dying of them. A second SIGINT interrupts."""
 
@@ -32,13 +40,16 @@ class Stopper:
         self.signal = 0
         self._deadline = None if max_seconds is None else monotonic() + max_seconds
         self._previous: dict[int, Any] = {}
+        self._held: Iterable[int] = ()
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
             self._previous = {number: signal.signal(number, self._note) for number in _SIGNALS}
+            self._held = signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
         return self
 
     def __exit__(self, *_: object) -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, self._held)
         for number, handler in self._previous.items():
             signal.signal(number, handler or signal.SIG_DFL)
 

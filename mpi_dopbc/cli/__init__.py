@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import atexit
 import gc
 import importlib
@@ -12,6 +13,7 @@ from collections.abc import Sequence
 from mpi_dopbc.cli.output import describe_fault, forgiving_streams
 from mpi_dopbc.comm.transport import launch, threads
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, complaint, explain, unknown
+from mpi_dopbc.progress import hold_the_stop_signal
 
 # Each names a module here with `configure(parser)` and `execute(arguments, world) -> status`.
 COMMANDS = {
@@ -27,6 +29,8 @@ FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # the command is the whole program, so no caller is left with a held signal
+        hold_the_stop_signal()
     threads.use_one_thread()
     # Loading the libraries makes many lasting objects, which the collector would search through
     # again and again, and once more at the exit.
@@ -68,18 +72,34 @@ def _run_command(words: list[str]) -> int:
 
 
 def _dispatch(words: list[str], comm: object, reports: bool) -> int:
+    from mpi_dopbc.cli.agreement import check_agreement
+
+    # A usage error or --help may be one rank's alone, so it waits until the ranks have compared.
+    ending: BaseException | None = None
+    try:
+        arguments = _parse(words, reports)
+    except (InputError, SystemExit) as error:
+        ending = error
+    _log_to_standard_error(quiet=ending is None and arguments.quiet)
+    with launch.open_world(comm) as world:
+        check_agreement(world, words, _parse)
+        if ending is None:
+            return arguments.execute(arguments, world)
+    raise ending
+
+
+def _parse(words: list[str], reports: bool = False) -> argparse.Namespace:
+    """Return the command's arguments, among which `execute` is its function."""
     from mpi_dopbc.cli.parser import Parser
 
-    name = words.pop(0) if words and not words[0].startswith("-") else "run"
+    name, *options = words if words and not words[0].startswith("-") else ["run", *words]
     if name not in COMMANDS:
         raise unknown("command", name, COMMANDS)
     command = importlib.import_module(f"{__name__}.{name}")
     parser = Parser(name, COMMANDS, command.__doc__ or "", reports)
     command.configure(parser)
-    arguments = parser.parse(words)
-    _log_to_standard_error(arguments.quiet)
-    with launch.open_world(comm) as world:
-        return command.execute(arguments, world)
+    parser.set_defaults(execute=command.execute)
+    return parser.parse(options)
 
 
 def _log_to_standard_error(quiet: bool) -> None:

@@ -84,6 +84,7 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--config", metavar="FILE", help="the same options as TOML; flags win")
 
     def parse(self, words: list[str]) -> argparse.Namespace:
+        """Return the arguments, with `unset` giving the value that each has if it is left out."""
         arguments, extra = self.parse_known_args(words)
         if extra and extra[0].startswith("-"):
             raise unknown("option", extra[0].partition("=")[0], self._option_string_actions)
@@ -95,6 +96,7 @@ class Parser(argparse.ArgumentParser):
                 remedy = "`compare` takes several" if listed else "see --help"
                 raise InputError(f"{before[0]} takes one value, so not {extra[0]!r}; {remedy}")
             raise InputError(f"{extra[0]!r} belongs to no option; see --help")
+        arguments.unset = {action.dest: action.default for action in self._actions}
         return arguments
 
     def format_help(self) -> str:

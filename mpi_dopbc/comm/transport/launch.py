@@ -42,7 +42,7 @@ SHARED_MEMORY_REMEDY = "Start the container with --shm-size=1g, or put fewer ran
 def launched_comm() -> Any:
     """Start MPI and return its world if a launcher started several processes, and else None."""
     launch = find_launch()
-    if launch is None or launch.size == 1:
+    if launchers.one_process_asked() or launch is None or launch.size == 1:
         return None
     try:
         mpi = _start_mpi(launch)
@@ -56,11 +56,14 @@ def launched_comm() -> Any:
 
 @contextlib.contextmanager
 def open_world(comm: Any) -> Iterator[World]:
-    """Yield the world of an mpi4py communicator, or of this process alone, inside its `guard`."""
+    """Yield the world of an mpi4py communicator, or of this process alone, inside its `guard`.
+
+    The communicator is ignored if the user asked for one process.
+    """
     from mpi_dopbc.comm.transport import versions
     from mpi_dopbc.comm.transport.world import World
 
-    if comm is None or comm.Get_size() == 1:
+    if launchers.one_process_asked() or comm is None or comm.Get_size() == 1:
         world = World()
     else:
         from mpi_dopbc.comm.transport.mpi import MpiWorld, library
@@ -175,17 +178,18 @@ def _no_library(error: Exception) -> InputError:
 
 
 def _foreign_launcher(mpi: Any, launch: Launch) -> InputError:
-    vendor = mpi.get_vendor()[0]
-    remedy = f"Use {vendor}'s own mpirun"
+    vendor, own = mpi.get_vendor()[0], launchers.own_launcher()
+    remedy = f"Use {vendor}'s own {own}"
     if launch.by_srun:
         usual = "pmix" if vendor == "Open MPI" else "pmi2"
         remedy = (
             f"Give srun the --mpi option that {vendor} was built for, usually --mpi={usual} "
-            "(`srun --mpi=list` shows the choices), or use its own mpirun"
+            f"(`srun --mpi=list` shows the choices), or use its own {own}"
         )
     return InputError(
         f"the launcher (which set {launch.evidence}) is from another MPI than the library that "
-        f"mpi4py loaded, {vendor}, so each process would be alone in a world of size 1. {remedy}"
+        f"mpi4py loaded, {vendor}, so each process would be alone in a world of size 1. {remedy}. "
+        f"{launchers.ONE_PROCESS_REMEDY}"
     )
 
 

@@ -14,8 +14,14 @@ import os
 import re
 import signal
 import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
+
+from mpi_dopbc.errors import InputError
+
+ONE_PROCESS = "MPI_DOPBC_ONE_PROCESS"
+ONE_PROCESS_REMEDY = f"To run each process by itself, as for a run on each, set {ONE_PROCESS}=1"
 
 # Reads a line from its rank, which writes one if it exits in good order. If the rank dies instead,
 # the pipe closes empty. The pause saves Slurm a request from every rank when it is already ending
@@ -61,10 +67,28 @@ _VARIABLES = (
 # In an allocation, mpirun starts its daemons with srun, and the ranks inherit the variables that
 # describe those daemons. srun sets PMI's and PMIx's variables too, but never one of these.
 _NEVER_FROM_SRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")
+# Together these name one rank of one launch.
+_PLACE = (
+    *(rank for rank, *_ in _VARIABLES),
+    *("PMI_FD", "PMI_PORT", "PMIX_NAMESPACE", "SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_PROCID"),
+)
+
+
+def one_process_asked() -> bool:
+    """Return whether the user wants this process to work by itself, however it was launched."""
+    value = os.environ.get(ONE_PROCESS, "")
+    if value not in ("", "0", "1"):
+        raise InputError(f"{ONE_PROCESS} must be 1 or 0, not {value!r}")
+    return value == "1"
 
 
 def find_launch() -> Launch | None:
     """Return how this process was launched, or None if it is a plain process."""
+    launch = None if os.environ.get(ONE_PROCESS) == "1" else _read_launch()
+    return None if launch is None or _is_started_by_a_rank() else launch
+
+
+def _read_launch() -> Launch | None:
     # SLURM_NTASKS is no evidence of srun: the plain processes of a batch script have it too.
     tasks = _number("SLURM_STEP_NUM_TASKS")
     by_mpirun = any(name in os.environ for name in _NEVER_FROM_SRUN)
@@ -88,14 +112,52 @@ def find_launch() -> Launch | None:
 def launcher_words(ranks: int) -> str:
     """Return the words that start this program again on so many ranks, as it was launched."""
     launch = find_launch()
-    launcher = "srun" if launch and launch.by_srun else "mpirun"
+    launcher = "srun" if launch and launch.by_srun else own_launcher()
     return f"{f'{launcher} -n {ranks} ' if ranks > 1 else ''}python -m mpi_dopbc"
+
+
+def own_launcher() -> str:
+    """Return the loaded library's launcher. Intel's `mpirun` does not pass on signals."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return "mpiexec" if mpi and mpi.get_vendor()[0] == "Intel MPI" else "mpirun"
 
 
 def _number(*variables: str) -> int | None:
     """Return the value of the first of these variables that holds a whole number."""
     values = (os.environ.get(name, "") for name in variables)
     return next((int(value) for value in values if value.isdecimal()), None)
+
+
+def _is_started_by_a_rank() -> bool:
+    """Return whether the place in the job that the variables name belongs to an ancestor.
+
+    A rank's subprocess inherits its variables, but only one process can join MPI with them. The
+    ancestor has the place if it has loaded mpi4py, or has kept the launcher's socket to itself.
+    A wrapper, such as a shell script, does neither. Without /proc the answer is always no.
+    """
+    process, ours = Path("/proc/self"), [os.environ.get(name) for name in _PLACE]
+    our_socket = _launchers_socket(process)
+    with contextlib.suppress(OSError):  # at the latest when the ancestors run out
+        while True:
+            parent = (process / "stat").read_bytes().rpartition(b")")[2].split()[1]
+            process = Path("/proc", parent.decode())
+            entries = os.fsdecode((process / "environ").read_bytes()).split("\0")
+            variables = dict(entry.partition("=")[::2] for entry in entries)
+            if [variables.get(name) for name in _PLACE] != ours:
+                return False
+            if _launchers_socket(process) != our_socket:
+                return our_socket is None  # or else a rank has started a launcher, and that us
+            if b"/mpi4py/MPI." in (process / "maps").read_bytes():
+                return True
+    return False
+
+
+def _launchers_socket(process: Path) -> str | None:
+    """Return the name of the socket to the launcher, if the process in /proc has one open."""
+    with contextlib.suppress(KeyError, OSError):
+        name = str((process / "fd" / os.environ["PMI_FD"]).readlink())
+        return name if name.startswith("socket:") else None
+    return None
 
 
 def inherits_its_step() -> bool:
@@ -130,6 +192,7 @@ def end_the_step_if_this_rank_dies() -> None:
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
+            env=_without_scancels_options(),
         )
         atexit.register(sentinel.communicate, b"\n")
 
@@ -145,9 +208,15 @@ def terminate_the_step() -> bool:
         return False
     try:
         words = ["scancel", "--signal=TERM", step]
-        return subprocess.run(words, capture_output=True, check=False).returncode == 0
+        env = _without_scancels_options()
+        return subprocess.run(words, capture_output=True, check=False, env=env).returncode == 0
     except OSError:  # as in a container without Slurm's commands
         return False
+
+
+def _without_scancels_options() -> dict[str, str]:
+    """Return the environment without the likes of SCANCEL_PARTITION, which could hide the step."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("SCANCEL_")}
 
 
 def _is_batch_script(task: int) -> bool:
