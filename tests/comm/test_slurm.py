@@ -2,12 +2,15 @@
 
 import os
 import random
+import subprocess
 from itertools import groupby
 
 import pytest
 
 from mpi_dopbc.comm.transport import launch
 from mpi_dopbc.comm.transport.launchers import find_launch, launcher_words, tasks_on_this_node
+
+from support import ROOT
 
 # What each launcher was seen to give rank 2 of 3, which is the first rank of the second host.
 STEP = {
@@ -78,3 +81,33 @@ def test_each_node_finds_its_own_count_in_slurms_compressed_list(monkeypatch):
             variables = {"SLURM_STEP_TASKS_PER_NODE": listed, "SLURM_NODEID": str(node)}
             monkeypatch.setattr(os, "environ", variables)
             assert tasks_on_this_node() == expected
+
+
+@pytest.mark.parametrize(
+    ("words", "restarts", "status", "refusal"),
+    [
+        ([], 1, 3, None),
+        ([], 2, 3, "three launches"),
+        (["--max-seconds", "0.1"], 0, 3, "did not end in time"),
+        (["--max-seconds", "0.1"], 0, 138, None),
+        (["scale"], 0, 3, "cannot be resumed"),
+    ],
+)
+def test_a_launch_that_saved_nothing_is_requeued_only_if_that_may_help(
+    tmp_path, words, restarts, status, refusal
+):
+    """Shell functions stand in for Slurm's commands. A job that stays prints its document."""
+    slurm = (
+        'squeue() { echo 7 7 1:00:00 "(null)"; }; scontrol() { echo "$@"; }; sleep() { :; }; '
+        f'srun() {{ echo document; return {status}; }}; source "$0"'
+    )
+    done = subprocess.run(
+        ["bash", "-c", slurm, ROOT / "hostfiles/slurm.sbatch", *words, "--json"],
+        env=os.environ | {"SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)},
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == status
+    assert done.stdout == ("document\n" if refusal else "requeue Incomplete 7\n")
+    assert (refusal or "asking Slurm to requeue") in done.stderr
