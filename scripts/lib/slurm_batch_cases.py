@@ -2,14 +2,31 @@
 
 import json
 import os
-import re
-import sys
+import shlex
 
-from slurm_jobs import NO_MPI_ON_N2, PROGRAM, RUN, SLOW, SOON, errors
+from slurm_cluster import wait_for
+from slurm_jobs import FILTERS, HOSTFILES, NO_MPI_ON_N2, PROGRAM, RUN, SLOW, SOON, errors
+
+TWO_RANKS = "--ntasks-per-node=1"
+ERRORS_APART = "--error=errors.out"
+# As sitecustomize.py, this keeps each rank of a job's first launch in an import until it is let go.
+SLOW_IMPORT = """
+import os, pathlib, sys, time
+
+def pause(event, details):
+    if event == "import" and details[0] == os.environ["SLOW_MODULES"].split()[rank]:
+        pathlib.Path(f"importing-{rank}").touch()
+        while not os.path.exists("go"):
+            time.sleep(0.1)
+
+if "SLURM_RESTART_COUNT" not in os.environ:
+    rank = int(os.environ["SLURM_PROCID"])
+    sys.addaudithook(pause)
+"""
 
 
 def time_limit(c):
-    job = c.submit(*RUN, sbatch=["--time=1"], env=SLOW)
+    job = c.submit(*RUN, sbatch=["--time=1"], env=SLOW | FILTERS)
     c.assert_completes(job, requeues=1)
     assert "Stopped by --max-seconds" in c.output(job)
     assert f"srun -n 4 python -m mpi_dopbc --resume runs/{job}" in c.output(job)
@@ -19,11 +36,13 @@ def time_limit(c):
 
 def preemption(c):
     """The job holds half of each node's cores, and one of a higher partition wants more."""
-    job = c.submit(*RUN, sbatch=["--partition=low", "--cpus-per-task=32"], env=SLOW)
+    sbatch = ["--partition=low", "--cpus-per-task=32", ERRORS_APART]
+    job = c.submit(*RUN, "--json", sbatch=sbatch, env=SLOW)
     c.await_checkpoint(f"runs/{job}")
     c.ask("srun", "--nodes=2", "--ntasks=2", "--cpus-per-task=65", "--mpi=none", "true")
     c.assert_completes(job, requeues=1)
-    assert "resuming after round" in c.output(job)
+    assert "resuming after round" in (c.folder / "errors.out").read_text()
+    assert c.document(job)["status"] == "finished"
     c.assert_unbroken(f"runs/{job}")
 
 
@@ -55,21 +74,73 @@ def kill_on_bad_exit(c):
 def shorter_limit_of_the_users(c):
     """The job also has an array's variables, as it would if one of its tasks had submitted it."""
     inherited = {"SLURM_ARRAY_JOB_ID": "999", "SLURM_ARRAY_TASK_ID": "0"}
-    job = c.submit(*RUN, "-T", 4, "--max-seconds", 1e-6, "--json", env=inherited)
+    options = ("-T", 4, "--max-seconds", 1e-6, "--json")
+    job = c.submit(*RUN, *options, sbatch=[TWO_RANKS, ERRORS_APART], env=inherited)
     c.assert_completes(job, requeues=1)
-    assert re.findall(r'^  "status": "(\w+)"', c.output(job), re.MULTILINE) == [
-        "stopped",
-        "finished",
-    ]
+    assert c.document(job)["status"] == "finished"
     assert c.summary(f"runs/{job}")["rounds"] == 4
 
 
-def plain_job(c):
-    job = c.submit("-T", 100)
+def comparison(c):
+    options = ("--algorithm", "dopbc", "-T", 4, "--window", 2, "--no-report", "--no-hindsight")
+    job = c.submit("compare", *options, "--max-seconds", 1e-6, sbatch=[TWO_RANKS])
+    state, status, requeues = c.outcome(job)
+    assert (state, status, requeues > 0) == ("COMPLETED", 0, True)
+    assert json.loads((c.folder / f"runs/{job}/compare.json").read_text())["status"] == "finished"
+
+
+def signal_before_python_listens(c, modules="mpi4py mpi_dopbc", launches=1):
+    """Rank 1 dies of it, and rank 0 does not. The job begins again, and misses no folder."""
+    (c.folder / "sitecustomize.py").write_text(SLOW_IMPORT)
+    path = os.pathsep.join(filter(None, [str(c.folder), os.environ.get("PYTHONPATH")]))
+    env = {"PYTHONPATH": path, "SLOW_MODULES": modules}
+    job = c.submit(*RUN, "-T", 6, sbatch=[TWO_RANKS], env=env)
+    for rank in (0, 1):
+        c.await_file(f"importing-{rank}")
+    c.ask("scancel", "--signal=USR1", job)
+    (c.folder / "go").touch()
+    c.assert_completes(job, requeues=1)
+    assert c.summary(f"runs/{job}")["timing"]["launches"] == launches
+
+
+def signal_while_the_libraries_load(c):
+    """The ranks keep it until they can save, so both launches play rounds."""
+    signal_before_python_listens(c, "numpy numpy", launches=2)
+
+
+def folder_out_of_sight(c):
+    """After a requeue from outside, the folder is gone, as if it were on another node's disk."""
+    job = c.submit(*RUN, "--out", "run", sbatch=[TWO_RANKS, "--comment=my own"], env=SLOW)
+    c.await_checkpoint("run")
+    noted = "Comment=my own; mpi_dopbc saved on n1"
+    wait_for(lambda: noted in c.ask("scontrol", "show", "job", job), "the job's note", SOON)
+    c.ask("scontrol", "requeuehold", job)
+    wait_for(lambda: not c.processes(), "the first launch to end")
+    (c.folder / "run").rename(c.folder / "elsewhere")
+    c.ask("scontrol", "release", job)
+    assert c.outcome(job) == ("FAILED", 2, 1)
+    assert "saved in run on n1, but n1 cannot see that" in c.output(job)
+    assert not (c.folder / "run").exists()
+
+
+def plain_job(c, export="NONE", script="slurm.sbatch", options=("-T", 100)):
+    """It inherits no environment, but loads its own where the script says. Tasks have 3 cores."""
+    wrapped = c.python_that_first('echo "$SLURM_CPUS_ON_NODE" >> cores')
+    kept = {name: os.environ[name] for name in ("PYTHONPATH",) if name in os.environ}
+    variables = kept | wrapped | {"TEST_SLURM_CASE": str(c.folder)}
+    # The step has 4 of the job's 6 tasks. Unless it is told their cores, it takes all the job's.
+    variables |= {"SLURM_NTASKS": 4, "SLURM_NPROCS": 4, "SLURM_NTASKS_PER_NODE": 2}
+    loading = shlex.join(["export", *(f"{name}={value}" for name, value in variables.items())])
+    text = (HOSTFILES / script).read_text().replace("#   module load openmpi", loading)
+    (c.folder / script).write_text(text)
+    sbatch = [f"--export={export}", "--cpus-per-task=3", "--ntasks-per-node=3"]
+    sbatch.append("--exclusive=user")  # or the scaling study would hold up all the other cases
+    job = c.submit(*options, "--out", "out", sbatch=sbatch, script=c.folder / script)
     c.assert_completes(job, requeues=0)
-    summary = c.summary(f"runs/{job}")
-    assert (summary["ranks"], summary["timing"]["hosts"]) == (4, 2)
-    assert (c.folder / f"runs/{job}/report.html").exists()
+    assert (c.folder / "cores").read_text() == "6\n" * 4
+    assert (c.folder / "out/report.html").exists()
+    if script == "slurm.sbatch":
+        assert (c.summary("out")["ranks"], c.summary("out")["timing"]["hosts"]) == (4, 2)
 
 
 def cancel_and_resume(c):
@@ -102,10 +173,7 @@ def batch_job_with_a_killed_rank(c):
 
 
 def batch_job_with_a_node_without_mpi(c):
-    python = c.folder / "python"
-    python.write_text(f'#!/bin/sh\nset -- "{sys.executable}" "$@"\n{NO_MPI_ON_N2}\n')
-    python.chmod(0o755)
-    job = c.submit(env={"PATH": f"{c.folder}:{os.environ['PATH']}"})
+    job = c.submit(env=c.python_that_first(NO_MPI_ON_N2))
     assert c.outcome(job, SOON)[::2] == ("FAILED", 0)
     assert ["could be loaded on n2" in error for error in errors(c.output(job))] == [True]
 
@@ -118,8 +186,6 @@ def time_is_up_in_the_set_up(c):
 
 
 def scaling_study(c):
-    job = c.submit("-T", 40, "--repeats", 1, "--out", "study", script="scaling.sbatch")
-    c.assert_completes(job, requeues=0)
-    rows = json.loads((c.folder / "study/scaling.json").read_text())["rows"]
+    plain_job(c, "FOO=1", "scaling.sbatch", ("-T", 40, "--repeats", 1))
+    rows = json.loads((c.folder / "out/scaling.json").read_text())["rows"]
     assert {(row["ranks"], row["hosts"]) for row in rows} == {(1, 1), (2, 1), (4, 2)}
-    assert (c.folder / "study/report.html").exists()

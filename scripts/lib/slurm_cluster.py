@@ -1,7 +1,8 @@
 """A real Slurm on one machine: munge, a controller and two nodes, which talk over loopback.
 
 The cluster has a network namespace of its own, so its ports clash with nothing and no packet can
-leave it. Each node has its own host name and its own /dev/shm, as a real one would.
+leave it. Each node has its own host name, /dev/shm and cores, as a real one would. Ranks that
+shared the cores unawares would spin while they wait for each other, and slow every case.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ _STOPPED = threading.Event()  # once the cluster is gone, nothing is worth waiti
 CONFIGURATION = """\
 ClusterName=test
 SlurmctldHost=head
-AuthInfo=socket={folder}/munge.socket,cred_expire=20
+AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/head
 SlurmctldPidFile={folder}/head/pid
 SlurmdSpoolDir={folder}/%n
@@ -73,7 +74,7 @@ class Cluster:
         self._daemons = []
         self._network = None
         # A job of another Slurm, or another launcher's settings, must not show through.
-        foreign = ("SLURM_", "SBATCH_", "SRUN_", "SALLOC_", "SQUEUE_", "PMI", "MPI4PY_")
+        foreign = ("SLURM_", "SBATCH_", "SRUN_", "SALLOC_", "SQUEUE_", "SCANCEL_", "PMI", "MPI4PY_")
         self.environment = {k: v for k, v in os.environ.items() if not k.startswith(foreign)}
         self.environment["SLURM_CONF"] = str(folder / "slurm.conf")
 
@@ -137,10 +138,12 @@ class Cluster:
         self._network = _network_of(self._daemons[0].pid)
 
         self._spawn("head", self.on_head("slurmctld", "-D"))
-        for node in NODES:
+        cores = sorted(os.sched_getaffinity(0))
+        for place, node in enumerate(NODES):
+            own = ",".join(map(str, cores[place :: len(NODES)] or cores))
             steps = [f"hostname {node}", "mount -t tmpfs none /dev/shm"]
             slurmd = _unshared(["--mount", "--uts"], steps, ["slurmd", "-D", "-N", node])
-            self._spawn(node, self.on_head(*slurmd))
+            self._spawn(node, self.on_head("taskset", "--cpu-list", own, *slurmd))
         idle = ("sinfo", "--noheader", "--partition=main", "--states=idle", "--format=%D")
         self._await(lambda: self.ask(*idle) == str(len(NODES)), "the nodes to come up")
 

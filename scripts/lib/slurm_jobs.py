@@ -5,6 +5,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -20,6 +21,8 @@ RUN = ["--problem", f"{HERE}/slurm_problem.py:Paced", "-T", "150", "--window", "
 RUN += ["--checkpoint-every", "1", "--stall-seconds", "1000", "--seed", "2"]
 RUN += ["--record-actions", "--no-report", "--no-hindsight"]
 SLOW = {"SLOW": "1"}
+# Slurm's commands take these as filters, which no job of the cases passes.
+FILTERS = {"SQUEUE_PARTITION": "low", "SCANCEL_PARTITION": "low"}
 SOON = 90  # seconds: generous on a busy machine, and far less than the runs' stall limit
 NO_MPI_ON_N2 = '[ "$SLURM_NODEID" = 0 ] || export MPI4PY_LIBMPI=/nowhere/libmpi.so; exec "$@"'
 _ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
@@ -42,9 +45,17 @@ class Case:
         return self.cluster.ask(*words, cwd=self.folder, env=self._environment | (env or {}))
 
     def submit(self, *options, sbatch=(), env=None, script="slurm.sbatch"):
-        """Submit a batch script as it ships, and return the job's id."""
+        """Submit a batch script as it ships, or one at a path, and return the job's id."""
         words = ("sbatch", "--parsable", *FOUR_RANKS, *sbatch, HOSTFILES / script, *options)
         return self.ask(*words, env=env)
+
+    def python_that_first(self, command):
+        """Return the variables that put on the PATH a `python` that first runs a shell command."""
+        python = self.folder / "bin/python"  # Slurm would find it in the folder without any PATH
+        python.parent.mkdir()
+        python.write_text(f'#!/bin/sh\nset -- "{sys.executable}" "$@"\n{command}\nexec "$@"\n')
+        python.chmod(0o755)
+        return {"PATH": f"{python.parent}:{os.environ['PATH']}"}
 
     def start(self, *words, env=None, **streams):
         """Start a command on the controller's host. `finish` returns what it prints."""
@@ -79,8 +90,15 @@ class Case:
     def output(self, job):
         return (self.folder / f"slurm-{job}.out").read_text()
 
+    def document(self, job):
+        """Return what a job printed under --json, which must be one document and nothing else."""
+        return json.loads(self.output(job))
+
+    def await_file(self, pattern):
+        wait_for(lambda: any(self.folder.glob(pattern)), pattern)
+
     def await_checkpoint(self, run):
-        wait_for(lambda: any((self.folder / run).glob("checkpoint/*.npz")), f"{run} to save")
+        self.await_file(f"{run}/checkpoint/*.npz")
 
     def summary(self, run):
         return json.loads((self.folder / run / "summary.json").read_text())

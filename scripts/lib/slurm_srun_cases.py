@@ -1,12 +1,14 @@
 """The cases of scripts/test-slurm that launch without the batch script, under each MPI library."""
 
+import json
 import os
 import re
 import select
+import shutil
 import signal
 import sysconfig
 
-from slurm_jobs import FOUR_RANKS, NO_MPI_ON_N2, PROGRAM, RUN, SLOW, SOON, errors
+from slurm_jobs import FILTERS, FOUR_RANKS, HERE, NO_MPI_ON_N2, PROGRAM, RUN, SLOW, SOON, errors
 
 SLOW_TO_EXIT = """
 import os, sys, time, mpi_dopbc.cli
@@ -15,6 +17,20 @@ sys.modules["mpi4py.MPI"].Finalize()
 time.sleep(3 if os.environ["SLURM_PROCID"] == "3" else 0)
 sys.exit(status)
 """
+# A problem that runs the command from rank 0, with and without the launcher's socket.
+CALLS_THE_COMMAND = """
+import subprocess
+from slurm_problem import Paced
+
+class Calling(Paced):
+    def feedback(self, t, rng):
+        if t == 1:
+            for closed in (True, False):
+                line = f"python -m mpi_dopbc topology ring --json > child-{closed}"
+                subprocess.run(line, shell=True, close_fds=closed, check=True)
+        return super().feedback(t, rng)
+"""
+TWO_RANKS = ("--nodes=2", "--ntasks-per-node=1")
 # Open MPI leaves out the loopback interface unless it is told.
 OPEN_MPI = {"SLURM_MPI_TYPE": "pmix", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl_tcp_if_include": "lo"}
 
@@ -26,7 +42,8 @@ def bare_srun_keeps_status_3(c):
 
 
 def killed_rank(c, env=None):
-    srun = c.start("srun", *FOUR_RANKS, *PROGRAM, *RUN, "--out", "run", env=SLOW | (env or {}))
+    variables = SLOW | FILTERS | (env or {})
+    srun = c.start("srun", *FOUR_RANKS, *PROGRAM, *RUN, "--out", "run", env=variables)
     c.await_checkpoint("run")
     c.rank(3).kill()
     assert c.finish(srun, SOON)[0] not in (0, 3)
@@ -35,7 +52,8 @@ def killed_rank(c, env=None):
 
 
 def node_without_mpi(c, env=None):
-    srun = c.start("srun", *FOUR_RANKS, "sh", "-c", NO_MPI_ON_N2, "sh", *PROGRAM, env=env)
+    variables = FILTERS | (env or {})
+    srun = c.start("srun", *FOUR_RANKS, "sh", "-c", NO_MPI_ON_N2, "sh", *PROGRAM, env=variables)
     status, output = c.finish(srun, SOON)
     assert status not in (0, 3)
     assert ["no MPI library could be loaded on n2" in error for error in errors(output)] == [True]
@@ -47,6 +65,32 @@ def node_without_mpi_or_scancel(c):
     status, output = c.finish(c.start("srun", *FOUR_RANKS, *words), SOON)
     assert status not in (0, 3)
     assert len(errors(output)) == 1
+
+
+def a_run_for_each_task(c):
+    """It is refused, with or without a protocol, and the remedy that is named works."""
+    options = "-T 4 --no-report --no-hindsight --seed $SLURM_PROCID --out farm-$SLURM_PROCID"
+    farm = (*TWO_RANKS, "bash", "-c", f"{' '.join(PROGRAM)} {options}")
+    status, output = c.run("srun", *farm)
+    [error] = errors(output)
+    assert (status, "different arguments" in error) == (2, True)
+    name, value = re.search(r"set (\w+)=(\w+)", error).groups()
+    assert name in errors(c.run("srun", "--mpi=none", *farm)[1])[0]
+    assert not any(c.folder.glob("farm-*"))
+    assert c.run("srun", *farm, env={name: value})[0] == 0
+    for task in (0, 1):
+        assert (c.summary(f"farm-{task}")["seed"], c.summary(f"farm-{task}")["ranks"]) == (task, 1)
+
+
+def subprocess_of_a_rank(c, env=None):
+    shutil.copy(HERE / "slurm_problem.py", c.folder)
+    (c.folder / "calling.py").write_text(CALLS_THE_COMMAND)
+    options = ("--problem", "calling.py:Calling", "-T", 2, "--no-report", "--no-hindsight")
+    srun = c.start("srun", *TWO_RANKS, *PROGRAM, *options, "--out", "run", env=env)
+    assert c.finish(srun, SOON)[0] == 0
+    assert c.summary("run")["ranks"] == 2
+    for closed in (True, False):
+        assert json.loads((c.folder / f"child-{closed}").read_text())["name"] == "ring"
 
 
 def small_shared_memory(c):
@@ -95,6 +139,10 @@ def open_mpi_killed_rank(c):
     killed_rank(c, c.library("openmpi") | OPEN_MPI)
 
 
+def open_mpi_subprocess_of_a_rank(c):
+    subprocess_of_a_rank(c, c.library("openmpi") | OPEN_MPI)
+
+
 def open_mpi_node_without_mpi(c):
     node_without_mpi(c, c.library("openmpi") | OPEN_MPI)
 
@@ -111,7 +159,9 @@ def intel_mpi(c):
     mpiexec = c.start("mpiexec", "-n", 4, *PROGRAM, *RUN, "--out", "run", env=env | SLOW)
     c.await_checkpoint("run")
     mpiexec.send_signal(signal.SIGTERM)
-    assert "Stopped by SIGTERM" in c.finish(mpiexec)[1]
+    output = c.finish(mpiexec)[1]
+    assert "Stopped by SIGTERM" in output
+    assert "mpiexec -n 4 python -m mpi_dopbc --resume run" in output
     resume = (*PROGRAM, "--resume", "run")
     assert c.run("srun", *FOUR_RANKS, "--mpi=pmix", *resume, "--max-seconds", 1e-6, env=env)[0] == 3
     assert c.run("srun", *FOUR_RANKS, "--mpi=pmi2", *resume, env=env)[0] == 0
