@@ -28,6 +28,7 @@ from mpi_dopbc.results.report.table import tabulate
 from mpi_dopbc.results.rounds import ReadOnFirstUse, UnreadRounds
 from mpi_dopbc.runner.job import Job, as_options, job_of
 from mpi_dopbc.runner.launch import execute
+from mpi_dopbc.runner.real_network import with_recorded_options
 from mpi_dopbc.studies.comparison.launch import run_comparison
 from mpi_dopbc.studies.comparison.options import GridOptions, Objects, from_python
 from mpi_dopbc.wording import counted
@@ -153,7 +154,7 @@ def run(
 
         def describe_job() -> bool:
             nonlocal job
-            job = job_of(as_options(graph, problem, options))
+            job = with_recorded_options(job_of(as_options(graph, problem, options)))
             return _give_a_folder(job.options, stack)
 
         kept = world.on_root(describe_job)

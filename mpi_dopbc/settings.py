@@ -92,7 +92,7 @@ class Settings:
         "network", "", switch, False, "agents send only along the directions of the links")
     round_seconds: float | None = _option(
         "network", "S", positive, None,
-        "how long a round is, for a trace of contacts and for --delay links")
+        "how long a round is, for a trace of contacts, --delay links and --real-time")
     largest_component: bool = _option(
         "network", "", switch, False, "keep the largest component of a disconnected graph")
     agents: int | None = _option(
@@ -177,6 +177,13 @@ class Settings:
         "emulated links", "PLACE@FIRST:LAST", or_none(read_outages), None,
         "take out an agent, or a link A-B, for these rounds or times (3-4@2h:3h); repeatable")
 
+    real_time: bool = _option(
+        "real network", "", switch, False,
+        "rounds of --round-seconds go by the wall clock, and nobody waits for a neighbour")
+    replay: str | None = _option(
+        "real network", "DIR", text, None,
+        "the network does what it did in that real-time run, whose options become the defaults")
+
     out: str | None = _option(
         "output", "DIR", text, None, "the run's folder (default: a new folder under runs/)")
     record_actions: bool = _option("output", "", switch, False, "also write actions.npy, T x d")
@@ -198,6 +205,9 @@ class Settings:
     window: int | str = _option(
         "job", "K", either("auto", whole(1)), "auto",
         "rounds of feedback in one broadcast; 1 is lockstep")
+    environment_rank: bool = _option(
+        "job", "", switch, False,
+        "rank 0 hosts no agent, and draws and scores while the others play")
     checkpoint_every: float = _option(
         "job", "SECONDS", _not_negative, 60.0,
         "time between checkpoints; 0 leaves only the one at a stop")
@@ -235,7 +245,8 @@ CODE_OPTIONS = ("problem", "algorithm")
 
 # These belong to one launch rather than to the run, so `--resume` may change them.
 # The first are inherited unless they are given again.
-LASTING_OPTIONS = ("hindsight", "hindsight_seconds", "report", "checkpoint_every", "stall_seconds")
+LASTING_OPTIONS = ("hindsight", "hindsight_seconds", "report", "checkpoint_every", "stall_seconds",
+    "environment_rank")
 LAUNCH_OPTIONS = (*LASTING_OPTIONS, "out", "max_seconds", "resume")
 
 

@@ -257,6 +257,7 @@ class AgentBatch(Stateful, ABC):
     """
 
     form: Form = None  # of the messages
+    copy_seconds = 0.0  # that the last `send` or `reply` spent on copying messages
 
     def __init__(self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood) -> None:
         self.model, self.tuning, self.neighbourhood = context.model, tuning, neighbourhood
@@ -303,6 +304,9 @@ class AgentBatch(Stateful, ABC):
             for owner, name, per, _ in self._declared
             if per in rows
         ]
+
+    def miss(self, t: int, record: Floats) -> None:
+        """Let a round go by that all these agents miss, with no more work than that needs."""
 
     def wake(self) -> None:
         """End the round that `fall_asleep` began."""

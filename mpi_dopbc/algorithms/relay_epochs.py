@@ -130,6 +130,12 @@ class EpochAgents(AgentBatch):
     def fall_asleep(self, asleep: Flags) -> None:
         self._asleep = asleep
 
+    def miss(self, t: int, record: Floats) -> None:
+        self.fall_asleep(np.ones_like(self._asleep))
+        self.send(t)
+        self.update(t, record)  # for the epoch goes on
+        self.wake()
+
     def wake(self) -> None:
         self._asleep = np.zeros_like(self._asleep)
 

@@ -55,6 +55,9 @@ class SinhaVazeAgents(AgentBatch):
             step = self.tuning.primal_scale / math.sqrt(2 * squares[0])
             x[:] = self.model.space.project(x - step * s)
 
+    def miss(self, t: int, record: Floats) -> None:
+        self.update(t, record)  # or the ranks' copies of the learner would part
+
     def _price(self) -> float:
         rate = 1 / (2 * math.sqrt(self.tuning.horizon))
         return rate * math.exp(min(rate * self.learner[-2], LARGEST_EXPONENT))

@@ -13,6 +13,7 @@ exit status: 0 done, 1 failed, 2 bad usage or input, 3 stopped early and saved
 from __future__ import annotations
 
 import argparse
+import textwrap
 from collections.abc import Iterator
 
 from mpi_dopbc.cli import STOPPED
@@ -21,11 +22,15 @@ from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.measures import outcome
+from mpi_dopbc.results.sentences import on_real_time, on_replay, on_timing
 from mpi_dopbc.runner import launch as runner
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import Summary
+from mpi_dopbc.runner.real_network import with_recorded_options
 from mpi_dopbc.settings import OPTIONS
 from mpi_dopbc.wording import columns, counted, duration, figure, size
+
+_ROOM = 80  # columns beside a label
 
 
 def configure(parser: Parser) -> None:
@@ -34,9 +39,9 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace, world: World) -> int:
-    options = world.on_root(lambda: given_options(arguments))
-    with Stopper(options.get("max_seconds")) as stopper, users_output(arguments):
-        summary = runner.execute(world, Job(options), stopper)
+    job = world.on_root(lambda: with_recorded_options(Job(given_options(arguments))))
+    with Stopper(job.options.get("max_seconds")) as stopper, users_output(arguments):
+        summary = runner.execute(world, job, stopper)
     if summary["status"] == "stopped":
         show(arguments, world, summary, _stopped_lines)
         return STOPPED
@@ -174,10 +179,12 @@ def _overhead(s: Summary) -> Iterator[str]:
             "environment"
             + (f"; {size(between_hosts)} between hosts" if timing["hosts"] > 1 else ""),
         )
-        loop += f"; {timing['communication_share']:.0%} communicating (posting and waiting)"
     yield labelled("time", loop)
-    if timing["oversubscribed"]:
-        crowding = f"{timing['ranks_per_core']:.3g} ranks a core"
-        yield labelled("", f"oversubscribed ({crowding}): waiting is mostly for a core")
-    if timing["virtual_seconds"] is not None:
+    for sentence in on_timing(s):
+        yield from (labelled("", line) for line in textwrap.wrap(sentence, _ROOM))
+    if "real_time" in s:
+        yield labelled("real time", on_real_time(s))
+    elif timing["virtual_seconds"] is not None:
         yield labelled("emulated time", f"{duration(timing['virtual_seconds'])} on those links")
+    if "replay" in s:
+        yield labelled("replay", on_replay(s))

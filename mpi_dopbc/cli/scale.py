@@ -24,7 +24,7 @@ from mpi_dopbc.cli.output import results_line, show, users_output, wrapped
 from mpi_dopbc.cli.parser import Parser, counts_in, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.progress import Stopper
-from mpi_dopbc.results.scaling import HEADINGS, KINDS, caveats, cells, doubts
+from mpi_dopbc.results.scaling import KINDS, caveats, doubts, tables
 from mpi_dopbc.settings import DEFAULT_AGENTS, OPTIONS, Settings, flag
 from mpi_dopbc.studies.scaling import ScalingOptions, run_scaling
 from mpi_dopbc.validators import read_value, whole
@@ -32,9 +32,10 @@ from mpi_dopbc.wording import columns, counted
 
 log = logging.getLogger(__name__)
 
-# A study only times rounds, so it has none of the results or checkpoints that these are about.
+# A study only times rounds, so it has no results or checkpoints. Every rank plays, at its own pace.
 _NOT_TAKEN = {
     "record_actions", "timeline", "hindsight", "dynamic_regret", "checkpoint_every", "resume",
+    "real_time", "replay", "environment_rank",
 }  # fmt: skip
 
 
@@ -90,8 +91,9 @@ def _lines(document: dict[str, Any]) -> Iterator[str]:
         f"{document['algorithm']} on {document['problem']}, {document['topology']}, "
         f"{counted(document['rounds'], 'round')} a timing"
     )
-    if rows := [[row["scaling"], *cells(row)] for row in document["rows"]]:
-        yield from (f"  {line}" for line in columns([["", *HEADINGS], *rows], left=1))
+    for table in zip(*map(tables, rows := document["rows"]), strict=True):
+        cells = [[row["scaling"], *own.values()] for row, own in zip(rows, table, strict=True)]
+        yield from ("", *(f"  {line}" for line in columns([["", *table[0]], *cells], left=1)))
     for caveat in caveats(document):
         yield from wrapped(caveat)
     yield results_line(document["folder"])

@@ -88,6 +88,7 @@ class Fault:
     effects = Effect.NONE
     outages: Sequence[Outage] = ()  # the spans of rounds for which it takes something out
     grows_with_size = False  # whether a larger message is later
+    unforeseen_delay = 0  # the most rounds by which `delay` exceeds what `delay_range` foretells
     exchange = 0  # which of a round's exchanges it is asked about, by `lost` and `delay`
 
     def __init__(self, given: FaultInputs) -> None:
@@ -194,7 +195,8 @@ class Conditions:
 
     def longest_delay(self, links: Ints, message_bytes: Ints | int) -> int:
         """Return the most rounds for which a message on any of these links must be kept."""
-        return int(self.delay_range(links, message_bytes)[1].max(initial=0))
+        foreseen = int(self.delay_range(links, message_bytes)[1].max(initial=0))
+        return foreseen + sum(fault.unforeseen_delay for fault in self.faults)
 
     def _with(self, effects: Effect) -> list[Fault]:
         return [fault for fault in self.faults if fault.effects & effects]

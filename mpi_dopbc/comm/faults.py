@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mpi_dopbc.arrays import Flags, Floats, Ints, Purpose, generator
 from mpi_dopbc.comm.conditions import Conditions, Effect, Fault, FaultInputs, Outage
+from mpi_dopbc.comm.recording import RealNetwork, RecordedNetwork
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.validators import OutageSpec, bounds, outage_specs
 
@@ -215,6 +216,8 @@ FAULTS: list[type[Fault]] = [
     Sleep,
     LinkFailure,
     Outages,
+    RealNetwork,
+    RecordedNetwork,
 ]
 
 

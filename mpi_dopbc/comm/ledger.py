@@ -70,6 +70,12 @@ class Ledger:
         """Count what becomes of messages that were sent in the step `sent`."""
         self._deliveries.append(entry)
 
+    def note_dropped(self, peers: list[int]) -> None:
+        """In real time: count as lost what the latest step had for these peers."""
+
+    def settle(self, t: int, missed: bool = False) -> None:
+        """In real time: count the messages that were due in this round."""
+
     @property
     def latest(self) -> Departures:
         return self._departures[-1]

@@ -55,6 +55,13 @@ class Links:
         far, near = self.rank_of[self.ends].T
         return np.lexsort((far, near != far, near))
 
+    @cached_property
+    def rank_pairs(self) -> Ints:
+        """A row (sender, receiver) for each two ranks that a link joins, sorted by receiver."""
+        senders, receivers = self.rank_of[self.ends].T
+        keys = np.unique((receivers << 32 | senders)[senders != receivers])
+        return np.column_stack([keys & 2**32 - 1, keys >> 32])
+
 
 class Neighbourhood:
     """The agents of one rank, as rows, and their links, as ports.

@@ -119,6 +119,7 @@ class RunFolder(Folder):
         self.traffic = path / "traffic.csv"
         self.actions = path / "actions.npy"
         self.hindsight_action = path / "hindsight_action.npy"
+        self.recording = path / "recording.npz"
         self.failure = path / "failure.txt"
         self.side_by_side = path / "side-by-side.txt"
         self.checkpoints = path / "checkpoint"

@@ -285,7 +285,7 @@ _DECLARED = [
 # The columns of a study's rows and of `rounds.csv`, and the names of figures, that are no measure.
 _OTHER_NAMES = (
     "round", "status", "ranks", "hindsight_status", "run", "runs", "note", "spread", "label",
-    "side_by_side", "measures", "dynamic_cost", "network", "time",
+    "side_by_side", "measures", "dynamic_cost", "network", "time", "method", "causes", "transfers",
 )  # fmt: skip
 
 

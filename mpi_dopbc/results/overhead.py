@@ -6,7 +6,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from mpi_dopbc.algorithms.base import RunContext
 from mpi_dopbc.arrays import Floats, Ints, batches, milestones
 from mpi_dopbc.comm.ledger import RECEIVER_COUNTS, SENDER_COUNTS
 from mpi_dopbc.comm.links import Links
+from mpi_dopbc.comm.transport.machine import CoreClocks
 from mpi_dopbc.comm.transport.world import World
+from mpi_dopbc.results import breakdown
 
 PHASES = ("compute", "posting", "waiting", "environment")
 QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99}
@@ -30,7 +32,22 @@ class RankFigures:
     counts: Mapping[str, Ints]  # the ledger's, by port
     sent: Mapping[int, int]  # bytes handed to MPI, by peer rank
     counters: Mapping[str, float]  # the algorithm's own, since round 1
-    timeline: Floats  # the rounds that --timeline asks for
+    checkpoints: Floats  # when each began and ended, for --timeline
+    core_clocks: CoreClocks
+    core_seconds: float  # in which those moved so far
+
+
+class LaunchTimings(TypedDict, total=False):
+    """What rank 0 made of all ranks' readings. A release saved none of it."""
+
+    seconds: dict[str, float]  # by cause, but for checkpoints
+    factors: dict[str, float]
+    slowest_rank: int | None
+    transfers: list[dict[str, Any]]  # by pair of ranks
+    clock_error: float
+    disturbance: str | None
+    core_wait_share: float | None
+    quota: float | None
 
 
 @dataclass(frozen=True)
@@ -48,8 +65,12 @@ class Overhead:
     launches: int = 0
     counters: dict[str, float] = field(default_factory=dict)
     bytes_by_milestone: list[int] = field(default_factory=list)  # as in the ledger
+    seconds: dict[str, float] = field(default_factory=dict)  # by cause
+    timings: LaunchTimings = field(default_factory=LaunchTimings)
 
-    def plus(self, figures: Sequence[RankFigures], links: Links, world: World) -> Overhead:
+    def plus(
+        self, figures: Sequence[RankFigures], timings: LaunchTimings, links: Links, world: World
+    ) -> Overhead:
         """Return this overhead of earlier launches, with this launch's so far."""
         if not figures[0].rounds:
             return self
@@ -59,6 +80,9 @@ class Overhead:
             counts[name] = new = np.empty(len(links), np.intp)
             new[order] = np.concatenate([one.counts[name] for one in figures])
             (np.maximum if name == "max_age" else np.add)(new, self.links.get(name, 0), out=new)
+        if "dropped" in figures[0].counts:
+            dropped = np.concatenate([one.counts["dropped"] for one in figures])
+            counts["lost"][links.by_sending_rank] += dropped
         ranks: list[dict[str, Any]] = []
         host_bytes, counters = 0, Counter[str]()
         agents = np.bincount(links.rank_of, minlength=world.size).tolist()
@@ -66,8 +90,14 @@ class Overhead:
             host_bytes += sum(n for peer, n in one.sent.items() if world.hosts[peer] != host)
             row = {"rank": rank, "host": host, "agents": agents[rank]}
             ranks.append(row | {"mpi_bytes": int(sum(one.sent.values()))} | one.timing)
+            ranks[-1]["core_wait_seconds"] = one.core_clocks.kept
             counters.update(one.counters)
         by_milestone = [one.counts["bytes_by_milestone"] for one in figures]
+        seconds = Counter(self.seconds)
+        if "seconds" in timings:
+            seconds.update(timings["seconds"] | {"checkpoint": ranks[0]["checkpoint_seconds"]})
+        if not timings["disturbance"] and (earlier := self.timings.get("disturbance")):
+            timings = timings | {"disturbance": earlier, "slowest_rank": None}
         return Overhead(
             self.loop_seconds + max(row["loop_seconds"] for row in ranks),
             self.checkpoint_seconds + ranks[0]["checkpoint_seconds"],
@@ -80,6 +110,8 @@ class Overhead:
             self.launches + 1,
             dict(counters),
             (np.sum(by_milestone, axis=0) + (self.bytes_by_milestone or 0)).tolist(),
+            dict(seconds),
+            timings,
         )
 
     def to_save(self) -> dict[str, Any]:
@@ -112,6 +144,14 @@ class Overhead:
         seconds = {phase: sum(row[f"{phase}_seconds"] for row in busy) for phase in PHASES}
         shares = {phase: value / sum(seconds.values()) for phase, value in seconds.items()}
         return {
+            "breakdown": breakdown.shares(self.seconds) if self.seconds else None,
+            "slowest_rank": self.timings.get("slowest_rank"),
+            "efficiency_factors": self.timings.get("factors"),
+            "disturbed": bool(self.timings.get("disturbance")),
+            "disturbance": self.timings.get("disturbance"),
+            "core_wait_share": self.timings.get("core_wait_share"),
+            "quota": self.timings.get("quota"),
+            "clock_error_seconds": self.timings.get("clock_error"),
             "loop_seconds": self.loop_seconds,
             "checkpoint_seconds": self.checkpoint_seconds,
             "communication_share": shares["posting"] + shares["waiting"],

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpi_dopbc.results import breakdown
 from mpi_dopbc.results.timings import MOST_NOISE, TimingsFolder
 from mpi_dopbc.wording import counted, duration
 
@@ -17,6 +18,9 @@ Timed = tuple[int, int, Sequence["Timing"]]  # a number of ranks, their agents, 
 
 KINDS = ("strong", "weak")
 SHARES = ("compute", "neighbours", "environment")
+CAUSES = breakdown.CAUSES[:-1]  # a study writes no checkpoints
+_OF_CAUSES = {cause: f"breakdown_{cause}" for cause in CAUSES}
+_OF_FACTORS = {name.replace("_", " "): f"{name}_efficiency" for name in breakdown.FACTORS}
 ENDS = ("", "_min", "_max")  # of the names of a column and of its two bounds
 _NUMBER = int | float
 FIRST_COLUMNS = {  # those that every release has written
@@ -33,10 +37,10 @@ COLUMNS = FIRST_COLUMNS | {
     **dict.fromkeys(("noisy", "disturbed", "trusted"), int),
     "kept_share": (_NUMBER, None),
     "disturbance": (str, None),
+    **dict.fromkeys((*_OF_CAUSES.values(), *_OF_FACTORS.values()), (_NUMBER, None)),
+    "slowest_rank": (int, None),
 }
 _TIMES = ("ranks", "hosts", "N", "d", "a round", "spread", "speed-up", "efficiency")
-HEADINGS = (*_TIMES, *SHARES)
-PAGE_TABLES = (_TIMES, ("ranks", *SHARES))  # all the headings are too wide for a page
 _SAME_LOAD = 1.15  # a ratio within which rounding N and d to whole numbers explains a difference
 
 
@@ -64,6 +68,15 @@ class Timing:
     environment_share: float
     kept_share: float | None = None  # of the time, for which the worst rank was kept from a core
     disturbance: str | None = None  # why the timing misleads, if it does
+    breakdown_compute: float | None = None
+    breakdown_packing: float | None = None
+    breakdown_transfer: float | None = None
+    breakdown_imbalance: float | None = None
+    breakdown_environment: float | None = None
+    load_balance_efficiency: float | None = None
+    serialisation_efficiency: float | None = None
+    transfer_efficiency: float | None = None
+    slowest_rank: int | None = None
 
 
 TIMING_COLUMNS = ("repeat", "ranks", "agents", *(one.name for one in dataclasses.fields(Timing)))
@@ -140,8 +153,26 @@ def by_kind(rows: Sequence[Row]) -> dict[str, list[Row]]:
     return {kind: some for kind, some in series.items() if some}
 
 
-def cells(row: Row) -> list[str]:
-    """Return a row's text for each of the `HEADINGS`."""
+def row_shares(row: Row) -> dict[str, float]:
+    """Return a row's breakdown, or the older shares if a release timed it."""
+    if row["breakdown_compute"] is None:
+        return {name: row[f"{name}_share"] for name in SHARES}
+    return {cause: row[column] for cause, column in _OF_CAUSES.items()}
+
+
+def tables(row: Row) -> list[dict[str, str]]:
+    """Return a row's text by heading, for each table. A doubtful row has its times alone."""
+    times = dict(zip(_TIMES, _time_cells(row), strict=True))
+    parts = [{name: f"{share:.0%}" for name, share in row_shares(row).items()}]
+    if row["breakdown_compute"] is not None:
+        parts[0]["slow rank"] = "-" if row["slowest_rank"] is None else str(row["slowest_rank"])
+        parts.append({name: f"{row[column]:.0%}" for name, column in _OF_FACTORS.items()})
+    if doubtful(row):
+        parts = [dict.fromkeys(part, "-") for part in parts]
+    return [times, *({"ranks": times["ranks"]} | part for part in parts)]
+
+
+def _time_cells(row: Row) -> list[str]:
     return [
         f"{'* ' * doubtful(row)}{row['ranks']:,}",
         *(f"{row[name]:,}" for name in ("hosts", "agents", "dimension")),
@@ -149,7 +180,6 @@ def cells(row: Row) -> list[str]:
         f"{_spread(row):.0%}" if row["timings"] > 1 else "-",
         with_bounds(row, "speed_up", ".2f") if row["trusted"] else "-",
         with_bounds(row, "efficiency", ".0%") if row["trusted"] else "-",
-        *(f"{row[f'{name}_share']:.0%}" for name in SHARES),
     ]
 
 
@@ -174,7 +204,9 @@ def doubts(rows: Sequence[Row]) -> list[str]:
             f"{worst['noise']:.0%}."
         )
     if found:
-        found.append("Such rows are marked *, and no speed-up or efficiency is drawn from them.")
+        found.append(
+            "Such rows are marked *, and no share, speed-up or efficiency is drawn from them."
+        )
     return found
 
 

@@ -1,33 +1,35 @@
-"""Write `ranks.csv`, `links.csv`, `traffic.csv`, `network.json` and `timeline.json`.
-
-The timeline says what each rank did and when, in the Trace Event Format that Perfetto opens.
-"""
+"""Write `ranks.csv`, `links.csv`, `traffic.csv` and `network.json`."""
 
 from __future__ import annotations
 
 import itertools
-import json
 import math
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi_dopbc.arrays import Floats, milestones
 from mpi_dopbc.comm.links import Links
-from mpi_dopbc.files.writing import replacing, write_csv, write_json
+from mpi_dopbc.comm.recording import Recording
+from mpi_dopbc.files.writing import write_csv, write_json
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.results.folder import FORMAT
 from mpi_dopbc.results.overhead import Overhead
 
 _END_COLUMNS = ("source", "target", "source_label", "target_label", "source_rank", "target_rank")
+_TRANSFER_COLUMNS = ("transfer_seconds", "transfer_samples", "clock_error_seconds")
 _LINK_COLUMNS = (
     *_END_COLUMNS, "scope", "messages", "bytes", "weight", "latency", "delivered", "lost",
-    "mean_age", "max_age",
+    "mean_age", "max_age", *_TRANSFER_COLUMNS,
 )  # fmt: skip
 
 
-def write_ranks(path: Path, overhead: Overhead) -> None:
+def write_ranks(path: Path, overhead: Overhead, recording: Recording | None) -> None:
+    """Write a row for each rank. `recording` is that of a real-time run."""
     rows = [row | {"oversubscribed": int(overhead.crowding > 1)} for row in overhead.ranks]
+    for row in rows:  # the released columns keep their places
+        row["core_wait_seconds"] = row.pop("core_wait_seconds", None)
+        if recording:
+            row["missed_rounds"] = int(recording.missed[:, row["rank"]].sum())
     write_csv(path, list(rows[0]), rows)
 
 
@@ -36,6 +38,7 @@ def write_links(
 ) -> None:
     """Write a row for each directed link. A latency that is NaN is left empty."""
     rows, counts = [], {name: values.tolist() for name, values in overhead.links.items()}
+    transfers = {tuple(one["ranks"]): one for one in overhead.timings.get("transfers", [])}
     for link, ends in enumerate(links.ends.tolist()):
         labels = [topology.graph.nodes[agent]["label"] for agent in ends]
         ranks = [overhead.rank_of[agent] for agent in ends]
@@ -48,7 +51,9 @@ def write_links(
         row["latency"] = None if math.isnan(latencies[link]) else float(latencies[link])
         row["mean_age"] = row["total_age"] / row["delivered"] if row["delivered"] else None
         row["max_age"] = row["max_age"] if row["delivered"] else None
-        rows.append(row)
+        rows.append(
+            row | {name: transfers.get((*ranks,), {}).get(name) for name in _TRANSFER_COLUMNS}
+        )
     write_csv(path, _LINK_COLUMNS, sorted(rows, key=lambda row: (row["source"], row["target"])))
 
 
@@ -70,47 +75,3 @@ def write_network(path: Path, topology: Topology, overhead: Overhead) -> None:
     ]
     facts = {"format": FORMAT, "name": topology.name, "geographic": topology.geographic}
     write_json(path, facts | {"nodes": nodes})
-
-
-def write_timeline(path: Path, by_rank: Sequence[Floats], hosts: Sequence[str]) -> None:
-    """Write a lane for each rank, grouped by host.
-
-    Args:
-        by_rank: A row for each round: its number; when it began, when it ended and when its
-            exchange began, in seconds since the ranks met before round 1; and the seconds spent
-            posting and waiting.
-        hosts: By rank.
-    """
-    groups = {host: number for number, host in enumerate(dict.fromkeys(hosts), 1)}
-    with replacing(path) as file:
-        separator = '{"traceEvents": [\n'
-        for rank, (rounds, host) in enumerate(zip(by_rank, hosts, strict=True)):
-            lane = {"pid": groups[host], "tid": len(groups) + 1 + rank}
-            names = {"process_name": host, "thread_name": f"rank {rank}"}
-            titles = [
-                {"ph": "M", "name": kind, "args": {"name": name}} for kind, name in names.items()
-            ]
-            for event in (*titles, *_events(rounds)):
-                file.write(separator + json.dumps(event | lane))
-                separator = ",\n"
-        file.write("\n]}\n")
-
-
-def _events(rounds: Floats) -> Iterator[dict[str, Any]]:
-    previous_end = None
-    for t, began, ended, swapped, posting, waiting in rounds.tolist():
-        if swapped < began:  # no message went through MPI in this round
-            swapped = ended
-        posted, received = swapped + posting, swapped + posting + waiting
-        for phase, start, end in (
-            ("environment", previous_end or began, began),
-            ("compute", began, swapped),
-            ("posting", swapped, posted),
-            ("waiting", posted, received),
-            ("compute", received, ended),
-        ):
-            first, last = round(start * 1e9), round(end * 1e9)  # whole nanoseconds cannot overlap
-            if last > first:
-                times = {"ts": first / 1e3, "dur": (last - first) / 1e3}
-                yield {"ph": "X", "name": phase, **times, "args": {"round": int(t)}}
-        previous_end = ended

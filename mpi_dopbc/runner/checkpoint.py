@@ -28,10 +28,10 @@ from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.writing import replacing
 from mpi_dopbc.results.folder import FORMAT, RunFolder, check_format
 from mpi_dopbc.results.overhead import Overhead, RankFigures
-from mpi_dopbc.results.tables import write_timeline
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.journal import PENDING_BYTES
 from mpi_dopbc.runner.setup import Setup
+from mpi_dopbc.runner.timekeeper import Timekeeper
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class Checkpointer:
         self._plan, self._state_bytes = setup.plan, setup.bytes_a_rank * world.size
         self._run_folder, self._reserve = folder, folder.checkpoints / "reserve"
         self._timeline: Path | None = None
-        self._rounds_in_timeline = 0
+        self._steps_in_timeline = 0
         self.restored: Checkpoint | None = None
         self._earlier = self.overhead = Overhead()
         self._saved_at = monotonic()
@@ -99,7 +99,8 @@ class Checkpointer:
     def reserve_space(self) -> None:
         plan, journals = self._plan, self._environment.journals.values()
         size = int(self._state_bytes) + _SPARE_BYTES * 2 * (len(plan.model.sets) + len(plan.links))
-        size += sum(PENDING_BYTES + 8 * plan.window * journal.width for journal in journals)
+        rounds = plan.window * (1 + plan.ahead + min(plan.behind, 1))  # from a failure to the stop
+        size += sum(PENDING_BYTES + 8 * rounds * journal.width for journal in journals)
         self._folder.mkdir(exist_ok=True)
         try:
             with self._reserve.open("wb") as file:
@@ -107,20 +108,31 @@ class Checkpointer:
         except (OSError, AttributeError):  # no room, or macOS: go on without
             self._reserve.unlink(missing_ok=True)
 
-    def due(self) -> bool:
+    def falls_due(self, done: int) -> bool:
+        """Return whether to order a checkpoint after this round, which may lie ahead."""
         every = self._plan.settings.checkpoint_every
-        return (
-            0 < every < monotonic() - self._saved_at and self._environment.done > self.saved_round
-        )
+        is_due = 0 < every < monotonic() - self._saved_at and done > self.saved_round
+        if is_due:
+            self._saved_at = monotonic()
+        return is_due
 
     def flush(self) -> None:
         with self._noting_errors():
             self._environment.flush()
 
-    def save(self, figures: list[RankFigures], parts: Iterable[State], *, last: bool) -> None:
+    def save(
+        self,
+        figures: list[RankFigures],
+        timekeeper: Timekeeper,
+        parts: Iterable[State],
+        *,
+        last: bool,
+    ) -> None:
         """Write a checkpoint, and keep the one before it. Bring any timeline up to date too."""
         environment = self._environment
-        self.overhead = self._earlier.plus(figures, self._plan.links, self._world)
+        self.overhead = self._earlier.plus(
+            figures, timekeeper.timings(figures), self._plan.links, self._world
+        )
         crcs = {name: journal.crc for name, journal in environment.journals.items()}
         facts = {"journals": crcs, "measurements": self.overhead.to_save()}
         self.close()
@@ -135,11 +147,12 @@ class Checkpointer:
                     old.unlink()
             self._last, self.saved_round = path, environment.done
         self._saved_at = monotonic()
-        if len(figures[0].timeline) > self._rounds_in_timeline:
-            self._rounds_in_timeline = len(figures[0].timeline)
+        if (timeline := timekeeper.timeline).steps > self._steps_in_timeline:
+            self._steps_in_timeline = timeline.steps
             self._timeline = self._timeline or self._run_folder.timeline(self.overhead.launches)
+            saves = [one.checkpoints for one in figures]
             with self._noting_errors():
-                write_timeline(self._timeline, [one.timeline for one in figures], self._world.hosts)
+                timeline.write(self._timeline, self._world.hosts, timekeeper.clocks, saves)
 
     @contextlib.contextmanager
     def _noting_errors(self) -> Iterator[None]:

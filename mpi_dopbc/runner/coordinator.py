@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 from mpi_dopbc.arrays import Floats, State
 from mpi_dopbc.progress import Progress
-from mpi_dopbc.runner.plan import FAILED
+from mpi_dopbc.runner.plan import FAILED, Plan
+from mpi_dopbc.runner.timekeeper import Timekeeper
 
 if TYPE_CHECKING:
+    from mpi_dopbc.comm.transport.world import World
     from mpi_dopbc.progress import Stopper
     from mpi_dopbc.results.overhead import RankFigures
     from mpi_dopbc.runner.checkpoint import Checkpointer
@@ -33,30 +35,40 @@ class Coordinator:
 
     Attributes:
         stopped_by: Why the rounds ended before the horizon, if they did.
-        has_played: Whether this launch has played a window. It plays one before it stops, so that
-            a run always gets on.
+        has_played: Whether this launch has played a window.
         figures: What each rank had measured at the last save.
     """
 
     def __init__(
-        self, environment: Environment, stopper: Stopper, checkpointer: Checkpointer | None = None
+        self,
+        plan: Plan,
+        world: World,
+        environment: Environment,
+        stopper: Stopper,
+        checkpointer: Checkpointer | None = None,
     ) -> None:
+        self.timekeeper = Timekeeper(plan, world)
+        self._start = self._ordered = plan.done
         self.environment, self._stopper, self._checkpointer = environment, stopper, checkpointer
         self.stopped_by: str | None = None
         self.has_played = False
         self.figures: list[RankFigures] = []
         self._progress = Progress("round", environment.horizon, environment.done)
 
-    def begin_window(self, records: Floats) -> Order:
-        """Return the order, and unless it is to stop, fill in the next rounds' records."""
-        checkpointer = self._checkpointer
-        if self.has_played and not self.stopped_by:
+    def order(self, records: Floats) -> Order:
+        """Return the next window's order, and unless it is to stop, fill in its records.
+
+        A launch plays one window before it stops, so that a run always gets on.
+        """
+        checkpointer, before = self._checkpointer, self._ordered
+        if before > self._start and not self.stopped_by:
             cannot_write = checkpointer and checkpointer.write_error
             self.stopped_by = "a failed write" if cannot_write else self._stopper.reason()
         if self.stopped_by:
             return Order.STOP
-        self.environment.draw(records)
-        return Order.SAVE if checkpointer and checkpointer.due() else Order.PLAY
+        self.environment.draw(before + 1, records)
+        self._ordered += len(records)
+        return Order.SAVE if checkpointer and checkpointer.falls_due(before) else Order.PLAY
 
     def end_window(self, records: Floats, replies: Floats, samples: Samples | None) -> None:
         """Take in all ranks' replies, and their merged samples."""
@@ -76,5 +88,6 @@ class Coordinator:
         """Keep each rank's figures, and write a checkpoint with all the parts of their state."""
         self.figures, environment = figures, self.environment
         if self._checkpointer:
-            last = bool(self.stopped_by) or environment.done == environment.horizon
-            self._checkpointer.save(figures, parts, last=last)
+            is_stopped = bool(self.stopped_by) and environment.done == self._ordered
+            last = is_stopped or environment.done == environment.horizon
+            self._checkpointer.save(figures, self.timekeeper, parts, last=last)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, milestones, nearly_equal
 from mpi_dopbc.comm.link_times import EmulatedClock
+from mpi_dopbc.comm.recording import observation_widths
 from mpi_dopbc.errors import InputError, RoundsError, RowError
 from mpi_dopbc.problems.model import Scores
 from mpi_dopbc.results.measures import ROUND_MEASURES, Accumulation, Played, own_measure
@@ -69,6 +71,8 @@ class Environment:
             "samples": np.zeros(2),  # all of them, and those with a dual at its bound
             "bytes": np.zeros(2),  # between ranks, and the part of that between hosts
         }
+        if plan.settings.real_time or plan.settings.replay:
+            self.totals["actions_crc"] = np.zeros(1)
         self.monitor = plan.method.monitor(plan)
         self.totals |= self.monitor.totals
         widths = {journal: len(names) for journal, names in self._journalled.items()}
@@ -76,6 +80,8 @@ class Environment:
             widths["actions"] = self._played.stop
         if stream.sequential:
             widths["records"] = plan.record_size
+        if plan.settings.real_time:
+            widths["network"] = self._replies.width - self._played.stop
         self.journals = {name: Journal(folder / f"{name}.f64", widths[name]) for name in widths}
 
         most = _BATCH_ROUNDS_IN_PYTHON if stream.sequential else _BATCH_ROUNDS
@@ -92,13 +98,13 @@ class Environment:
     def done(self) -> int:
         return self.journals["rounds"].rows + self._unscored
 
-    def draw(self, records: Floats) -> None:
-        """Fill in the records of the next rounds."""
+    def draw(self, first: int, records: Floats) -> None:
+        """Fill in the records of the rounds from `first`, which may lie ahead of those played."""
         try:
-            records[:] = self._stream.records(self.done + 1, len(records))
+            records[:] = self._stream.records(first, len(records))
             _require_finite(records, "the feedback")
         except RowError as error:
-            raise _failure(self.done + 1, error) from error
+            raise self._failure(first, error) from error
 
     def take(self, records: Floats, replies: Floats, samples: diagnostics.Samples | None) -> int:
         """Take in the ranks' replies to a window, and return any signal that one of them got.
@@ -117,7 +123,7 @@ class Environment:
             try:
                 self._stream.observe(done + 1, self._actions(rows)[0])
             except RowError as error:
-                raise _failure(done + 1, error) from error
+                raise self._failure(done + 1, error) from error
         self._unscored, self._windows = self._unscored + len(records), self._windows + 1
         if samples is not None:
             self._samples.append(samples)
@@ -143,7 +149,7 @@ class Environment:
                 first, actions / plan.units.action if plan.units else actions, records
             )
         except RowError as error:
-            raise _failure(first, error) from error
+            raise self._failure(first, error) from error
 
         sampled_values = np.full((2, count), np.nan)
         if self._samples:
@@ -160,16 +166,18 @@ class Environment:
         try:
             columns = {name: self._column(name, played) for name in self._scored}
         except RowError as error:
-            raise _failure(first, error) from error
+            raise self._failure(first, error) from error
         for journal, names in self._journalled.items():
             self.journals[journal].append(np.transpose([columns[name] for name in names]))
-        for journal, values in (("actions", actions), ("records", records)):
+        notes = self._rows[rows, self._played.stop :]
+        for journal, values in (("actions", actions), ("records", records), ("network", notes)):
             if journal in self.journals:
                 self.journals[journal].append(values)
+        if "actions_crc" in totals:
+            totals["actions_crc"][0] = zlib.crc32(actions.tobytes(), int(totals["actions_crc"][0]))
 
         if plan.conditions.clocked:
-            carried = self._rows[rows, self._played.stop :]
-            self._clock.advance(first, carried.reshape(count, plan.exchanges, len(plan.links)))
+            self._clock.advance(first, notes.reshape(count, plan.exchanges, len(plan.links)))
         sample_bytes = sum(samples.nbytes for samples in self._samples)
         totals["bytes"] += self._replies.traffic(self._windows, count, sample_bytes)
         self._unscored, self._windows, self._samples = 0, 0, []
@@ -223,7 +231,12 @@ class Environment:
                 if actions is not None:
                     self._stream.observe(t, next(actions).reshape(self._model.action_shape))
             except RowError as error:
-                raise _failure(t, error) from error
+                raise self._failure(t, error) from error
+
+    def _failure(self, first: int, error: RowError) -> RoundsError:
+        """Name the round of a failure in a batch of rounds that begins with `first`."""
+        t, who = first + error.row, "agent 0 as " * (self._plan.links.rank_of[0] == 0)
+        return RoundsError(f"rank 0, {who}the environment, round {t}: {error}", t)
 
     def _column(self, name: str, played: Played) -> Floats:
         """Return what is logged of a measure in these rounds, and keep its running sums."""
@@ -269,12 +282,6 @@ def _require_finite(rows: Floats, what: str) -> None:
         raise RowError(int(finite.all(axis=1).argmin()), f"{what} is not finite, or too large")
 
 
-def _failure(first: int, error: RowError) -> RoundsError:
-    """Name the round of a failure in a batch of rounds that begins with `first`."""
-    t = first + error.row
-    return RoundsError(f"rank 0, agent 0 as the environment, round {t}: {error}", t)
-
-
 class Replies:
     """The layout of what the ranks send to rank 0 after a window, and the size of that traffic.
 
@@ -284,12 +291,17 @@ class Replies:
     def __init__(self, plan: Plan, hosts: Sequence[str]) -> None:
         links, self._record_size = plan.links, plan.record_size
         self._widths = widths = plan.reply_widths(len(hosts))
-        # A round's row is the joint action and then, for an emulated clock, each link's bytes.
+        # A round's row is the joint action, and then the notes: for an emulated clock each link's
+        # bytes in each exchange, and in real time each rank's observations.
         ranks = np.repeat(links.rank_of, plan.model.sizes)
         columns = np.arange(len(ranks))
         for _ in range(plan.exchanges * plan.conditions.clocked):
             columns = np.r_[columns, len(ranks) + links.by_sending_rank]
             ranks = np.r_[ranks, links.rank_of[links.senders[links.by_sending_rank]]]
+        if plan.settings.real_time:
+            observers = np.repeat(np.arange(len(hosts)), observation_widths(links, len(hosts)))
+            ranks = np.r_[ranks, observers]
+            columns = np.arange(len(ranks))
         as_sent = columns[np.argsort(ranks, kind="stable")]
         order, senders = np.argsort(as_sent), np.repeat(np.arange(len(hosts)), widths)
         self._ranks = senders[order]  # by column

@@ -14,6 +14,7 @@ import numpy as np
 from mpi_dopbc.algorithms.base import OWN_STEP, Tuning
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.faults import FAULTS
+from mpi_dopbc.comm.recording import Recording
 from mpi_dopbc.errors import RowError, RunError
 from mpi_dopbc.files.writing import plain, replacing, write_json
 from mpi_dopbc.network.describe import describe
@@ -30,6 +31,7 @@ from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.journal import Journal
 from mpi_dopbc.runner.opening import OpenRun, stopped_summary
 from mpi_dopbc.runner.plan import Plan
+from mpi_dopbc.runner.real_network import real_time_findings, replay_findings
 from mpi_dopbc.runner.setup import Setup
 from mpi_dopbc.settings import Settings
 
@@ -76,7 +78,13 @@ def write_results(
     model, topology = setup.instance.model, setup.instance.topology
     emulated = plan.settings.latency is not None or plan.settings.delay == "links"
     latencies = setup.link_times.latency if emulated else topology.link_values("latency")
-    tables.write_ranks(folder.ranks, overhead)
+    recording, of_the_network = None, []
+    if seconds_a_round := plan.settings.real_time and plan.settings.round_seconds:
+        observed, crc = journals["network"].batches(), int(environment.totals["actions_crc"][0])
+        recording = Recording.of(observed, plan.links, len(overhead.ranks), seconds_a_round, crc)
+        recording.write(folder.recording)
+        of_the_network.append(real_time_findings(recording, overhead))
+    tables.write_ranks(folder.ranks, overhead, recording)
     tables.write_links(folder.links, overhead, plan.links, topology, latencies)
     tables.write_traffic(folder.traffic, overhead, plan.horizon, environment.emulated_seconds())
     tables.write_network(folder.network, topology, overhead)
@@ -103,7 +111,12 @@ def write_results(
     summary["violation_grows_linearly"] = len(evidence.growing_linearly) > 0
     warnings = advice.after_the_run(summary, plan.method, evidence)
     figures = environment.monitor.totals | overhead.counters
+    if plan.recording:
+        of_the_network.append(
+            replay_findings(plan, int(environment.totals["actions_crc"][0]), summary)
+        )
     for findings in (
+        *of_the_network,
         setup.instance.check(best.action, history),
         plan.method.check(plan, plan.tuning, summary, figures),
     ):

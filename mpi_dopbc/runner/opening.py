@@ -71,7 +71,7 @@ def open_run(
         environment.replay()
         setup = dataclasses.replace(setup, plan=dataclasses.replace(setup.plan, done=done))
     advice.announce(setup.warnings)
-    coordinator = Coordinator(environment, stopper, checkpointer)
+    coordinator = Coordinator(setup.plan, world, environment, stopper, checkpointer)
     return OpenRun(folder, setup, checkpointer, coordinator, monotonic() - began)
 
 

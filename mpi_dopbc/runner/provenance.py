@@ -32,6 +32,7 @@ from mpi_dopbc.runner.setup import Setup, set_up
 from mpi_dopbc.settings import CODE_OPTIONS, LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, flag
 from mpi_dopbc.validators import to_save
 from mpi_dopbc.version import __version__
+from mpi_dopbc.wording import counted
 
 log = logging.getLogger(__name__)
 
@@ -57,15 +58,17 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
     """Return `settings.json`. `objects` are what Python gave, by option."""
     settings = setup.plan.settings
     versions = {"mpi_dopbc": __version__, "python": platform.python_version(), "mpi": world.library}
-    ranks = min(world.size, len(setup.plan.model.sets))
+    ranks = int(setup.plan.links.rank_of.max()) + 1
+    own_rank = " --environment-rank" * bool(setup.plan.links.rank_of.min())
     nameless = sorted(set(objects) - setup.inputs.keys())  # a class in a file can be named
     return {
         "format": FORMAT,
-        "command": None if nameless else f"{launcher_words(ranks)} {settings.flags()}",
+        "command": None if nameless else f"{launcher_words(ranks)} {settings.flags()}{own_rank}",
         "settings": to_save(dataclasses.asdict(settings)) | NOT_INHERITED,
         "chosen": {"tuning": dataclasses.asdict(setup.plan.tuning)}
         | {name: getattr(setup.plan, name) for name in CHOSEN},
         "objects": nameless,
+        "real_time_ranks": [world.size, bool(own_rank)] if settings.real_time else None,
         "inputs": {option: digest(path) for option, path in setup.inputs.items()},
         "helpers": {
             option: {os.path.relpath(one, path.parent): digest(one) for one in helpers_of(path)}
@@ -178,6 +181,13 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
             "resume it with mpi_dopbc.run(..., resume=DIR) and the same arguments"
         )
     settings = Settings.read(saved["settings"] | NOT_INHERITED | job.options)
+    began_on, own_rank = saved.get("real_time_ranks") or (ranks, None)
+    if began_on != ranks or own_rank not in (None, settings.environment_rank and ranks > 1):
+        raise InputError(
+            f"this real-time run began on {counted(began_on, 'rank')}, "
+            f"{'with' if own_rank else 'without'} --environment-rank, and must go on so, since its "
+            "recording is of those ranks"
+        )
     places = {option: _place(option, saved["settings"], settings) for option in saved["inputs"]}
     check_files({str(path): saved["inputs"][name] for name, path in places.items() if path})
     code = {option: path for option in CODE_OPTIONS if (path := places.get(option))}

@@ -34,6 +34,7 @@ from mpi_dopbc.results import advice
 from mpi_dopbc.results.measures import check_own_names
 from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.plan import Plan
+from mpi_dopbc.runner.real_network import check_real_time
 from mpi_dopbc.settings import CODE_OPTIONS, DEFAULT_AGENTS, DEFAULT_ROUNDS, Settings
 from mpi_dopbc.validators import bounds
 from mpi_dopbc.wording import counted, size
@@ -41,6 +42,8 @@ from mpi_dopbc.wording import counted, size
 _WINDOW_BYTES = 2**20  # of records or of actions
 _WINDOW = 1024
 _WINDOW_IN_PYTHON = 32  # a user's rounds can be slow, and a stop waits for the window's end
+_WINDOW_SECONDS = 0.1  # in real time
+_FEWEST_WINDOWS = 50  # with an environment rank, since nobody can play while the first is drawn
 _SAMPLES = 250
 
 
@@ -57,6 +60,11 @@ class Setup:
     inputs: dict[str, Path]  # the files that were read, by option
     notes: list[str]
     warnings: list[str]
+
+
+def playing_ranks(ranks: int, environment_rank: bool) -> int:
+    """Return how many of the ranks host agents."""
+    return ranks - (environment_rank and ranks > 1)
 
 
 def default_agents(ranks: int) -> int:
@@ -96,7 +104,8 @@ def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Se
     weights = make_weights(topology, settings.weights, job.objects.get("weights"))
     if settings.round_weights:
         weights = by_round(weights, topology)
-    rank_of = place(topology.graph, ranks)
+    playing = playing_ranks(ranks, settings.environment_rank)
+    rank_of = place(topology.graph, playing) + (ranks - playing)
     links = Links(topology.links, weights.on_links, rank_of, topology.directed, weights.by_round)
     notes = [*topology.notes, *instance.notes]
     times = LinkTimes(settings, topology, links, notes)
@@ -104,11 +113,15 @@ def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Se
     exchanges = method.exchanges or settings.exchanges or 1
     context = RunContext(settings, rounds, model, links, conditions, len(first_record), exchanges)
 
+    if settings.real_time:
+        check_real_time(context, instance.stream.reacts)
     check_applicable(method, context)
     method = method.prepare(context)
     seen, scales, tuning = _tune(method, context, first_record, mean_hop_count(topology))
     memory = _bytes_a_rank(method, context, tuning)
     warnings = [*instance.warnings]
+    if settings.environment_rank and ranks == 1:
+        warnings.append("--environment-rank has no effect, since there is only one process")
     warnings += advice.before_the_run(method, context, tuning, scales, topology, weights)
 
     files = {
@@ -128,6 +141,7 @@ def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Se
         method=method,
         tuning=tuning,
         window=_window(context, method, instance.stream),
+        overlaps=ranks > 1 and not instance.stream.reacts,
         sample_every=settings.sample_every or max(1, rounds // _SAMPLES),
     )
     return Setup(plan, instance, weights, scales, times, memory, inputs, notes, warnings)
@@ -137,8 +151,9 @@ def load_instance(settings: Settings, job: Job, ranks: int) -> Instance:
     """Build the problem, which loads the topology once it knows how many agents it has."""
     spec = job.objects.get("topology", settings.topology)
     data = None if settings.data is None else Path(settings.data)
+    playing = playing_ranks(ranks, settings.environment_rank)
     load = functools.partial(
-        _load_network, settings, spec, job.default_agents or default_agents(ranks)
+        _load_network, settings, spec, job.default_agents or default_agents(playing)
     )
     request = ProblemInputs(functools.cache(load), data, settings.seed, settings.data_columns)
     parameters = settings.param | job.objects.get("param", {})
@@ -147,9 +162,10 @@ def load_instance(settings: Settings, job: Job, ranks: int) -> Instance:
     agents = instance.topology.size
     if not instance.model.dimension:
         raise InputError(f"{settings.problem} has no values to choose: all its sets are empty")
-    if ranks > agents and not job.default_agents:
+    if playing > agents and not job.default_agents:
         raise InputError(
-            f"there are {ranks} ranks but only {agents} agents; launch with -n {agents} or fewer"
+            f"there are {ranks} ranks but only {agents} agents; "
+            f"launch with -n {agents + ranks - playing} or fewer"
         )
     return instance
 
@@ -208,6 +224,10 @@ def _window(context: RunContext, method: Method, stream: Stream) -> int:
         return min(settings.window, rounds)
     in_python = stream.sequential or method.may_be_slow
     most = 1 if stream.reacts else _WINDOW_IN_PYTHON if in_python else _WINDOW
+    if settings.real_time and settings.round_seconds:
+        most = min(most, int(_WINDOW_SECONDS / settings.round_seconds))
+    elif in_python and context.links.rank_of.min() > 0:
+        most = min(most, rounds // _FEWEST_WINDOWS)
     return max(1, min(most, rounds, _WINDOW_BYTES // (8 * max(width, 1))))
 
 

@@ -8,61 +8,93 @@ from time import perf_counter
 
 import numpy as np
 
-from mpi_dopbc.arrays import Floats
+from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.comm.transport.machine import CoreClocks, core_clocks
+from mpi_dopbc.comm.transport.world import Channel
+from mpi_dopbc.results import trace
 from mpi_dopbc.results.overhead import PHASES, QUANTILES
+from mpi_dopbc.results.trace import LAP, Event, Layout, Meeting
 
 _EDGES = np.geomspace(1e-8, 1e5, 3000)  # seconds; each bin is 1% wide
 _WARM_UP = 100  # rounds, or a tenth of a shorter launch
-_LAP = 5  # numbers
-_PENDING = 1024 * _LAP
+_MOST_CHECKPOINTS = 10_000  # whose times are kept for a timeline
 
 
 class Stopwatch:
-    """Keeps a histogram of seconds a round for each phase.
+    """Collects a rank's readings of the clock for rank 0, and keeps histograms of its own phases.
 
-    The loop adds five numbers to `laps` for each round: the clock when the round began, when it
-    ended and when its exchange began, and the channel's running totals of posting and waiting. The
-    rest of a window's time is the environment's, and is spread evenly over the window.
+    The loop adds a lap to `laps` for each step, as `results/trace.py` lists it. The rest of a
+    window's time is the environment's, and the histogram spreads it evenly over the window.
 
     Args:
         rounds: Those that this launch is to play.
-        timeline: The rounds whose laps are kept for a timeline.
+        exchanges: The steps in a round.
+        peers: The ranks that send to this one, in order.
     """
 
-    def __init__(self, rounds: range, timeline: range = range(0)) -> None:
+    def __init__(self, rounds: range, exchanges: int, channel: Channel, peers: Ints) -> None:
         self.laps: list[float] = []
-        self._next_round, self._timeline = rounds.start, timeline
-        self._kept = [np.empty((0, 6))]
-        self._windows: list[tuple[int, float]] = []  # where each ends in `laps`, and its duration
+        self.checkpoints: list[tuple[float, float]] = []
+        self._exchanges, self._channel, self._peers = exchanges, channel, peers
+        self._first_step = (rounds.start - 1) * exchanges + 1
+        self._events: list[Event] = []
+        self._event_times: list[float] = []
+        self._windows: list[tuple[int, float]] = []  # the steps up to each one's end, and that time
         self._to_skip = min(_WARM_UP, len(rounds) // 10)
         self._counts = np.zeros((len(PHASES), len(_EDGES) + 1), np.int64)
         self._totals, self._maxima = np.zeros((2, len(PHASES)))
-        self._channel = np.zeros((1, 2))
-        self._mark = self._started = self._loop_seconds = self._saving_seconds = 0.0
+        self._began = self._loop_seconds = self._saving_seconds = 0.0
 
     def start(self) -> None:
-        self._started = self._mark = perf_counter()
+        self._core_clocks = core_clocks()
+        self._started = self._began = perf_counter()
+
+    @property
+    def steps(self) -> int:
+        """The steps of this stretch so far."""
+        return len(self.laps) // LAP
+
+    def note(self, meeting: Meeting, window: int, waited_from: float = 0.0) -> None:
+        """Note that this rank has just sent for a window, or has waited."""
+        now = perf_counter()
+        self._events.append(Event(meeting, window, len(self.laps) // LAP))
+        self._event_times += waited_from or now, now
 
     def end_window(self) -> None:
-        began, self._mark = self._mark, perf_counter()
-        self._loop_seconds += self._mark - began
-        self._windows.append((len(self.laps) // _LAP, self._mark - began))
-        if len(self.laps) >= _PENDING:
-            self._fold()
+        self._windows.append((len(self.laps) // LAP, perf_counter()))
+
+    def end_stretch(self, with_events: bool = True) -> tuple[Layout, Floats]:
+        """Return the readings since the last call, as rank 0 takes them. There must be some."""
+        span = self._began, perf_counter()
+        laps = np.fromiter(self.laps, float, len(self.laps)).reshape(-1, LAP)
+        in_mpi = laps[:, trace.POSTING : trace.RECEIVED + 1]
+        stale = in_mpi[:, 0] < laps[:, trace.BEGAN]  # no message went through MPI in that step
+        in_mpi[stale] = laps[stale, trace.UNPACKED, None]
+        self._count(laps, span)
+        events, times = (self._events, self._event_times) if with_events else ([], [])
+        layout = Layout(self._first_step, len(laps), events)
+        readings = trace.pack(span, laps, times, self._arrivals(layout))
+        self.laps.clear()
+        self._events, self._event_times, self._windows = [], [], []
+        self._first_step, self._began = self._first_step + len(laps), span[1]
+        self._loop_seconds += span[1] - span[0]
+        return layout, readings
 
     @contextlib.contextmanager
     def saving(self) -> Iterator[None]:
-        """Count the time inside towards the loop, but towards none of its phases."""
-        began = perf_counter()
+        """Count the time from the end of the last stretch as a checkpoint's, and in no phase."""
         yield
-        seconds = perf_counter() - began
-        self._mark += seconds
-        self._loop_seconds += seconds
-        self._saving_seconds += seconds
+        began, self._began = self._began, perf_counter()
+        self._loop_seconds += self._began - began
+        self._saving_seconds += self._began - began
+        self.checkpoints = [*self.checkpoints[-_MOST_CHECKPOINTS:], (began, self._began)]
+
+    def core_use(self) -> tuple[CoreClocks, float]:
+        """Return how far this rank's core clocks have moved since the start, and the seconds."""
+        return core_clocks().since(self._core_clocks), perf_counter() - self._started
 
     def figures(self) -> dict[str, float]:
-        """Return the timing columns of `ranks.csv`, in seconds."""
-        self._fold()
+        """Return the timing columns of `ranks.csv` up to the last stretch's end, in seconds."""
         timed = int(self._counts[0].sum())
         figures = {
             "timed_rounds": timed,
@@ -80,28 +112,30 @@ class Stopwatch:
             figures[f"{phase}_max"] = float(most)
         return figures
 
-    def timeline(self) -> Floats:
-        """Return a row for each kept round, as `write_timeline` takes it."""
-        self._fold()
-        return np.concatenate(self._kept)
+    def _arrivals(self, layout: Layout) -> Floats:
+        """Return the channel's arrivals as a table by peer and step."""
+        table = np.full((len(self._peers), layout.steps, trace.ARRIVAL), np.nan)
+        steps = layout.first_step + np.arange(layout.steps)
+        table[..., trace.SENT] = steps * self._channel.is_fixed
+        noted = np.fromiter(self._channel.arrivals, float).reshape(-1, 2 + trace.ARRIVAL)
+        self._channel.arrivals.clear()
+        noted = noted[(steps[0] <= noted[:, 0]) & (noted[:, 0] <= steps[-1])]
+        places = noted[:, 0].astype(np.intp) - layout.first_step
+        table[np.searchsorted(self._peers, noted[:, 1]), places] = noted[:, 2:]
+        return table
 
-    def _fold(self) -> None:
-        if not self._windows:
-            return
-        laps, (ends, durations) = np.reshape(self.laps, (-1, _LAP)), np.array(self._windows).T
-        self.laps.clear()
-        self._windows.clear()
-        posting, waiting = np.diff(laps[:, 3:], axis=0, prepend=self._channel).T
-        self._channel, busy = laps[-1:, 3:], laps[:, 1] - laps[:, 0]
-        rounds = self._next_round + np.arange(len(laps))
-        self._next_round += len(laps)
-        if (kept := (self._timeline.start <= rounds) & (rounds < self._timeline.stop)).any():
-            self._kept.append(np.c_[rounds, laps[:, :3] - self._started, posting, waiting][kept])
-        lengths = np.diff(ends, prepend=0).astype(np.intp)
+    def _count(self, laps: Floats, span: tuple[float, float]) -> None:
+        """Add a stretch's rounds to the histograms. Its last window lasts to its end."""
+        ends = [trace.ENDED, trace.POSTED, trace.RECEIVED]
+        by_step = laps[:, ends] - laps[:, [trace.BEGAN, trace.POSTING, trace.POSTED]]
+        busy, posting, waiting = by_step.reshape(-1, self._exchanges, 3).sum(axis=1).T
+        steps, marks = np.array(self._windows).T
+        lengths = np.diff(steps, prepend=0).astype(np.intp) // self._exchanges
+        durations = np.diff([span[0], *marks[:-1], span[1]])
         outside = durations - np.add.reduceat(busy, np.cumsum(lengths) - lengths)
         environment = np.repeat(outside / lengths, lengths)
         seconds = np.array([busy - posting - waiting, posting, waiting, environment])
-        seconds, self._to_skip = seconds[:, self._to_skip :], max(0, self._to_skip - len(laps))
+        seconds, self._to_skip = seconds[:, self._to_skip :], max(0, self._to_skip - len(busy))
         self._totals += seconds.sum(axis=1)
         self._maxima = np.maximum(self._maxima, seconds.max(axis=1, initial=0))
         for counts, values in zip(self._counts, seconds, strict=True):

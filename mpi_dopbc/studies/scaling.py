@@ -21,10 +21,12 @@ from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError, RunError
 from mpi_dopbc.files.writing import plain, write_csv, write_json
 from mpi_dopbc.progress import Stopper
+from mpi_dopbc.results.breakdown import FACTORS, shares
 from mpi_dopbc.results.folder import FORMAT
-from mpi_dopbc.results.overhead import PHASES, RankFigures
+from mpi_dopbc.results.overhead import PHASES, LaunchTimings, RankFigures
 from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.scaling import (
+    CAUSES,
     COLUMNS,
     KINDS,
     TIMING_COLUMNS,
@@ -164,15 +166,17 @@ def _time_point(world: World, point: Point, settings: Settings, stopper: Stopper
         if part:
             part.stall_seconds = settings.stall_seconds
             try:
-                plan, figures, use = dry_run(part, lambda: point.set_up(settings), stopper)
+                plan, coordinator, use = dry_run(part, lambda: point.set_up(settings), stopper)
             except (InputError, RunError) as error:  # raised once the other ranks are awake
                 fault = error
 
     def conclude() -> Timing | None:
         if fault:
             raise fault
-        if part is None or figures[0].rounds < plan.horizon:
+        if part is None or coordinator is None or coordinator.figures[0].rounds < plan.horizon:
             return None
+        figures = coordinator.figures
+        timings = coordinator.timekeeper.timings(figures)
         return Timing(
             hosts=len(set(part.hosts)),
             ranks_per_core=part.crowding,
@@ -181,9 +185,20 @@ def _time_point(world: World, point: Point, settings: Settings, stopper: Stopper
             kept_share=kept_share(*use),
             disturbance=disturbance(*use, part.sharing),
             **split_round(figures),
+            **charged(timings),
         )
 
     return world.on_root(conclude)
+
+
+def charged(timings: LaunchTimings) -> dict[str, Any]:
+    """Return a timing's columns for its breakdown and its factors of efficiency."""
+    found = shares(timings["seconds"] | {"checkpoint": 0.0})
+    return {
+        **{f"breakdown_{cause}": found[cause] for cause in CAUSES},
+        **{f"{name}_efficiency": timings["factors"][name] for name in FACTORS},
+        "slowest_rank": timings["slowest_rank"],
+    }
 
 
 def split_round(figures: Sequence[RankFigures]) -> dict[str, Any]:

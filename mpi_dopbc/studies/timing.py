@@ -22,12 +22,11 @@ from mpi_dopbc.comm.messages import Rows
 from mpi_dopbc.comm.transport.machine import CoreClocks, core_clocks
 from mpi_dopbc.comm.transport.world import T, World
 from mpi_dopbc.progress import Stopper
-from mpi_dopbc.results.overhead import RankFigures
 from mpi_dopbc.runner.coordinator import Coordinator
 from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.runner.launch import play
 from mpi_dopbc.runner.plan import Plan
+from mpi_dopbc.runner.windows import play
 from mpi_dopbc.settings import Settings
 
 if TYPE_CHECKING:
@@ -68,11 +67,11 @@ def with_core_use(world: World, work: Callable[[], T]) -> tuple[T, CoreUse]:
 
 def dry_run(
     world: World, set_up: Callable[[], Setup], stopper: Stopper
-) -> tuple[Plan, list[RankFigures], CoreUse]:
+) -> tuple[Plan, Coordinator | None, CoreUse]:
     """Play the run that rank 0 sets up, without its folder, checkpoints and results.
 
-    Return its plan and, on rank 0, what each rank measured. An InputError or RunError is raised on
-    every rank.
+    Return its plan and, on rank 0, the coordinator with all that was measured. An InputError or
+    RunError is raised on every rank.
     """
     coordinator: Coordinator | None = None
 
@@ -80,13 +79,15 @@ def dry_run(
         nonlocal coordinator
         setup = set_up()
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        coordinator = Coordinator(Environment(setup, world.hosts, scratch), stopper)
+        coordinator = Coordinator(
+            setup.plan, world, Environment(setup, world.hosts, scratch), stopper
+        )
         return setup.plan
 
     with contextlib.ExitStack() as stack:
         plan = world.on_root(begin)
         _, use = with_core_use(world, lambda: play(world, plan, stopper, coordinator))
-    return plan, coordinator.figures if coordinator else [], use
+    return plan, coordinator, use
 
 
 class _Timer(Stopper):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -57,15 +58,13 @@ class PlainAgents(AgentBatch):
 
     def send(self, t: int) -> Outbox:
         outbox: Outbox = [None] * len(self.neighbourhood.leaving)
-        for caller in self._awake:
-            caller.send(t, outbox)
+        self.copy_seconds = sum([caller.send(t, outbox) for caller in self._awake])
         return outbox
 
     def reply(self, t: int, inbox: list[Arrival]) -> Outbox:
         self._deliver(inbox)
         outbox: Outbox = [None] * len(self.neighbourhood.leaving)
-        for caller in self._awake:
-            caller.send(t, outbox, "reply")
+        self.copy_seconds = sum([caller.send(t, outbox, "reply") for caller in self._awake])
         return outbox
 
     def act(self, t: int, inbox: list[Arrival]) -> Floats:
@@ -146,8 +145,11 @@ class _Caller:
         self.instance = Instance(recipe, me, row, composites)
         self._agent, self.inbox = self.instance.agent, Inbox(None, (), self._weights)
 
-    def send(self, t: int, outbox: Outbox, method: str = "send") -> None:
-        """Put the messages of `send` or `reply` in the out-ports' places, and begin an inbox."""
+    def send(self, t: int, outbox: Outbox, method: str = "send") -> float:
+        """Put the messages of `send` or `reply` in the out-ports' places, and begin an inbox.
+
+        Return the seconds that the copying took.
+        """
         own = None
         try:
             if method == "send":
@@ -155,6 +157,7 @@ class _Caller:
             else:
                 self.inbox.sort()
                 returned = self._agent.reply(t, self.inbox)
+            returned_at = perf_counter()
             if isinstance(returned, dict):
                 for neighbour, message in returned.items():
                     if neighbour not in self._ports:
@@ -168,6 +171,7 @@ class _Caller:
         except (Exception, SystemExit) as error:
             raise self.instance.failure(method, error) from error
         self.inbox = Inbox(own, (), self._weights)
+        return perf_counter() - returned_at
 
     def act(self, t: int) -> None:
         self.inbox.sort()  # no two messages have the same sender and round

@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 import operator
 from collections.abc import Collection, Mapping
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -66,18 +67,17 @@ class VectorisedAgents(AgentBatch):
 
     def send(self, t: int) -> NDArray[Any] | None:
         try:
-            self._sent = as_messages(self.agent.send(t), self.own.points, self._asleep)
+            return self._copied(self.agent.send(t))
         except (Exception, SystemExit) as error:
             raise self.instance.failure("send", error) from error
-        return self._sent
 
     def reply(self, t: int, inbox: list[TableArrival]) -> NDArray[Any] | None:
         try:
-            returned = self.agent.reply(t, VectorisedInbox(self._mixer, self._sent, inbox))
-            self._sent = as_messages(returned, self.own.points, self._asleep)
+            return self._copied(
+                self.agent.reply(t, VectorisedInbox(self._mixer, self._sent, inbox))
+            )
         except (Exception, SystemExit) as error:
             raise self.instance.failure("reply", error) from error
-        return self._sent
 
     def act(self, t: int, inbox: list[TableArrival]) -> Floats:
         try:
@@ -129,6 +129,12 @@ class VectorisedAgents(AgentBatch):
         rows = list(map(packing.unpack, values["attributes"]))
         for name in self._names:
             setattr(self.agent, name, np.array([row[name] for row in rows]))
+
+    def _copied(self, returned: Any) -> NDArray[Any] | None:
+        began = perf_counter()
+        self._sent = as_messages(returned, self.own.points, self._asleep)
+        self.copy_seconds = perf_counter() - began
+        return self._sent
 
     def _state(self) -> dict[str, NDArray[Any]]:
         """Return the attributes of `per_agent`, after checking that they are all that changes."""

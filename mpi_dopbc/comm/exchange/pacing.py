@@ -34,13 +34,14 @@ class Pacing:
         self._longest_lag = exchanges * conditions.longest_delay(near.leaving, 0)
         self.copies_bundles = self._longest_lag > 0
 
-    def post(self, step: int, now: NetworkState, bundles: Mapping[int, Tagged]) -> None:
-        """Send a step's bundles, and note those that the peers send in it."""
+    def post(self, step: int, now: NetworkState, bundles: Mapping[int, Tagged]) -> list[int]:
+        """Send a step's bundles, and expect the peers'. Return the peers for which it could not."""
         self._channel.post(step, bundles)
         for peer, lag in zip(self._peers, now.lags, strict=True):
             if lag >= 0:
                 self._expected[peer].append(step)
                 self._due.setdefault(step + lag * self._exchanges, {})[peer] = step
+        return []
 
     def collect(self, step: int) -> Arrived:
         """Wait for the bundles that are due. MPI keeps their order, so earlier ones come too."""

@@ -46,7 +46,8 @@ class PacketExchange(Exchange):
         self._nothing = np.zeros(len(near.entering), bool)
         self._mailbox = None
         if conditions.may(Effect.LATE):
-            longest = conditions.longest_delay(near.entering, self._in_bytes)
+            # In real time, a checkpoint takes in the next round's messages too.
+            longest = conditions.longest_delay(near.entering, self._in_bytes) + bool(context.clock)
             self._mailbox = _Mailbox(form, self._exchanges * min(longest, context.horizon))
 
     def post(self, step: int, outbox: Packets) -> None:

@@ -48,14 +48,17 @@ class Place(NamedTuple):
     network: str  # the network namespace, or "" where there is none
     cores: frozenset[int]  # those that the rank is bound to
     quotas: tuple[Quota, ...] = ()
+    clock: str = ""  # the time namespace, within which a machine's processes read one clock
 
 
 def own_place(proc: Path = _PROC) -> Place:
-    name, network = socket.gethostname(), ""
-    with contextlib.suppress(OSError):
-        network = str((proc / "self/ns/net").readlink())
+    name, namespaces = socket.gethostname(), {"net": "", "time": ""}
+    for kind in namespaces:
+        with contextlib.suppress(OSError):
+            namespaces[kind] = str((proc / "self/ns" / kind).readlink())
     machine = _read(proc / "sys/kernel/random/boot_id").strip() or name
-    return Place(name, machine, network, frozenset(usable_cores()), tuple(_quotas(proc)))
+    cores, quotas = frozenset(usable_cores()), tuple(_quotas(proc))
+    return Place(name, machine, namespaces["net"], cores, quotas, namespaces["time"])
 
 
 def _quotas(proc: Path) -> Iterator[Quota]:
@@ -111,11 +114,13 @@ class Sharing:
     crowding: float  # the most ranks to a core, whether bindings or a quota limit the cores
     crowded: frozenset[int]  # the ranks that have less than a core each
     shortage: str | None  # why they have, as a clause
+    clocks: list[int]  # by rank: the first rank that reads the same clock
 
     @classmethod
     def of(cls, places: Sequence[Place]) -> Sharing:
         pools = list(_pools(places))
         fullest = max(pools, key=lambda pool: pool.crowding)
+        readers = ranks_by((place.machine, place.clock) for place in places)
         return cls(
             host_names(places),
             [place.machine for place in places],
@@ -123,6 +128,7 @@ class Sharing:
             fullest.crowding,
             frozenset(rank for pool in pools if pool.crowding > 1 for rank in pool.ranks),
             _shortage(fullest) if fullest.crowding > 1 else None,
+            [readers[place.machine, place.clock][0] for place in places],
         )
 
 

@@ -10,10 +10,7 @@ import itertools
 import math
 import pickle
 import threading
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
-from time import perf_counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -21,20 +18,21 @@ from mpi4py import MPI
 
 from mpi_dopbc.arrays import Bytes, Floats, Ints
 from mpi_dopbc.comm.transport.bare import ping_pong
+from mpi_dopbc.comm.transport.channel import MpiChannel, check_count
+from mpi_dopbc.comm.transport.clocks import measure_offsets
 from mpi_dopbc.comm.transport.machine import Sharing
 from mpi_dopbc.comm.transport.watch import Watch
-from mpi_dopbc.comm.transport.world import Buffers, Channel, Records, T, Tagged, World
+from mpi_dopbc.comm.transport.world import Buffers, Channel, Pending, Records, T, World
 from mpi_dopbc.errors import INTERRUPTED, InputError, RunError, explain
 
-_FIXED = 0  # the tag of the messages between fixed buffers
+_DIRECT = 5  # the tag of a broadcast that no rank passes on
 _PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in 32 bits
 _BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
 _BUSY = -1  # the heartbeat: rank 0 sends it in place of a size while it is still at work
 _SILENT = -2  # sent once in place of the heartbeat, where MPI allows rank 0 no second thread
-_BRANCHES = 16  # of the tree in `merge`
+_BRANCHES = 16  # of the tree of a merge
 _ROOT = (0,)
 _NOTHING = np.empty(0, np.uint8)
-_start_all = MPI.Prequest.Startall
 
 
 class MpiWorld(World):
@@ -53,8 +51,6 @@ class MpiWorld(World):
         self._watch.yielding = self.rank in self.sharing.crowded
 
     def channel(self, send: Buffers, receive: Buffers) -> Channel:
-        for peer, buffer in send.items():
-            _check_count(buffer.size, f"the message from rank {self.rank} to rank {peer}")
         return MpiChannel(self._between_neighbours, self._watch, send, receive)
 
     def bare_ping_pong(self, peer: int, out: Floats, back: Floats) -> Callable[[int], None]:
@@ -63,38 +59,36 @@ class MpiWorld(World):
     def barrier(self) -> None:
         self._watch.wait([self._comm.Ibarrier()])
 
-    def broadcast(self, buffer: Any) -> None:
-        if len(buffer) <= _PIECE:
-            self._watch.wait([self._comm.Ibcast(buffer)], _ROOT)
-            return
+    def start_broadcast(self, buffer: Any, direct: bool = False) -> Pending[None]:
+        comm, requests = self._comm, []
         for first in range(0, len(buffer), _PIECE):
-            self.broadcast(buffer[first : first + _PIECE])
+            piece = buffer[first : first + _PIECE]
+            if not direct:
+                requests.append(comm.Ibcast(piece))
+            elif self.rank:
+                requests.append(comm.Irecv(piece, 0, _DIRECT))
+            else:
+                requests += [comm.Isend(piece, rank, _DIRECT) for rank in range(1, self.size)]
+        return _Transfer(self._watch, requests, None, _ROOT)
 
-    def gather(self, part: Any, sizes: list[int]) -> Any:
+    def start_gather(self, part: Any, sizes: list[int]) -> Pending[Any]:
         if self.rank:
-            self._watch.wait([self._comm.Igatherv(part, None)], _ROOT)
-            return part[:0]
+            return _Transfer(self._watch, [self._comm.Igatherv(part, None)], part[:0], _ROOT, part)
         whole = np.empty(sum(sizes), part.dtype)
-        _check_count(whole.size, "the gather on rank 0")
-        self._watch.wait([self._comm.Igatherv(part, (whole, sizes))])
-        return whole
+        check_count(whole.size, "the gather on rank 0")
+        return _Transfer(self._watch, [self._comm.Igatherv(part, (whole, sizes))], whole, (), part)
 
-    def merge(self, part: Records, add_to: Callable[[Records, Records], None]) -> Records:
-        """Merge up a tree that depends on the number of ranks alone, so that a run repeats exactly.
+    def start_merge(
+        self, part: Records, add_to: Callable[[Records, Records], None]
+    ) -> Pending[Records]:
+        return _Merge(self._watch, self._groups, part, add_to)
 
-        The rounding errors depend on which parts are merged first. A reduction would leave that to
-        the library, even with `commute=False`, which fixes only the order of the operands.
-        """
-        for group in self._groups:
-            leads = group.Get_rank() == 0
-            parts = np.empty((group.Get_size() if leads else 0, len(part)), part.dtype)
-            target = parts.view(np.uint8) if leads else None
-            self._watch.wait([group.Igather(part.view(np.uint8), target)])
-            if leads:
-                part = parts[0].copy()
-                for other in parts[1:]:
-                    add_to(other, part)
-        return part
+    def clock_offsets(self) -> Floats:
+        if not any(self.sharing.clocks):
+            return np.zeros((2, self.size))
+        found = np.ascontiguousarray(measure_offsets(self._comm, self._watch, self.sharing.clocks))
+        self.broadcast(found.reshape(-1))
+        return found
 
     def on_root(self, work: Callable[[], T]) -> T:
         outcome: tuple[T | None, Exception | None] = None, None
@@ -220,78 +214,66 @@ class MpiWorld(World):
             thread.join()
 
 
-class MpiChannel(Channel):
-    def __init__(self, comm: MPI.Intracomm, watch: Watch, send: Buffers, receive: Buffers) -> None:
-        super().__init__()
-        self._comm, self._until, self._send = comm, watch.until, send
-        self._requests = [comm.Recv_init(receive[peer], peer, _FIXED) for peer in receive]
-        self._requests += [comm.Send_init(send[peer], peer, _FIXED) for peer in send]
-        self._peers, self._status = [*receive, *send], MPI.Status()
-        self._are_done = partial(MPI.Request.Testall, self._requests)
-        self._swaps = 0
-        self._other_bytes: Counter[int] = Counter()
-        self._sending: deque[tuple[int, int, MPI.Request]] = deque()  # with its step and its peer
-        self._receiving: list[tuple[int, Tagged, MPI.Request]] = []  # with its peer
-        self._arrived: defaultdict[int, deque[Tagged]] = defaultdict(deque)  # by peer
+class _Transfer(Pending[T]):
+    """Some requests, and the result that they fill in. It holds on to what is being `sent`."""
 
-    def swap(self, step: int = 0) -> None:
-        self.began = began = perf_counter()
-        _start_all(self._requests)
-        posted = perf_counter()
-        self._until(self._are_done, self._peers, self._requests)
-        self.waiting += perf_counter() - posted
-        self.posting += posted - began
-        self._swaps += 1
+    def __init__(
+        self,
+        watch: Watch,
+        requests: list[MPI.Request],
+        result: T,
+        peers: Sequence[int] = (),
+        sent: object = None,
+    ) -> None:
+        super().__init__(result)
+        self._watch, self._requests, self._peers, self._sent = watch, requests, peers, sent
 
-    def post(self, step: int, messages: Mapping[int, Tagged]) -> None:
-        self.began = began = perf_counter()
-        for peer, (tag, data) in messages.items():
-            _check_count(len(data), "a message to a neighbour")
-            self._sending.append((step, peer, self._comm.Isend(data, peer, tag)))
-            self._other_bytes[peer] += len(data)
-        self.posting += perf_counter() - began
+    def done(self) -> bool:
+        return MPI.Request.Testall(self._requests)
 
-    def take(
-        self, step: int, wanted: Mapping[int, Sequence[int]], sends_up_to: int
-    ) -> list[tuple[int, int, Tagged]]:
-        began, arrived, sending = perf_counter(), self._arrived, self._sending
-        awaited: list[int] = []  # kept up to date, so that a stall is blamed on the right peers
+    def wait(self) -> T:
+        self._watch.wait(self._requests, self._peers)
+        return self._result
 
-        def have_come() -> bool:
-            self._poll()
-            awaited[:] = [peer for peer in wanted if len(arrived[peer]) < len(wanted[peer])]
-            if sending and sending[0][0] <= sends_up_to:
-                awaited.append(sending[0][1])
-            return not awaited
 
-        self._until(have_come, awaited)
-        self.waiting += perf_counter() - began
-        return [(peer, sent, arrived[peer].popleft()) for peer in wanted for sent in wanted[peer]]
+class _Merge(Pending[Records]):
+    """A merge up a tree that depends on the number of ranks alone, so that a run repeats exactly.
 
-    def _poll(self) -> None:
-        """Let go of the sends that have ended, and take in what has come, in each peer's order."""
-        sending, status = self._sending, self._status
-        while sending and sending[0][2].Test():
-            sending.popleft()
-        while message := self._comm.Improbe(status=status):
-            request = message.Irecv(buffer := bytearray(status.count))
-            self._receiving.append((status.source, (status.tag, buffer), request))
-        if self._receiving:
-            entries, self._receiving, unfinished = self._receiving, [], set()
-            for peer, tagged, request in entries:
-                if peer not in unfinished and request.Test():
-                    self._arrived[peer].append(tagged)
-                else:
-                    unfinished.add(peer)
-                    self._receiving.append((peer, tagged, request))
+    The rounding errors depend on which parts are merged first. A reduction would leave that to the
+    library, even with `commute=False`, which fixes only the order of the operands.
+    """
 
-    def bytes_sent(self) -> Counter[int]:
-        fixed = Counter({peer: self._swaps * self._send[peer].nbytes for peer in self._send})
-        return fixed + self._other_bytes
+    def __init__(
+        self,
+        watch: Watch,
+        groups: Sequence[MPI.Intracomm],
+        part: Records,
+        add_to: Callable[[Records, Records], None],
+    ) -> None:
+        super().__init__(part)
+        self._watch, self._levels = watch, self._gathers(groups, add_to)
+        self._request = next(self._levels, None)
 
-    def close(self) -> None:
-        for request in self._requests:
-            request.Free()
+    def done(self) -> bool:
+        while self._request is not None and self._request.Test():
+            self._request = next(self._levels, None)
+        return self._request is None
+
+    def wait(self) -> Records:
+        self._watch.until(self.done, ())
+        return self._result
+
+    def _gathers(
+        self, groups: Sequence[MPI.Intracomm], add_to: Callable[[Records, Records], None]
+    ) -> Iterator[MPI.Request]:
+        for group in groups:
+            part, leads = self._result, group.Get_rank() == 0
+            parts = np.empty((group.Get_size() if leads else 0, len(part)), part.dtype)
+            yield group.Igather(part.view(np.uint8), parts.view(np.uint8) if leads else None)
+            if leads:
+                self._result = parts[0].copy()
+                for other in parts[1:]:
+                    add_to(other, self._result)
 
 
 def library() -> str:
@@ -315,11 +297,6 @@ def _tree_groups(comm: MPI.Intracomm) -> list[MPI.Intracomm]:
         if belongs:
             groups.append(cast(MPI.Intracomm, group))
     return groups
-
-
-def _check_count(count: int, what: str) -> None:
-    if count >= 2**31 and MPI.Get_version() < (4, 0):
-        raise RunError(f"{what} has {count} items, and this MPI library counts to 2^31 - 1")
 
 
 def _pieces(sizes: Ints) -> Iterator[tuple[int, list[int]]]:

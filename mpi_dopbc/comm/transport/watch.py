@@ -2,8 +2,7 @@
 
 A rank in trouble sends an alarm to all the others. Each answers from whatever wait it is in, so
 the ranks that stay silent are the ones that hold the job up. Where several raise the alarm, the
-one with the earliest round reports. These are the only point-to-point messages that do not follow
-the graph, and a run that goes well sends none.
+one with the earliest round reports. A run that goes well sends no alarm.
 """
 
 from __future__ import annotations

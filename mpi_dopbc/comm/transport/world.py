@@ -3,39 +3,67 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.transport.machine import Sharing, cpu_model, describe, own_place
 from mpi_dopbc.settings import STALL_SECONDS
 
+_OVERSLEEP = 3e-4  # seconds by which a sleep may last too long
+
 T = TypeVar("T")
 Buffers = Mapping[int, NDArray[Any]]  # by peer rank
 Tagged = tuple[int, Any]  # an MPI tag from 0 to 255, and bytes or an array of them
 Records = NDArray[Any]
+Received = tuple[int, Tagged, float, float]  # its peer, when it came, and the wait for it by then
+
+
+class Pending(Generic[T]):
+    """A transfer that goes on in the background. This base class is one that has ended."""
+
+    def __init__(self, result: T) -> None:
+        self._result = result
+
+    def done(self) -> bool:
+        return True
+
+    def wait(self) -> T:
+        return self._result
 
 
 class Channel:
     """Point-to-point messages between ranks: at most one each way for each peer in a step.
 
     A step is one exchange of one round. Either every step is a `swap`, or each is a `post` and then
-    a `take`.
+    a `take` or a `listen`. All times are by `time.perf_counter`.
+
+    Attributes:
+        times: When the last step began to post, when it had posted, and when its wait ended.
+        arrivals: Five numbers for each message that was timed: the step that took it, its peer,
+            the step in which it was sent, when it came, and the wait for it by then.
+        stamped: The steps in which `swap` must time each message. It times some others too.
+        is_fixed: Whether every step waits for that step's message from every peer.
     """
 
     def __init__(self) -> None:
-        self.began = 0.0  # when the last swap began, by `time.perf_counter`
-        self.posting = 0.0  # seconds spent starting sends and receives
-        self.waiting = 0.0  # seconds spent waiting for them to end
+        self.times, self.is_fixed = (0.0, 0.0, 0.0), False
+        self.arrivals: list[float] = []
+        self.stamped: Container[int] = ()
 
     def swap(self, step: int = 0) -> None:
         """Send and receive each of the fixed buffers that the channel was opened with."""
 
-    def post(self, step: int, messages: Mapping[int, Tagged]) -> None:
-        """Begin to send a message of any length to each of these peers, and do not wait."""
+    def post(self, step: int, messages: Mapping[int, Tagged], confirmed: bool = False) -> None:
+        """Begin to send a message of any length to each of these peers, and do not wait.
+
+        A `confirmed` send ends only once the peer has taken it.
+        """
 
     def take(
         self, step: int, wanted: Mapping[int, Sequence[int]], sends_up_to: int
@@ -47,6 +75,20 @@ class Channel:
             sends_up_to: The last step whose own sends must have ended too.
         """
         return []
+
+    def listen(self, until: float) -> list[Received]:
+        """Wait until this moment, and return all that has come."""
+        time.sleep(max(0.0, until - time.perf_counter() - _OVERSLEEP))
+        while time.perf_counter() < until:
+            pass
+        return []
+
+    def await_any(self, peers: Iterable[int]) -> None:
+        """Wait until `listen` has something to return. A stall is blamed on these peers."""
+
+    def backlog(self, peer: int) -> int:
+        """Return how many sends to this peer have not ended."""
+        return 0
 
     def bytes_sent(self) -> Counter[int]:
         """Return the bytes sent so far to each peer."""
@@ -95,16 +137,32 @@ class World:
     def barrier(self) -> None:
         """Return once every rank has come here."""
 
-    def broadcast(self, buffer: Floats) -> None:
-        """Fill `buffer` with the root's."""
+    def start_broadcast(self, buffer: Any, direct: bool = False) -> Pending[None]:
+        """Begin to fill `buffer` with the root's. If `direct`, no rank passes it on to another."""
+        return Pending(None)
 
-    def gather(self, part: Floats, sizes: list[int]) -> Floats:
-        """Return on the root the ranks' parts, of these sizes, one after another."""
-        return part
+    def start_gather(self, part: Any, sizes: list[int]) -> Pending[Any]:
+        """Begin to bring the ranks' parts, of these sizes, to the root, one after another."""
+        return Pending(part)
 
-    def merge(self, part: Records, add_to: Callable[[Records, Records], None]) -> Records:
-        """Return on the root the ranks' arrays as one. `add_to(a, b)` merges a into b."""
-        return part
+    def start_merge(
+        self, part: Records, add_to: Callable[[Records, Records], None]
+    ) -> Pending[Records]:
+        """Begin to make the ranks' arrays one on the root. `add_to(a, b)` merges a into b.
+
+        Merges must be waited for in the order in which they were begun.
+        """
+        return Pending(part)
+
+    def broadcast(self, buffer: Any) -> None:
+        self.start_broadcast(buffer).wait()
+
+    def gather(self, part: Any, sizes: list[int]) -> Any:
+        return self.start_gather(part, sizes).wait()
+
+    def clock_offsets(self) -> Floats:
+        """Return by how much each rank's clock is ahead of the root's, and bounds on the errors."""
+        return np.zeros((2, 1))
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Do `work` on the root, and give every rank its result, or its InputError or RunError.

@@ -8,8 +8,8 @@ from __future__ import annotations
 import contextlib
 import csv
 import statistics
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -121,18 +121,23 @@ def blaming(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged ({error})") from error
 
 
-def read_rows(path: Path, columns: Columns) -> Iterator[Record]:
-    """Yield these columns of each row of a CSV file, each converted by its function."""
+def read_rows(path: Path, columns: Columns, newer: Collection[str] = ()) -> Iterator[Record]:
+    """Yield these columns of each row of a CSV file, each converted by its function.
+
+    Those that are `newer` may be missing from a release's file, and are then read as empty.
+    """
     with blaming(path), path.open(encoding="utf-8", newline="") as file:
         rows = csv.reader(file)
         header = next(rows, [])
-        if missing := [name for name in columns if name not in header]:
+        if missing := [name for name in columns if name not in (*header, *newer)]:
             raise ValueError(f"it has no column {missing[0]}")
-        places = [(name, header.index(name), convert) for name, convert in columns.items()]
+        places = {name: header.index(name) for name in columns if name in header}
         for row in rows:
             if len(row) != len(header):
                 raise ValueError(f"line {rows.line_num} has {len(row)} of {len(header)} cells")
-            yield {name: convert(row[place]) for name, place, convert in places}
+            yield {
+                name: columns[name](row[places[name]] if name in places else "") for name in columns
+            }
 
 
 def number_or_nan(cell: str | bytes) -> float:
@@ -170,7 +175,10 @@ def read_curves(folder: RunFolder) -> Curves:
     return {"round": rounds.astype(float)} | totals | spent
 
 
-_LINKS: Columns = {"source": int, "target": int, "bytes": int, "latency": number_or_nan}
+_MEASURED = ("transfer_seconds", "mean_age", "max_age")
+_LINKS: Columns = {"source": int, "target": int, "bytes": int} | dict.fromkeys(
+    ("latency", *_MEASURED), number_or_nan
+)
 
 
 @dataclass(frozen=True)
@@ -184,6 +192,20 @@ class Graph:
     traffic: Floats  # bytes
     latency: Floats  # seconds; NaN where it has none
     directed: bool = False
+    measured: Floats = field(default_factory=lambda: np.empty((0, 5)))  # see `slowest`
+    transfer: Floats = field(default_factory=lambda: np.empty(0))  # the mean of both directions
+
+    def slowest(self, count: int) -> list[list[Any]]:
+        """Return for the directed links that were timed their ends, transfer time and ages."""
+        rows = self.measured[np.argsort(-self.measured[:, 2], kind="stable")[:count]].tolist()
+        return [
+            [
+                self.labels[int(row[0])],
+                self.labels[int(row[1])],
+                *(None if np.isnan(x) else x for x in row[2:]),
+            ]
+            for row in rows
+        ]
 
     @property
     def lacks_some_latency(self) -> bool:
@@ -205,8 +227,8 @@ def read_graph(folder: RunFolder, topology: Record) -> Graph:
     directed, links = bool(topology.get("directed")), topology.get("links", 2 * topology["edges"])
     network = folder.read(folder.network, _NETWORK)
     nodes = network["nodes"]
-    rows = (tuple(row.values()) for row in read_rows(folder.links, _LINKS))
-    table = np.fromiter(rows, np.dtype((float, len(_LINKS))))
+    rows = (tuple(row.values()) for row in read_rows(folder.links, _LINKS, _MEASURED))
+    table: Any = np.fromiter(rows, np.dtype((float, len(_LINKS))))
     ends = (table[:, :2] if directed else np.sort(table[:, :2])).astype(np.intp)
     with blaming(folder.links):
         if len(table) != links:
@@ -214,6 +236,10 @@ def read_graph(folder: RunFolder, topology: Record) -> Graph:
         if not nodes or not np.all((ends >= 0) & (ends < len(nodes))):
             raise ValueError(f"its nodes are not those of {folder.network.name}")
     _, firsts, link_of = np.unique(ends @ [len(nodes), 1], return_index=True, return_inverse=True)
+    is_timed = ~np.isnan(table[:, 4])
+    total, timed = (
+        np.bincount(link_of[is_timed], part, len(firsts)) for part in (table[is_timed, 4], None)
+    )
     return Graph(
         labels=[node["label"] for node in nodes],
         coordinates=np.array([(node["x"], node["y"]) for node in nodes], dtype=float),
@@ -222,6 +248,8 @@ def read_graph(folder: RunFolder, topology: Record) -> Graph:
         traffic=np.bincount(link_of, table[:, 2]).astype(float),
         latency=table[firsts, 3],
         directed=directed,
+        measured=table[is_timed][:, [0, 1, 4, 5, 6]],
+        transfer=total / np.where(timed, timed, np.nan),
     )
 
 

@@ -10,7 +10,8 @@ from mpi_dopbc.results.advice import SHORTEST
 from mpi_dopbc.results.measures import MEASURES, Regret
 from mpi_dopbc.results.report.reading import Comparison, Run
 from mpi_dopbc.results.report.table import Record, estimate
-from mpi_dopbc.results.scaling import SHARES, Row, doubtful, doubts, with_bounds
+from mpi_dopbc.results.scaling import Row, doubtful, doubts, row_shares, with_bounds
+from mpi_dopbc.results.sentences import listed_shares, on_real_time, on_timing
 from mpi_dopbc.wording import counted, duration, figure, size
 
 NEGATIVE_REGRET = (
@@ -35,7 +36,19 @@ def judge_run(run: Run) -> dict[str, Verdict]:
         "Did it learn?": _learning(run),
         "Did it keep the constraints?": _feasibility(run),
         "What did communication cost?": _communication(run.summary),
-    }
+    } | ({"Where did the time go?": _time(run.summary)} if run.summary["ranks"] > 1 else {})
+
+
+def _time(summary: Record) -> Verdict:
+    timing, sentences = summary["timing"], on_timing(summary)
+    if timing.get("disturbed"):
+        return Verdict(sentences[0].removesuffix("."), sentences[1], "bad")
+    took = f"The rounds took {duration(timing['loop_seconds'])}."
+    if not (shares := timing.get("breakdown")):
+        answer = "Rounds went by the clock" if "real_time" in summary else "No breakdown"
+        return Verdict(answer, " ".join([took, *sentences]))
+    largest = max(shares, key=shares.__getitem__)
+    return Verdict(f"{shares[largest]:.0%} on {largest}", " ".join([took, *sentences]))
 
 
 def _learning(run: Run) -> Verdict:
@@ -117,13 +130,10 @@ def _communication(summary: Record) -> Verdict:
     if summary["ranks"] == 1:
         sentences.append("It ran in one process, so no communication time was measured.")
     elif traffic["mpi_bytes"]:
-        sentences.append(
-            f"{size(traffic['mpi_bytes'])} crossed ranks. Posting messages and waiting for "
-            f"neighbours took {timing['communication_share']:.0%} of the time."
-        )
-        if timing["oversubscribed"]:
-            sentences.append("Ranks outnumbered cores, so that overstates the network's part.")
-    if timing["virtual_seconds"]:
+        sentences.append(f"{size(traffic['mpi_bytes'])} crossed ranks.")
+    if "real_time" in summary:
+        sentences.append(f"It ran in real time, with {on_real_time(summary)}.")
+    elif timing["virtual_seconds"]:
         sentences.append(
             f"On the emulated links it would take {duration(timing['virtual_seconds'])}."
         )
@@ -259,8 +269,7 @@ def _efficiency(kind: str, rows: Sequence[Row]) -> Verdict:
 
 
 def _shares(row: Row) -> Verdict:
-    shares = {name: row[f"{name}_share"] for name in SHARES}
+    shares, where = row_shares(row), counted(row["ranks"], "rank")
+    slow = "" if row["slowest_rank"] is None else f" Rank {row['slowest_rank']} is the slow one."
     largest = max(shares, key=shares.__getitem__)
-    listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
-    where = counted(row["ranks"], "rank")
-    return Verdict(f"The largest share is {largest}", f"On {where}: {listed}.")
+    return Verdict(f"The largest share is {largest}", f"On {where}: {listed_shares(shares)}.{slow}")

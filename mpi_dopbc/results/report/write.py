@@ -28,7 +28,7 @@ from mpi_dopbc.results.report.charts import canvas, network
 from mpi_dopbc.results.report.charts.bench import draw as draw_ping_pongs
 from mpi_dopbc.results.report.charts.canvas import COLUMN, export
 from mpi_dopbc.results.report.charts.comparison import MOST_DRAWN, plan, sweep_name
-from mpi_dopbc.results.report.charts.run import draw_ranks, draw_rounds
+from mpi_dopbc.results.report.charts.run import draw_causes, draw_ranks, draw_rounds
 from mpi_dopbc.results.report.charts.scaling import draw
 from mpi_dopbc.results.report.reading import Comparison, Curves
 from mpi_dopbc.results.report.table import SIDE_BY_SIDE, Record, estimate, tabulate, usual_columns
@@ -39,6 +39,7 @@ from mpi_dopbc.results.report.verdicts import (
     judge_scaling,
 )
 from mpi_dopbc.results.scaling import ScalingFolder
+from mpi_dopbc.results.sentences import on_replay
 from mpi_dopbc.results.timings import node_cells, platform_facts
 from mpi_dopbc.version import __version__
 
@@ -96,6 +97,11 @@ def _run_page(folder: RunFolder) -> Page:
     drawing = network.draw(run.network)
     figures = draw_rounds(run.series, run.summary)
     figures |= {"network": drawing.figure, "time": draw_ranks(run.ranks)}
+    if not (timing := run.summary["timing"]).get("disturbed"):
+        if timing.get("breakdown"):
+            figures["causes"] = draw_causes(timing["breakdown"])
+        if len(run.network.measured):
+            figures["transfers"] = network.draw(run.network, by_transfer=True).figure
     images = {name: [figure] for name, figure in figures.items()}
     measures = round_measures(own_names(run.summary))
     html = render(
@@ -106,6 +112,7 @@ def _run_page(folder: RunFolder) -> Page:
         outcome=outcome(run.summary),
         curves=[measures[name] for name in figures if name in measures],
         drawing=drawing,
+        replay="replay" in run.summary and on_replay(run.summary),
         fault_labels={kind.option: kind.label for kind in FAULTS if kind.label},
     )
     return Page(html, lambda: figures)
@@ -179,19 +186,20 @@ def scaling_page(folder: ScalingFolder) -> Page:
         platform=study["platform"],
         caveats=scaling.caveats(study),
         kinds=list(series),
-        tables=[_scaling_table(series, headings) for headings in scaling.PAGE_TABLES],
+        tables=_scaling_tables(series),
     )
     return Page(html, lambda: figures)
 
 
-def _scaling_table(
-    series: Mapping[str, Sequence[scaling.Row]], headings: Sequence[str]
-) -> tuple[Sequence[str], list[list[list[str]]]]:
-    """Return these headings, and their cells in a group of rows for each kind of scaling."""
-    places = [scaling.HEADINGS.index(heading) for heading in headings]
-    return headings, [
-        [[kind, *(cells[place] for place in places)] for cells in map(scaling.cells, rows)]
-        for kind, rows in series.items()
+def _scaling_tables(
+    series: Mapping[str, Sequence[scaling.Row]],
+) -> list[tuple[list[str], list[list[list[str]]]]]:
+    """Return each table's headings, and its cells in a group of rows for each kind of scaling."""
+    by_kind = {kind: list(map(scaling.tables, rows)) for kind, rows in series.items()}
+    first_row = next(iter(by_kind.values()), [[]])[0]
+    return [
+        (list(table), [[[kind, *row[place].values()] for row in by_kind[kind]] for kind in by_kind])
+        for place, table in enumerate(first_row)
     ]
 
 

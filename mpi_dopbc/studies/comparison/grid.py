@@ -25,7 +25,8 @@ from mpi_dopbc.results.measures import MEASURES, RUNNING, own_names
 from mpi_dopbc.results.report import try_report
 from mpi_dopbc.results.report.bands import choose_band
 from mpi_dopbc.results.report.table import Names, tabulate
-from mpi_dopbc.runner.setup import default_agents
+from mpi_dopbc.runner.real_network import recorded_options
+from mpi_dopbc.runner.setup import default_agents, playing_ranks
 from mpi_dopbc.settings import LASTING_OPTIONS, LAUNCH_OPTIONS, Settings, read_options
 from mpi_dopbc.studies.comparison import AXES, SWEEPABLE
 from mpi_dopbc.studies.comparison.design import (
@@ -36,7 +37,7 @@ from mpi_dopbc.studies.comparison.design import (
     several,
 )
 from mpi_dopbc.studies.comparison.growth import continued
-from mpi_dopbc.studies.comparison.options import GridOptions, Methods, Objects
+from mpi_dopbc.studies.comparison.options import GridOptions, Methods, Objects, from_saved
 from mpi_dopbc.validators import to_save
 
 log = logging.getLogger(__name__)
@@ -60,6 +61,7 @@ _FIRST_COLUMNS = (
 @contextlib.contextmanager
 def open_grid(options: GridOptions, objects: Objects, ranks: int) -> Iterator[Grid]:
     """Begin a comparison, or go on with the one in `--resume` or `--out`, which may grow."""
+    options = _with_recorded_options(options)
     launch = {name: options[name] for name in LAUNCH_OPTIONS if name in options}
     asked = {
         name: value for name, value in options.items() if name not in (*launch, "jobs", "band")
@@ -81,7 +83,8 @@ def open_grid(options: GridOptions, objects: Objects, ranks: int) -> Iterator[Gr
         else:
             ComparisonFolder.refuse_used(place)
             lasting = {name: launch[name] for name in LASTING_OPTIONS if name in launch}
-            saved = describe(asked, objects, ranks, default_agents(ranks))
+            playing = playing_ranks(ranks, launch.get("environment_rank", False))
+            saved = describe(asked, objects, ranks, default_agents(playing))
             saved = plain(saved | {"launch": lasting} | band)
             folder = stack.enter_context(ComparisonFolder.create(place, "compare"))
             _save_description(folder, saved)
@@ -89,6 +92,18 @@ def open_grid(options: GridOptions, objects: Objects, ranks: int) -> Iterator[Gr
         words = [launcher_words(ranks), "compare --resume", shlex.quote(str(folder.path))]
         words += [f"--jobs {options['jobs']}"] if "jobs" in options else []
         yield Grid(folder, design, " ".join(words))
+
+
+def _with_recorded_options(options: GridOptions) -> GridOptions:
+    """Let a comparison on recorded networks inherit the first one's problem, graph and faults."""
+    if not any(folders := options.get("replay", ())):
+        return options
+    options = options | {"replay": [one and str(Path(one).resolve()) for one in folders]}
+    if "resume" in options:
+        return options
+    given = {name.partition(".")[0] for name in options} | {"algorithm"}
+    inherited = recorded_options(Path(next(filter(None, folders))), given)
+    return from_saved({"fixed": inherited, "axes": {}}) | options
 
 
 def _save_description(folder: ComparisonFolder, saved: Mapping[str, Any]) -> None:

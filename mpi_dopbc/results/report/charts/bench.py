@@ -27,7 +27,6 @@ def draw(series: Series) -> dict[str, Figure]:
 def _chart(series: Series, as_rate: bool) -> Figure:
     label = "bandwidth" if as_rate else "time one way"
     figure, axes = canvas.panel(canvas.COLUMN, _HEIGHT, xlabel="message", ylabel=label)
-    shown = []
     for scope, rows in series.items():
         sizes, colour = np.array([row["message_bytes"] for row in rows]), _COLOURS[scope]
         for way, name in WAYS.items():
@@ -35,9 +34,8 @@ def _chart(series: Series, as_rate: bool) -> Figure:
             best, worst = sizes / ends if as_rate else ends
             axes.plot(sizes, best, _STYLES[way], color=colour, label=f"{name}, {SCOPES[scope]}")
             axes.vlines(sizes, best, worst, color=colour, linewidth=0.8)
-            shown += [best, worst]
-    canvas.logarithmic(axes, "x", sizes, size)
-    canvas.logarithmic(axes, "y", np.concatenate(shown), _a_second if as_rate else duration)
+    canvas.logarithmic(axes, "x", size)
+    canvas.logarithmic(axes, "y", _a_second if as_rate else duration)
     figure.legend(loc="outside upper center", ncols=2, fontsize=6, columnspacing=1)
     return figure
 

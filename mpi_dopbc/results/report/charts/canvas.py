@@ -27,6 +27,15 @@ COLUMN, PAGE = 3.5, 7.16  # inches: one column of a two-column paper, and both
 BLUE, VERMILION, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
 PURPLE, SKY, BLACK, YELLOW = "#cc79a7", "#56b4e9", "#000000", "#f0e442"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK, YELLOW)
+CAUSE_COLOURS = {
+    "compute": BLUE,
+    "packing": SKY,
+    "transfer": VERMILION,
+    "imbalance": ORANGE,
+    "neighbours": ORANGE,  # in a release's scaling study
+    "environment": GREEN,
+    "checkpoint": PURPLE,
+}
 INK, GREY = "#1f2933", "#7b8794"
 GUIDE: dict[str, Any] = {"color": GREY, "linestyle": (0, (4, 3)), "linewidth": 0.9, "zorder": 1.8}
 

@@ -1,4 +1,4 @@
-"""Draw the network, with its links coloured by latency or traffic and as many names as fit."""
+"""Draw the network, with its links coloured by a measure of theirs, and as many names as fit."""
 
 from __future__ import annotations
 
@@ -48,7 +48,8 @@ class Drawing:
     widths_vary: bool
 
 
-def draw(graph: Graph) -> Drawing:
+def draw(graph: Graph, by_transfer: bool = False) -> Drawing:
+    """With `by_transfer`, the colours show the links' measured transfer times."""
     places, own = lay_out(graph)
     on_map = graph.geographic and own.any()
     stretch = 1 / max(0.2, np.cos(np.radians(places[:, 1].mean()))) if on_map else 1.0
@@ -73,7 +74,13 @@ def draw(graph: Graph) -> Drawing:
     lines = LineCollection(paths, color=BLUE, linewidths=_widths(traffic))
     lines.set_alpha(min(1, 0.15 + 2 * len(places) / (1 + len(shown))))  # fainter if dense
     axes.add_collection(lines)
-    coloured_by = _colour(figure, lines, graph.latency[shown], traffic)
+    measures = {"latency": graph.latency[shown], "traffic": traffic}
+    coloured_by = next((name for name in measures if _varies(measures[name])), None)
+    if by_transfer:
+        coloured_by, measures["transfer time"] = "transfer time", graph.transfer[shown]
+        lines.set_clim(0, np.nanmax(graph.transfer))
+    if coloured_by:
+        _colour(figure, lines, coloured_by, measures[coloured_by])
     if graph.directed:
         _arrowheads(axes, paths)
     _nodes(axes, places, hollow=~own & own.any())
@@ -135,19 +142,12 @@ def _arrowheads(axes: Axes, paths: list[Floats]) -> None:
     )
 
 
-def _colour(figure: Figure, lines: LineCollection, latency: Floats, traffic: Floats) -> str | None:
-    """Colour the links by the first measure in which they differ, and return its name."""
-    for name, values, text_of in (("latency", latency, duration), ("traffic", traffic, size)):
-        if _varies(values):
-            shades = ListedColormap(colormaps["viridis"](np.linspace(0.88, 0, 32)))
-            lines.set(color=None, array=values, cmap=shades.with_extremes(bad=GREY))
-            bar = figure.colorbar(
-                lines, label=f"{name} of a link", fraction=0.03, aspect=25, pad=0.02
-            )
-            bar.outline.set_visible(False)
-            canvas.linear(bar.ax.yaxis, text_of)
-            return name
-    return None
+def _colour(figure: Figure, lines: LineCollection, name: str, values: Floats) -> None:
+    shades = ListedColormap(colormaps["viridis"](np.linspace(0.88, 0, 32)))
+    lines.set(color=None, array=values, cmap=shades.with_extremes(bad=GREY))
+    bar = figure.colorbar(lines, label=f"{name} of a link", fraction=0.03, aspect=25, pad=0.02)
+    bar.outline.set_visible(False)
+    canvas.linear(bar.ax.yaxis, size if name == "traffic" else duration)
 
 
 def _nodes(axes: Axes, places: Floats, hollow: Flags) -> None:

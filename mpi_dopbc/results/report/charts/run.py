@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,19 @@ def _root_guide(axes: Axes, series: Curves, column: str) -> None:
     t, peak = series["round"], series[column].max()
     if peak > 0 and len(t) > 1:
         axes.plot(t, peak * np.sqrt(t / t[-1]), label="∝ √t", **canvas.GUIDE)
+
+
+def draw_causes(shares: Mapping[str, float]) -> Figure:
+    figure, axes = canvas.panel(PAGE, 1.6, xlabel="share of the time")
+    causes = list(shares)
+    bars = axes.barh(
+        causes, list(shares.values()), 0.7, color=[canvas.CAUSE_COLOURS[c] for c in causes]
+    )
+    axes.bar_label(bars, [f"{share:.0%}" for share in shares.values()], padding=3)
+    axes.set(xlim=(0, 1.05), ylim=(len(causes) - 0.5, -0.5))
+    axes.grid(False, axis="y")
+    canvas.linear(axes.xaxis, "{:.0%}".format)
+    return figure
 
 
 def draw_ranks(ranks: Sequence[Record]) -> Figure:

@@ -12,14 +12,13 @@ from matplotlib.figure import Figure
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.results.report.charts import canvas
 from mpi_dopbc.results.report.charts.canvas import COLUMN, GUIDE, legend_above, linear, panel
-from mpi_dopbc.results.scaling import ENDS, SHARES, Row, doubtful
+from mpi_dopbc.results.scaling import ENDS, Row, doubtful, row_shares
 from mpi_dopbc.wording import duration
 
 Series = Mapping[str, Sequence[Row]]  # by the kind of scaling
 
 _HEIGHT = 2.4  # inches
 _LINES = {"strong": (canvas.BLACK, "o"), "weak": (canvas.PURPLE, "s")}
-_SHARE_COLOURS = (canvas.BLUE, canvas.ORANGE, canvas.GREEN)  # as in the report of a run
 _MOST_TICKS = 8
 
 
@@ -30,7 +29,10 @@ def draw(series: Series) -> dict[str, Figure]:
     trusted = {kind: [row for row in rows if row["trusted"]] for kind, rows in series.items()}
     if trusted := {kind: rows for kind, rows in trusted.items() if len(rows) > 1}:
         figures |= {"speed-up": _speed_ups(trusted), "efficiency": _efficiencies(trusted)}
-    return figures | {f"{kind}-shares": _shares(rows) for kind, rows in series.items()}
+    for kind, rows in series.items():
+        if sound := [row for row in rows if not doubtful(row)]:
+            figures[f"{kind}-shares"] = _shares(sound)
+    return figures
 
 
 def _times(series: Series) -> Figure:
@@ -54,7 +56,7 @@ def _speed_ups(series: Series) -> Figure:
         axes.plot(ranks, ranks / ranks[0], **GUIDE)
     axes.plot([], [], label="ideal", **GUIDE)
     values = np.concatenate(shown)
-    canvas.logarithmic(axes, "y", values)
+    canvas.logarithmic(axes, "y")
     axes.set_ylim(bottom=2 ** np.floor(np.log2(values.min())) / 1.05)  # so as to show a tick below
     _over_ranks(axes, series)
     return figure
@@ -73,17 +75,17 @@ def _efficiencies(series: Series) -> Figure:
 def _shares(rows: Sequence[Row]) -> Figure:
     figure, axes = panel(COLUMN, _HEIGHT, xlabel="ranks", ylabel="share of a round")
     places, bottom = np.arange(len(rows)), np.zeros(len(rows))
-    for name, colour in zip(SHARES, _SHARE_COLOURS, strict=True):
-        heights = [row[f"{name}_share"] for row in rows]
-        axes.bar(places, heights, 0.7, bottom, color=colour, label=name)
+    for name in row_shares(rows[0]):
+        heights = [row_shares(row)[name] for row in rows]
+        axes.bar(places, heights, 0.7, bottom, color=canvas.CAUSE_COLOURS[name], label=name)
         bottom = bottom + heights
-    labels = [f"{row['ranks']}{'*' * doubtful(row)}" for row in rows]
+    labels = [str(row["ranks"]) for row in rows]
     step = -(-len(rows) // _MOST_TICKS)
     axes.set_xticks(places[::step], labels[::step])
     axes.grid(False, axis="x")
     linear(axes.yaxis, "{:.0%}".format)
     axes.set_ylim(0, 1)
-    legend_above(axes)
+    figure.legend(loc="outside upper center", ncols=3, columnspacing=1)
     return figure
 
 

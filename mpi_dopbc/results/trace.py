@@ -1,0 +1,80 @@
+"""What the ranks noted of their time in a stretch of rounds, as rank 0 receives it.
+
+Each rank reads its own clock at fixed points of every step and of every window. About a thousand
+steps make a stretch, and one gather then brings all the readings to rank 0.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpi_dopbc.arrays import Floats, Ints
+
+# The readings of a lap, which is one step of one rank. It begins to compute, begins to pack, hands
+# the messages to MPI, has done so, has what it waited for, has unpacked that, and has computed.
+BEGAN, PACKING, POSTING, POSTED, RECEIVED, UNPACKED, ENDED = range(LAP := 7)
+# Of the newest message from a peer that a step took: the step in which it was sent, or 0 without
+# any; when it came, or NaN if that was not noted; and for how long the rank had been waiting then.
+SENT, CAME, WAITED = range(ARRIVAL := 3)
+
+
+class Meeting(enum.Enum):
+    """A point between the steps at which a rank sends to others, or waits for them."""
+
+    FEEDBACK_SENT = enum.auto()
+    FEEDBACK_AWAITED = enum.auto()
+    REPLY_SENT = enum.auto()
+    REPLIES_AWAITED = enum.auto()
+    ALL_AWAITED = enum.auto()
+
+
+class Event(NamedTuple):
+    meeting: Meeting
+    window: int  # its first round
+    steps_before: int  # within the stretch
+
+
+class Layout(NamedTuple):
+    """What happened in a stretch, which is the same on every rank."""
+
+    first_step: int
+    steps: int
+    events: Sequence[Event]
+
+    def sizes(self, pairs: Ints, ranks: int) -> list[int]:
+        """Return how many numbers each rank sends."""
+        peers = np.bincount(pairs[:, 1], minlength=ranks)
+        return (2 + 2 * len(self.events) + self.steps * (LAP + ARRIVAL * peers)).tolist()
+
+
+class Stretch(NamedTuple):
+    """All ranks' readings, each by its own clock."""
+
+    layout: Layout
+    pairs: Ints  # a row (sender, receiver) for each two ranks that a link joins, sorted by receiver
+    spans: Floats  # by rank: when it began and when it ended
+    laps: Floats  # by rank and step
+    events: Floats  # by rank and event: when its wait began and when it ended
+    arrivals: Floats  # by pair and step
+
+    @classmethod
+    def unpack(cls, layout: Layout, pairs: Ints, ranks: int, gathered: Floats) -> Stretch:
+        """Read what each rank's `pack` gave, one after another."""
+        steps, events = layout.steps, len(layout.events)
+        parts = np.split(gathered, np.cumsum(layout.sizes(pairs, ranks))[:-1])
+        common = 2 + steps * LAP + 2 * events
+        spans, laps, times = np.hsplit(
+            np.array([one[:common] for one in parts]), [2, 2 + steps * LAP]
+        )
+        arrivals = np.concatenate([one[common:] for one in parts]).reshape(-1, steps, ARRIVAL)
+        shaped = laps.reshape(ranks, steps, LAP), times.reshape(ranks, events, 2)
+        return cls(layout, pairs, spans, *shaped, arrivals)
+
+
+def pack(span: Sequence[float], laps: Floats, events: Sequence[float], arrivals: Floats) -> Floats:
+    """Return one rank's readings as the numbers that it sends."""
+    return np.concatenate([span, laps.ravel(), events, arrivals.ravel()])

@@ -1,0 +1,144 @@
+"""Rank 0's part in `--real-time` and `--replay`: their options, and their keys of the summary."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpi_dopbc.comm.recording import DROPPED, Recording
+from mpi_dopbc.errors import InputError, NotApplicableError
+from mpi_dopbc.files.writing import plain
+from mpi_dopbc.problems.instance import Findings
+from mpi_dopbc.results.folder import RunFolder
+from mpi_dopbc.runner.job import Job
+from mpi_dopbc.settings import MAPPINGS, OPTIONS, Settings, read_options
+from mpi_dopbc.validators import to_save
+from mpi_dopbc.wording import duration, figure
+
+if TYPE_CHECKING:
+    from mpi_dopbc.algorithms.base import RunContext
+    from mpi_dopbc.results.overhead import Overhead
+    from mpi_dopbc.runner.plan import Plan
+
+_MOST_MISSED = 0.02  # of a rank's rounds, above which the machine did not keep the pace
+_GROUPS = {name: option.metadata["group"] for name, option in OPTIONS.items()}
+_OF_THE_METHOD = {name for name in OPTIONS if _GROUPS[name] == "algorithm"}
+_OF_THE_RESULT = [
+    name for name in OPTIONS if _GROUPS[name] not in ("real network", "output", "job")
+]
+_SAVED = {"settings": dict, "objects": [str], "inputs": dict}
+
+
+def check_real_time(context: RunContext, reacts: bool) -> None:
+    """Refuse what cannot go by the wall clock."""
+    settings = context.settings
+    if settings.replay:
+        raise InputError(
+            "--real-time lets the real network act, and --replay a recorded one; give one"
+        )
+    if settings.round_seconds is None:
+        raise InputError(
+            "--real-time needs --round-seconds, the length of a round on the wall clock"
+        )
+    if reacts:
+        raise InputError(
+            f"{settings.problem} reacts to the actions, so each round must wait for all agents, "
+            "and --real-time waits for nobody"
+        )
+    if context.exchanges > 1:
+        raise NotApplicableError(
+            f"--real-time has one exchange a round, and this run has {context.exchanges}: a reply "
+            "would have to wait for the neighbours"
+        )
+
+
+def recorded_options(
+    folder: Path, given: Collection[str], algorithm: object = None
+) -> dict[str, Any]:
+    """Return the options of a recorded run, which a replay takes unless they are `given`.
+
+    Those of its method are left out if the replay names another `algorithm`.
+    """
+    Recording.read(folder)  # whose refusals say best what is wrong with the folder
+    saved = RunFolder(folder).read(RunFolder(folder).settings, _SAVED)
+    was, names = saved["settings"], set(_OF_THE_RESULT) | {"record_actions", "sample_every"}
+    if "algorithm" in given and Path(str(algorithm)).name != Path(was["algorithm"]).name:
+        names -= _OF_THE_METHOD
+    if missing := [name for name in saved["objects"] if name in names and name not in given]:
+        raise InputError(
+            f"the run in {folder} was given its {' and '.join(missing)} from Python; replay it "
+            "with mpi_dopbc.run(..., replay=DIR) and the same arguments"
+        )
+    defaults = plain(dataclasses.asdict(Settings()))
+    return read_options(
+        {name: was[name] for name in names if was.get(name) not in (None, defaults[name])}
+    )
+
+
+def with_recorded_options(job: Job) -> Job:
+    """Return the job of a single run, with what it inherits if it is a replay."""
+    if "replay" not in job.options:
+        return job
+    options = job.options | {"replay": str(Path(job.options["replay"]).resolve())}
+    if "resume" not in options:
+        inherited = recorded_options(Path(job.options["replay"]), options, options.get("algorithm"))
+        for name in MAPPINGS & options.keys() & inherited.keys():
+            options[name] = inherited[name] | options[name]
+        options = inherited | options
+    return dataclasses.replace(job, options=options)
+
+
+def real_time_findings(recording: Recording, overhead: Overhead) -> Findings:
+    """Return the rounds that each rank missed, and the ages on each link between two ranks."""
+    missed, rounds, counts = recording.missed.sum(axis=0), len(recording.missed), overhead.links
+    crossing = np.flatnonzero(np.diff(recording.rank_of[recording.links])[:, 0])
+    links = [
+        {
+            "source": recording.links[link, 0],
+            "target": recording.links[link, 1],
+            "mean_age": counts["total_age"][link] / delivered if delivered else None,
+            "max_age": counts["max_age"][link] if delivered else None,
+        }
+        for link, delivered in zip(crossing, counts["delivered"][crossing], strict=True)
+    ]
+    dropped, worst = int(np.count_nonzero(recording.ages == DROPPED)), int(missed.argmax())
+    facts = {"missed_rounds": missed, "dropped_bundles": dropped, "links": links}
+    warnings = []
+    if missed[worst] > _MOST_MISSED * rounds:
+        warnings.append(
+            f"the machine did not keep the pace of {duration(recording.round_seconds)} a round: "
+            f"rank {worst} missed {missed[worst]:,} of {rounds:,} rounds, so the result shows that "
+            "as well as the network. Try a longer --round-seconds, a core for each rank, or "
+            "--environment-rank"
+        )
+    return Findings({"real_time": facts}, warnings)
+
+
+def replay_findings(plan: Plan, actions_crc: int, summary: Mapping[str, Any]) -> Findings:
+    """Say whether a replay gave the recorded actions, and warn if it should have and did not."""
+    assert plan.recording
+    folder = RunFolder(Path(str(plan.settings.replay)))
+    saved, now = (
+        folder.read(folder.settings, _SAVED),
+        plain(to_save(dataclasses.asdict(plan.settings))),
+    )
+    was = plain(dataclasses.asdict(Settings())) | saved["settings"]
+    for name in saved["inputs"]:  # a file may lie elsewhere on this machine
+        was[name], now[name] = (Path(str(one[name])).name for one in (was, now))
+    changed = [name for name in _OF_THE_RESULT if was[name] != now[name]]
+    cost = folder.read(folder.summary)["cost"] if folder.summary.exists() else None
+    is_exact, warnings = actions_crc == plan.recording.actions_crc, []
+    if not (changed or is_exact) and (
+        cost is None or not np.isclose(summary["cost"], cost, 1e-9, 0)
+    ):
+        warnings.append(
+            f"this replay has the recorded run's options, but its cost is "
+            f"{figure(summary['cost'])} and the recorded one {figure(cost)}; "
+            "check that the code and the data are the same"
+        )
+    facts = {"changed": changed, "same_actions": is_exact, "recorded_cost": cost}
+    return Findings({"replay": {"folder": str(folder.path)} | facts}, warnings)
