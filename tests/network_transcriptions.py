@@ -77,7 +77,7 @@ class Network:
 
     def rounds_late(self, t, j, i, exchange):
         if callable(self.delay):
-            return self.delay(j, i)
+            return self.delay(t, j, i)
         least, most = (self.delay, self.delay) if isinstance(self.delay, int) else self.delay
         return least + int(self.draw(DELAY, t, j << 32 | i, exchange) * (most - least + 1))
 

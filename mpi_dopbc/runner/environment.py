@@ -235,7 +235,7 @@ class Environment:
 
     def _failure(self, first: int, error: RowError) -> RoundsError:
         """Name the round of a failure in a batch of rounds that begins with `first`."""
-        t, who = first + error.row, "agent 0 as " * (self._plan.links.rank_of[0] == 0)
+        t, who = first + error.row, "" if self._plan.links.rank_of[0] else "agent 0 as "
         return RoundsError(f"rank 0, {who}the environment, round {t}: {error}", t)
 
     def _column(self, name: str, played: Played) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 _MOST_MISSED = 0.02  # of a rank's rounds, above which the machine did not keep the pace
 _GROUPS = {name: option.metadata["group"] for name, option in OPTIONS.items()}
-_OF_THE_METHOD = {name for name in OPTIONS if _GROUPS[name] == "algorithm"}
+_DEPENDANTS = {
+    "algorithm": {name for name in OPTIONS if _GROUPS[name] == "algorithm"},
+    "problem": {"problem", "data", "data_columns", "param"},
+}
 _OF_THE_RESULT = [
     name for name in OPTIONS if _GROUPS[name] not in ("real network", "output", "job")
 ]
@@ -56,18 +59,17 @@ def check_real_time(context: RunContext, reacts: bool) -> None:
         )
 
 
-def recorded_options(
-    folder: Path, given: Collection[str], algorithm: object = None
-) -> dict[str, Any]:
+def recorded_options(folder: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of a recorded run, which a replay takes unless they are `given`.
 
-    Those of its method are left out if the replay names another `algorithm`.
+    Those of its method or its problem are left out if the replay names another.
     """
     Recording.read(folder)  # whose refusals say best what is wrong with the folder
     saved = RunFolder(folder).read(RunFolder(folder).settings, _SAVED)
-    was, names = saved["settings"], set(_OF_THE_RESULT) | {"record_actions", "sample_every"}
-    if "algorithm" in given and Path(str(algorithm)).name != Path(was["algorithm"]).name:
-        names -= _OF_THE_METHOD
+    was, names = saved["settings"], {*_OF_THE_RESULT, "record_actions", "sample_every"}
+    for option, dependants in _DEPENDANTS.items():
+        if option in given and Path(str(given[option])).name != Path(was[option]).name:
+            names -= dependants
     if missing := [name for name in saved["objects"] if name in names and name not in given]:
         raise InputError(
             f"the run in {folder} was given its {' and '.join(missing)} from Python; replay it "
@@ -85,7 +87,7 @@ def with_recorded_options(job: Job) -> Job:
         return job
     options = job.options | {"replay": str(Path(job.options["replay"]).resolve())}
     if "resume" not in options:
-        inherited = recorded_options(Path(job.options["replay"]), options, options.get("algorithm"))
+        inherited = recorded_options(Path(job.options["replay"]), options)
         for name in MAPPINGS & options.keys() & inherited.keys():
             options[name] = inherited[name] | options[name]
         options = inherited | options

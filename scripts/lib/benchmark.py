@@ -1,6 +1,7 @@
 """The measurements of docs/performance.md, as Markdown. Start it with scripts/benchmark."""
 
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -9,9 +10,12 @@ import tempfile
 from pathlib import Path
 from time import perf_counter
 
+import cluster_timings
+
 from mpi_dopbc.wording import duration
 
 REPEATS = 5
+PEERS = Path(__file__).with_name("peers.py")
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # The command, after which each rank notes its peak memory.
 WITH_PEAK = """
@@ -73,8 +77,8 @@ def wall_seconds(ranks, *words):
     return measure
 
 
-def peer(ranks, name, rounds):
-    return lambda: float(launch(ranks, Path(__file__).with_name("peers.py"), name, rounds))
+def peer(ranks, name, *sizes):
+    return lambda: float(launch(ranks, PEERS, name, *sizes).split()[0])
 
 
 def in_turns(one, other, repeats=REPEATS):
@@ -132,6 +136,41 @@ def paths():
         print(f"| {title} | {duration(this)} | {duration(that)} | {ratio} |")
 
 
+def own_code():
+    """A user's method and problem in one process, against the NumPy script that they replace."""
+    examples, plants = Path(__file__).parents[2] / "examples", Path(__file__).with_name("plants.py")
+    agents = {"built-in": "dopbc"} | {
+        kind: f"{examples}/algorithm_1.py:{name}"
+        for kind, name in {"plain": "Plain", "vectorised": "Rows"}.items()
+    }
+    problems = {"plain": f"{plants}:Plants", "vectorised": f"{plants}:ManyPlants"}
+    print("| agents | method | problem | ours | the script | ours / script (range) |")
+    print("| --- | --- | --- | --- | --- | --- |")
+    for count in (16, 128):
+        for method, problem in (
+            ("vectorised", "vectorised"),
+            ("built-in", "vectorised"),
+            ("built-in", "plain"),
+            ("plain", "plain"),
+        ):
+            rounds = (160_000 if problem == "vectorised" else 16_000) // count
+            options = (
+                "--agents",
+                count,
+                "--algorithm",
+                agents[method],
+                "--problem",
+                problems[problem],
+            )
+            options += ("--step-scale", 1, "--dual-max", 10) * (method == "built-in")
+            cost = float(launch(1, PEERS, "plants", rounds, count).split()[1])
+            found = ours(1, "-T", rounds, "--no-report", "--no-hindsight", *options)["cost"]
+            assert math.isclose(found, cost, rel_tol=1e-6), "the script plays another run"
+            script = peer(1, "plants", 160_000 // count, count)
+            mine, theirs, ratio = in_turns(a_round(1, rounds, *options), script)
+            cluster_timings.row(count, method, problem, duration(mine), duration(theirs), ratio)
+
+
 def memory():
     beliefs = 5000 * 40_000 * 8 / 2**20
     print("| 10,000 agents on a torus | seconds | peak MB of each rank | the larger over beliefs |")
@@ -185,7 +224,8 @@ def checkpoints():
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (speed, paths, memory, scale, checkpoints)}
+    listed = speed, paths, own_code, memory, scale, checkpoints, *cluster_timings.PARTS
+    parts = {part.__name__: part for part in listed}
     if not parts.keys() >= set(sys.argv[1:]):
         sys.exit(f"usage: scripts/benchmark [{'] ['.join(parts)}]")
     for name in sys.argv[1:] or ["speed"]:

@@ -21,10 +21,11 @@ from mpi4py import MPI
 from mpi_dopbc.arrays import Saved
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.comm.transport import versions
-from mpi_dopbc.comm.transport.mpi import _BRANCHES, MpiWorld
+from mpi_dopbc.comm.transport.mpi import MpiWorld
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.files.writing import write_json
 from mpi_dopbc.network.placement import place
+from mpi_dopbc.results import trace
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.results.overhead import Overhead, RankFigures
 from mpi_dopbc.results.report.write import write_report
@@ -36,6 +37,7 @@ from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.rounds import RoundLoop
 from mpi_dopbc.runner.setup import set_up
 from mpi_dopbc.runner.stopwatch import Stopwatch
+from mpi_dopbc.runner.timekeeper import Timekeeper
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.wording import duration, size
 
@@ -56,9 +58,6 @@ class EchoComm:
         return self.ranks
 
     def Dup(self):
-        return self
-
-    def Split(self, colour, key):
         return self
 
     def Ibcast(self, buffer):
@@ -124,12 +123,12 @@ def start(costs, ranks, topology):
 
 
 def play(costs, world, plan, environment):
-    """Play rank 0's agent and the environment. Return rank 0's stopwatch."""
-    ranks, round_loop, stopwatch = (
-        world.size,
-        RoundLoop(World(), plan),
-        Stopwatch(range(1, ROUNDS + 1)),
-    )
+    """Play rank 0's agent and the environment. Return rank 0's stopwatch, and its timekeeper."""
+    ranks, round_loop, pairs = world.size, RoundLoop(World(), plan), plan.links.rank_pairs
+    channel, timekeeper = round_loop.exchange.channel, Timekeeper(plan, world)
+    channel.is_fixed = True
+    stopwatch = Stopwatch(range(1, ROUNDS + 1), 1, channel, pairs[pairs[:, 1] == 0, 0])
+    timekeeper.clocks.add(0, *world.clock_offsets())
     fewer_ranks = dataclasses.replace(plan.links, rank_of=plan.links.rank_of // MANY_AGENTS)
     many = RoundLoop(World(), dataclasses.replace(plan, links=fewer_ranks))
     replies, unpacked = Replies(plan, world.hosts), np.empty((plan.window, plan.model.dimension))
@@ -139,7 +138,7 @@ def play(costs, world, plan, environment):
         records, sizes = np.empty((count, plan.record_size)), 1 + count * plan.reply_widths(ranks)
         reply, sizes = np.zeros(sizes[0]), sizes.tolist()
         with costs.of("a round: drawing", ROUNDS):
-            environment.draw(records)
+            environment.draw(first, records)
         with costs.of("a round: one agent's own work, each rank", ROUNDS):
             round_loop.play(first, records, reply[1:].reshape(count, -1), stopwatch.laps)
         with costs.of(f"a round: the same with {MANY_AGENTS} agents a rank", ROUNDS):
@@ -148,48 +147,55 @@ def play(costs, world, plan, environment):
             gathered = world.gather(reply, sizes)
         if (samples := round_loop.sampler.hand_over()) is not None:
             costs.bytes["a sample: from each rank"] = samples.itemsize
-            with costs.of("a round: merging samples up the tree", ROUNDS):
-                for _ in range((_BRANCHES - 1) * math.ceil(math.log(ranks, _BRANCHES))):
+            with costs.of("a round: merging samples up a binary tree", ROUNDS):
+                for _ in range(math.ceil(math.log2(ranks))):
                     diagnostics.merge(samples.copy(), samples)
         with costs.of("a round: unpacking the replies and scoring", ROUNDS):
             environment.take(records, gathered, samples)
         with costs.of("a round: of that, unpacking", ROUNDS):
             replies.unpack(gathered, unpacked[:count])
         stopwatch.end_window()
+    layout, readings = stopwatch.end_stretch()
+    # Every rank has the laps of rank 0, and a message from each of its peers in every step.
+    laps, messages = np.split(readings, [2 + trace.LAP * layout.steps])
+    messages = messages[: trace.ARRIVAL * layout.steps]
+    parts = [np.r_[laps, np.tile(messages, peers)] for peers in np.bincount(pairs[:, 1])]
+    with costs.of("a round: taking in the timings, if every stretch is replayed", ROUNDS):
+        timekeeper.add(layout, np.concatenate(parts))
     costs.seconds["a round: the environment in all"] = sum(
         costs.seconds[f"a round: {part}"]
         for part in (
             "drawing",
             "gathering",
-            "merging samples up the tree",
+            "merging samples up a binary tree",
             "unpacking the replies and scoring",
         )
     )
     costs.bytes["a round: the broadcast, to each rank"] = 8 * plan.record_size
     costs.bytes["a round: the broadcast, to all ranks"] = 8 * plan.record_size * (ranks - 1)
     costs.bytes["a round: the gather, from all ranks"] = 8 * plan.model.dimension
-    return stopwatch
+    return stopwatch, timekeeper
 
 
-def checkpoint(costs, world, setup, environment, stopwatch, folder):
+def checkpoint(costs, world, setup, environment, stopwatch, timekeeper, folder):
     """Save and restore all ranks, each with the values of rank 0. Return the measurements."""
     plan, ranks, figures, wanted = setup.plan, world.size, [], []
-    timing, timeline = stopwatch.figures(), stopwatch.timeline()
+    timing, core_use = stopwatch.figures(), stopwatch.core_use()
     for rank in range(ranks):
         with costs.of("start: the agents and the exchange, each rank", ranks):
             round_loop = RoundLoop(lone_rank(rank), plan)
         state, counts = round_loop.saved(ROUNDS), round_loop.exchange.ledger.counts()
-        figures.append(RankFigures(ROUNDS, timing, counts, {}, {}, timeline))
+        figures.append(RankFigures(ROUNDS, timing, counts, {}, {}, np.empty((0, 2)), *core_use))
         wanted.append({name: piece.ids for name, piece in state.items()})
     with costs.of("a checkpoint: collecting the figures and the state"):
         for item in (figures[0], state):
             sum(1 for _ in world.collect([item]))
     with costs.of("a checkpoint: adding up the measurements"):
-        Overhead().plus(figures, plan.links, world)
+        Overhead().plus(figures, timekeeper.timings(figures), plan.links, world)
     parts = ({name: Saved(ids[name], state[name].values) for name in ids} for ids in wanted)
     with contextlib.closing(Checkpointer(folder, setup, environment, world)) as saver:
         with costs.of("a checkpoint: writing"):
-            saver.save(figures, parts, last=True)
+            saver.save(figures, timekeeper, parts, last=True)
         costs.bytes["a checkpoint"] = max(f.stat().st_size for f in folder.checkpoints.iterdir())
         with costs.of("resuming: checking the checkpoint"):
             saver.restore()
@@ -207,8 +213,8 @@ def measure(ranks, topology):
         with costs.of("start: describing the run, and the environment"):
             write_json(folder.settings, provenance.describe_run(setup, world, {}))
             environment = Environment(setup, world.hosts, folder.checkpoints)
-        stopwatch = play(costs, world, setup.plan, environment)
-        overhead = checkpoint(costs, world, setup, environment, stopwatch, folder)
+        timers = play(costs, world, setup.plan, environment)
+        overhead = checkpoint(costs, world, setup, environment, *timers, folder)
         with costs.of("end: the tables and the summary"):
             write_results(folder, setup, environment, overhead, 0.0)
         with costs.of("end: the report"):

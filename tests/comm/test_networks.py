@@ -67,7 +67,7 @@ def test_relay_goes_round_a_slow_link(game):
     ring = nx.cycle_graph(5)
     nx.set_edge_attributes(ring, 0.05, "latency")
     ring.edges[0, 1]["latency"] = 0.65  # six rounds late, so that four hops are quicker
-    network = Network(ring, delay=lambda j, i: 6 * ({i, j} == {0, 1}))
+    network = Network(ring, delay=lambda t, j, i: 6 * ({i, j} == {0, 1}))
     routes = dict(nx.all_pairs_shortest_path(nx.restricted_view(ring, [], [(0, 1)])))
     result = game.run(ring, delay="links", round_seconds=0.1, **RELAY)
     assert_follows(result, plain.relay(game, network, routes), network)
@@ -78,7 +78,7 @@ def test_a_delay_comes_from_latency_and_bandwidth(game, method):
     """A message is 88 bytes, or 704 bits, which take 0.176 s at 4,000 bit/s."""
     ring = nx.cycle_graph(5)
     nx.set_edge_attributes(ring, {(i, (i + 1) % 5): i / 10 for i in range(5)}, "latency")
-    network = Network(ring, delay=lambda j, i: 1 + (4 if abs(i - j) == 4 else min(i, j)))
+    network = Network(ring, delay=lambda t, j, i: 1 + (4 if abs(i - j) == 4 else min(i, j)))
     result = game.run(ring, delay="links", round_seconds=0.1, bandwidth=4000, **method)
     assert_follows(result, plain.dopbc(game, network, 10), network)
     assert result.summary["timing"]["virtual_seconds"] == pytest.approx(6)

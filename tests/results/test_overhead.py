@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mpi_dopbc
+from mpi_dopbc.comm.transport.world import Channel
 from mpi_dopbc.runner import stopwatch
 
 from support import document, read_csv
@@ -42,21 +43,20 @@ def test_a_failed_link_costs_no_time_and_no_bytes():
 def test_the_stopwatch_splits_known_times_and_leaves_out_the_warm_up(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(stopwatch, "perf_counter", lambda: now[0])
-    watch, waits = (
-        stopwatch.Stopwatch(range(1, 3001)),
-        np.random.default_rng(0).lognormal(-7, 1, 3000),
-    )
+    watch = stopwatch.Stopwatch(range(1, 3001), 1, Channel(), np.zeros(0, int))
+    waits = np.random.default_rng(0).lognormal(-7, 1, 3000)
     waits[:100] = 9
     watch.start()
-    for t, (wait, waited) in enumerate(zip(waits, np.cumsum(waits), strict=True), 1):
-        began, now[0] = now[0], now[0] + 2e-4 + 1e-5 + wait
-        watch.laps += began, now[0], began, 1e-5 * t, waited
+    for t, wait in enumerate(waits, 1):
+        watch.laps += (lap := now[0] + np.cumsum([0, 5e-5, 5e-5, 1e-5, wait, 0, 1e-4])).tolist()
+        now[0] = lap[-1] + 5e-4 * (t % 10 == 0)
+        if t % 10 == 0:
+            watch.end_window()
+        if t % 500 == 0:
+            watch.end_stretch()
         if t == 1500:
             with watch.saving():
                 now[0] += 7
-        if t % 10 == 0:
-            now[0] += 5e-4
-            watch.end_window()
     figures = watch.figures()
     assert (figures["timed_rounds"], figures["checkpoint_seconds"]) == (2900, pytest.approx(7))
     assert figures["loop_seconds"] == pytest.approx(now[0])
@@ -81,6 +81,8 @@ def test_links_and_ranks_of_a_ring_on_two_ranks(tmp_path):
         4 * each,
         0,
     )
+    assert sum(summary["timing"]["breakdown"].values()) == pytest.approx(1)
+    assert {row["transfer_seconds"] for row in links if row["scope"] == "same-rank"} == {""}
     assert traffic["decision_sharing_bytes"] == 16 * 40 * 8 * (4 + 2)
     records, actions, samples = 40 * (32 + 4 + 2), 40 * 16, 3 * (1 + 2 + 1 + 32)
     assert traffic["environment_bytes"] == 8 * (records + actions + samples + 2 * 2)
@@ -100,12 +102,15 @@ def _assert_the_lane_has_the_same_times(timeline, row):
         event["tid"] for event in events if event["args"].get("name") == f"rank {row['rank']}"
     )
     spans = [event for event in events if event["tid"] == lane and event["ph"] == "X"]
+    arrows = [event for event in events if event["tid"] == lane and event["ph"] == "f"]
+    assert [arrow["args"]["round"] for arrow in arrows] == list(range(5, 41))
     assert {span["args"]["round"] for span in spans} == set(range(5, 41))
     assert [span["ts"] + span["dur"] for span in spans[:-1]] == pytest.approx(
         [s["ts"] for s in spans[1:]], abs=1e-6
     )
     for phase in ("compute", "posting", "waiting"):
-        total = sum(span["dur"] for span in spans if span["name"] == phase) / 1e6
+        names = (phase, "packing") if phase == "compute" else (phase,)
+        total = sum(span["dur"] for span in spans if span["name"] in names) / 1e6
         assert total == pytest.approx(float(row[f"{phase}_seconds"]), abs=1e-6)
 
 

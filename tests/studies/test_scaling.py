@@ -9,23 +9,30 @@ import pytest
 
 from mpi_dopbc.cli.scale import _lines
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.results.breakdown import FACTORS
 from mpi_dopbc.results.overhead import PHASES
 from mpi_dopbc.results.report.verdicts import judge_scaling
 from mpi_dopbc.results.report.write import scaling_page, write_report
 from mpi_dopbc.results.scaling import (
+    CAUSES,
     FIRST_COLUMNS,
     ScalingFolder,
     Timing,
     by_kind,
     caveats,
-    cells,
     doubts,
     make_rows,
+    tables,
 )
 from mpi_dopbc.settings import Settings
 from mpi_dopbc.studies.scaling import ScalingOptions, design, split_round
 
 from support import ROOT, command, complaint, document, read_csv
+
+
+def cells(row):
+    return list(tables(row)[0].values())
+
 
 FAILS_WITH_FOUR_AGENTS = """
 from mpi_dopbc import Agent
@@ -184,7 +191,10 @@ def test_a_study_times_real_exchanges_and_ends_in_one_report(tmp_path):
     assert largest == [found["rows"][-1][f"round_seconds_{end}"] for end in ("min", "max")]
     assert [node["ranks"] for node in found["platform"]["nodes"]] == [[0, 1, 2]]
     html = folder.report.read_text("utf-8")
-    assert all(text in html for text in ('id="weak-shares"', found["platform"]["date"]))
+    for row in found["rows"]:
+        assert sum(row[f"breakdown_{cause}"] for cause in CAUSES) == pytest.approx(1)
+        assert all(0 < row[f"{name}_efficiency"] <= 1 for name in FACTORS)
+    assert all(text in html for text in ("load balance", found["platform"]["date"]))
     page = folder.report.read_bytes()
     folder.report.unlink()
     assert write_report(folder.path) == [folder.report]

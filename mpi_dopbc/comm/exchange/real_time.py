@@ -33,10 +33,11 @@ class WallClock:
 
     def __init__(self, round_seconds: float) -> None:
         self.round_seconds, self._origin = round_seconds, 0.0
+        self.paused_after = 0  # the round of the last checkpoint
 
     def start(self, done: int, moment: float) -> None:
         """Let the round after `done` begin at this moment, and sleep until then."""
-        self._origin = moment - done * self.round_seconds
+        self._origin, self.paused_after = moment - done * self.round_seconds, done
         time.sleep(max(0.0, moment - time.perf_counter()))
 
     def end_of(self, t: int) -> float:
@@ -100,11 +101,12 @@ class RealTimePacing(Pacing):
     def observations(self, missed: bool) -> Floats:
         """Return what this rank saw of the network in the last round, for the recording.
 
-        That is whether it missed the round, the round of each sender's newest bundle so far, and
-        whether the bundle for each receiver was dropped.
+        That is whether it missed the round, the round up to which each sender's bundles have come,
+        and whether the bundle for each receiver was dropped.
         """
         dropped = [not missed and peer in self._dropped for peer in self._receivers]
-        return np.array([missed, *self._newest.values(), *dropped], float)
+        newest = [max(sent, self._clock.paused_after) for sent in self._newest.values()]
+        return np.array([missed, *newest, *dropped], float)
 
     def _listen(self, until: float) -> None:
         for peer, (tag, data), came, waited in self._channel.listen(until):

@@ -30,7 +30,6 @@ _PIECE = 2**30  # objects go in pieces of this many bytes, since MPI 3 counts in
 _BATCH = 2**24  # the bytes that `collect` and `scatter` hold at a time, unless one item is larger
 _BUSY = -1  # the heartbeat: rank 0 sends it in place of a size while it is still at work
 _SILENT = -2  # sent once in place of the heartbeat, where MPI allows rank 0 no second thread
-_BRANCHES = 16  # of the tree of a merge
 _ROOT = (0,)
 _NOTHING = np.empty(0, np.uint8)
 
@@ -44,7 +43,7 @@ class MpiWorld(World):
         self._between_neighbours = comm.Dup()  # on which any tag is free to use
         self._watch = Watch(self._comm, self)
         self._agreed: BaseException | None = None  # an error that every rank raises
-        self._groups = _tree_groups(self._comm)
+        self._mergers: dict[Any, tuple[Any, Any]] = {}  # a datatype and an operation
 
         places = list(self.collect([self._place]))
         self._take(self._share(Sharing.of(places) if self.rank == 0 else self.sharing))
@@ -81,7 +80,19 @@ class MpiWorld(World):
     def start_merge(
         self, part: Records, add_to: Callable[[Records, Records], None]
     ) -> Pending[Records]:
-        return _Merge(self._watch, self._groups, part, add_to)
+        if (key := (part.dtype, add_to)) not in self._mergers:
+
+            def operation(one: Any, total: Any, _: Any) -> None:
+                add_to(np.frombuffer(one, key[0]), np.frombuffer(total, key[0]))
+
+            # This fixes the order of the operands. Their grouping is the library's, so another
+            # library may round the diagnostics differently. No action depends on them.
+            record = MPI.BYTE.Create_contiguous(part.itemsize).Commit()
+            self._mergers[key] = record, MPI.Op.Create(operation, commute=False)
+        (record, operator), total = self._mergers[key], np.empty_like(part)
+        source, target = ((array.view(np.uint8), len(part), record) for array in (part, total))
+        request = self._comm.Ireduce(source, None if self.rank else target, operator)
+        return _Transfer(self._watch, [request], total, (), part)
 
     def clock_offsets(self) -> Floats:
         if not any(self.sharing.clocks):
@@ -167,9 +178,8 @@ class MpiWorld(World):
             self._watch.end(explain(error) if known else f"rank {self.rank}: {explain(error)}")
 
     def close(self) -> None:
-        for group in self._groups:
-            if group is not self._comm:
-                group.Free()
+        for handle in itertools.chain(*self._mergers.values()):
+            handle.Free()
         self._between_neighbours.Free()
         self._comm.Free()
 
@@ -236,67 +246,9 @@ class _Transfer(Pending[T]):
         return self._result
 
 
-class _Merge(Pending[Records]):
-    """A merge up a tree that depends on the number of ranks alone, so that a run repeats exactly.
-
-    The rounding errors depend on which parts are merged first. A reduction would leave that to the
-    library, even with `commute=False`, which fixes only the order of the operands.
-    """
-
-    def __init__(
-        self,
-        watch: Watch,
-        groups: Sequence[MPI.Intracomm],
-        part: Records,
-        add_to: Callable[[Records, Records], None],
-    ) -> None:
-        super().__init__(part)
-        self._watch, self._levels = watch, self._gathers(groups, add_to)
-        self._request = next(self._levels, None)
-
-    def done(self) -> bool:
-        while self._request is not None and self._request.Test():
-            self._request = next(self._levels, None)
-        return self._request is None
-
-    def wait(self) -> Records:
-        self._watch.until(self.done, ())
-        return self._result
-
-    def _gathers(
-        self, groups: Sequence[MPI.Intracomm], add_to: Callable[[Records, Records], None]
-    ) -> Iterator[MPI.Request]:
-        for group in groups:
-            part, leads = self._result, group.Get_rank() == 0
-            parts = np.empty((group.Get_size() if leads else 0, len(part)), part.dtype)
-            yield group.Igather(part.view(np.uint8), parts.view(np.uint8) if leads else None)
-            if leads:
-                self._result = parts[0].copy()
-                for other in parts[1:]:
-                    add_to(other, self._result)
-
-
 def library() -> str:
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
-
-
-def _tree_groups(comm: MPI.Intracomm) -> list[MPI.Intracomm]:
-    """Return this rank's group at each level of a tree, from the leaves up.
-
-    A group has up to `_BRANCHES` ranks, and only its first is in a group of the next level.
-    """
-    rank, size = comm.Get_rank(), comm.Get_size()
-    if size <= _BRANCHES:
-        return [comm]
-    groups, stride = [], 1
-    while stride < size:
-        belongs = rank % stride == 0
-        stride *= _BRANCHES
-        group = comm.Split(rank // stride if belongs else MPI.UNDEFINED, rank)
-        if belongs:
-            groups.append(cast(MPI.Intracomm, group))
-    return groups
 
 
 def _pieces(sizes: Ints) -> Iterator[tuple[int, list[int]]]:

@@ -148,10 +148,7 @@ class World:
     def start_merge(
         self, part: Records, add_to: Callable[[Records, Records], None]
     ) -> Pending[Records]:
-        """Begin to make the ranks' arrays one on the root. `add_to(a, b)` merges a into b.
-
-        Merges must be waited for in the order in which they were begun.
-        """
+        """Begin to make the ranks' arrays one on the root. `add_to(a, b)` merges a into b."""
         return Pending(part)
 
     def broadcast(self, buffer: Any) -> None:

@@ -101,7 +101,9 @@ def _with_recorded_options(options: GridOptions) -> GridOptions:
     options = options | {"replay": [one and str(Path(one).resolve()) for one in folders]}
     if "resume" in options:
         return options
-    given = {name.partition(".")[0] for name in options} | {"algorithm"}
+    given = {name.partition(".")[0]: None for name in options} | {"algorithm": None}
+    if len(problems := options.get("problem", ())) == 1:
+        given["problem"] = problems[0]
     inherited = recorded_options(Path(next(filter(None, folders))), given)
     return from_saved({"fixed": inherited, "axes": {}}) | options
 

@@ -70,12 +70,20 @@ def test_the_runs_own_warning_outranks_a_net_violation_of_zero(judge):
 
 
 def test_a_share_of_time_is_given_only_where_it_was_measured(judge):
-    assert "%" not in judge()[2].evidence
-    for crowded in (False, True):
-        timing = {"communication_share": 0.4, "oversubscribed": crowded}
-        evidence = judge(ranks=3, communication={"mpi_bytes": 8}, timing=timing)[2].evidence
-        assert "waiting for neighbours took 40%" in evidence
-        assert ("outnumbered cores" in evidence) == crowded
+    def of_time(**timing):
+        return judge(ranks=3, communication={"mpi_bytes": 8}, timing=timing)[3]
+
+    assert len(judge()) == 3
+    sound = {"breakdown": {"compute": 0.3, "imbalance": 0.7}, "slowest_rank": 2, "disturbed": False}
+    verdict = of_time(**sound, oversubscribed=False)
+    assert verdict.answer == "70% on imbalance"
+    assert "waited most for rank 2" in verdict.evidence
+    crowded = {"disturbed": True, "disturbance": "Rank 1 was kept.", "core_wait_share": 0.9}
+    verdict = of_time(**sound | crowded)
+    assert verdict.answer.startswith("Disturbed: the ranks mostly waited for a core")
+    assert "imbalance" not in verdict.answer + verdict.evidence
+    released = of_time(breakdown=None, disturbed=False, communication_share=0.4)
+    assert "took 40% of it, which includes any wait for a slow rank" in released.evidence
     silent = judge(ranks=3, communication={"messages": 0, "bytes": 0})[2]
     assert silent.evidence == "No agent sent a message."
 
