@@ -114,6 +114,10 @@ class Fault:
         """Return the rounds by which each message is late. Only JITTER needs to override this."""
         return self.delay_range(links, message_bytes)[0]
 
+    def mean_delay(self, links: Ints, message_bytes: int) -> float:
+        """Return the delay that a method's step should allow for on these links, under LATE."""
+        return float(np.mean(self.delay_range(links, message_bytes)))
+
     def fingerprint(self) -> ArrayLike:
         """Return what it took from the topology, so that a resumed run notices a change."""
         return ()
@@ -192,6 +196,10 @@ class Conditions:
             shortest, longest = fault.delay_range(links, message_bytes)
             least, most = least + shortest, most + longest
         return least, most
+
+    def mean_delay(self, links: Ints, message_bytes: int) -> float:
+        late = self._with(Effect.LATE) if len(links) else []
+        return sum(fault.mean_delay(links, message_bytes) for fault in late)
 
     def longest_delay(self, links: Ints, message_bytes: Ints | int) -> int:
         """Return the most rounds for which a message on any of these links must be kept."""

@@ -96,9 +96,7 @@ class TransitDelay(Fault):
             )
 
     def delay_range(self, links: Ints, message_bytes: Ints | int) -> tuple[Ints, Ints]:
-        rounds = self._times.seconds(links, message_bytes) / self._round_seconds
-        # Without the 1e-9, 0.3 / 0.1 would round down to 2. No horizon is longer than 2^53.
-        delays = np.minimum(rounds + 1e-9, 2.0**53).astype(np.intp)
+        delays = self._times.rounds(links, message_bytes, self._round_seconds)
         return delays, delays
 
     def fingerprint(self) -> ArrayLike:

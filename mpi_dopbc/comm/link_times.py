@@ -62,6 +62,12 @@ class LinkTimes:
         """Return the time in which a message of this size crosses each of these links."""
         return self.latency[links] + message_bytes * self.seconds_a_byte[links]
 
+    def rounds(self, links: Ints, message_bytes: Ints | int, round_seconds: float) -> Ints:
+        """Return the whole rounds of this length that pass meanwhile."""
+        # Without the 1e-9, 0.3 / 0.1 would round down to 2. No horizon is longer than 2^53.
+        rounds = self.seconds(links, message_bytes) / round_seconds + 1e-9
+        return np.minimum(rounds, 2.0**53).astype(np.intp)
+
 
 class EmulatedClock:
     """The time that a run would take if each round waited for its messages. Nothing sleeps.

@@ -101,7 +101,10 @@ class PacketInbox:
 
 @dataclass(frozen=True)
 class Arrays:
-    """Each message is a vector of numbers, of any length and numeric type."""
+    """Each message is a vector of numbers, of any length and numeric type.
+
+    An array that was sent must not change afterwards.
+    """
 
 
 Arrival = tuple[int, int, NDArray[Any]]  # the in-port, the step in which it was sent, the value

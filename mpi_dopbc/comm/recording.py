@@ -8,6 +8,7 @@ emulated faults again from the seed.
 from __future__ import annotations
 
 import dataclasses
+import math
 import zipfile
 import zlib
 from collections.abc import Iterable
@@ -121,13 +122,17 @@ def observation_widths(links: Links, ranks: int) -> Ints:
 class RealNetwork(Fault):
     """In real time any message may be late or dropped, and any rank may miss a round.
 
-    Nobody knows in advance which, so to the schedule and to the methods it foretells nothing.
+    Nobody knows in advance which, so it foretells nothing to the schedule. The methods' steps allow
+    for the delay that `--latency` and `--bandwidth` lead one to expect, unless those are emulated.
     """
 
     option = "real_time"
 
     def __init__(self, given: FaultInputs) -> None:
-        if given.settings.real_time:
+        settings = given.settings
+        self._expected = given.times if settings.delay != "links" else None
+        self._round_seconds = settings.round_seconds or math.inf
+        if getattr(settings, self.option):
             self.effects = _EFFECTS
 
     def asleep(self, rounds: Ints, agents: Ints) -> Flags:
@@ -139,6 +144,11 @@ class RealNetwork(Fault):
     def delay_range(self, links: Ints, message_bytes: Ints | int) -> tuple[int, int]:
         return 0, 0
 
+    def mean_delay(self, links: Ints, message_bytes: int) -> float:
+        if not self._expected:
+            return 0.0
+        return float(self._expected.rounds(links, message_bytes, self._round_seconds).mean())
+
 
 class RecordedNetwork(RealNetwork):
     """The network does what it did in a real-time run. The methods know no more than they did."""
@@ -146,6 +156,7 @@ class RecordedNetwork(RealNetwork):
     option, saved_as = "replay", "recording"
 
     def __init__(self, given: FaultInputs) -> None:
+        super().__init__(given)
         if not given.settings.replay:
             return
         self.recording = recording = Recording.read(folder := Path(given.settings.replay))
@@ -170,7 +181,7 @@ class RecordedNetwork(RealNetwork):
         senders, receivers = recording.rank_of[links.ends].T
         columns = np.searchsorted(recording.pairs @ [1, ranks], receivers * ranks + senders)
         self._columns = np.where(senders == receivers, -1, columns)
-        self.effects, self.unforeseen_delay = _EFFECTS, int(self._ages.max())
+        self.unforeseen_delay = int(self._ages.max())
 
     def asleep(self, rounds: Ints, agents: Ints) -> Flags:
         return self.recording.missed[self._rows(rounds), self.recording.rank_of[agents]]

@@ -142,7 +142,12 @@ def _lasting_split(context: RunContext, topology: Topology) -> list[str]:
 def _unused_options(method: Method, context: RunContext, tuning: Tuning) -> list[str]:
     """Warn of each option that was given and can change nothing."""
     settings, unused = context.settings, {}
-    if not context.conditions.clocked and settings.delay != "links":
+    if not (
+        context.conditions.clocked
+        or settings.delay == "links"
+        or settings.real_time
+        or settings.replay
+    ):
         cause = "--delay is in rounds" if settings.delay else "rounds go by --round-seconds"
         unused = dict.fromkeys(("latency", "bandwidth"), f"{cause}; --delay links gives it one")
     if not context.conditions.may(LINKS_DOWN):

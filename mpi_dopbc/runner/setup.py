@@ -179,8 +179,7 @@ def _tune(
     K exchanges, a hop takes 1 / K of a round and its delay, but nothing is known within the round.
     """
     every_link, belief_bytes = np.arange(len(context.links)), 8 * context.model.dimension
-    delays = context.conditions.delay_range(every_link, belief_bytes)
-    rounds_a_hop = 1 / context.exchanges + (float(np.mean(delays)) if len(every_link) else 0)
+    rounds_a_hop = 1 / context.exchanges + context.conditions.mean_delay(every_link, belief_bytes)
     staleness = max(hops * rounds_a_hop, min(hops, 1))
     try:
         with np.errstate(all="ignore"):

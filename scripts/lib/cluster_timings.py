@@ -34,27 +34,44 @@ def round_seconds(summary):
 
 
 def causes():
-    """A planted delay's true share is the time that it adds to the same run without it."""
-    windows, local = (1, 3, "auto"), ["mpirun", "-n", 2]
+    """Print for each planted delay the share that the run reports, and the delay's true share.
+
+    Of three runs, the one with the middle error counts.
+    """
+    windows, local, rounds = (1, 3, "auto"), ["mpirun", "-n", 2], 96
     heading("planted", "must land in", *(f"window {window}" for window in windows))
     with Hosts(delay="5") as hosts:
-        saving = "--checkpoint-every", 0.3
-        plants = [  # half of the slow agent's extra time is its own rank's compute
-            ("agent 1 sleeps 20 ms more", ["imbalance"], 0.5, local, ["--set", "extra=0.02"]),
-            ("feedback takes 10 ms", ["environment"], 1, local, ["--param", "seconds=0.01"]),
-            ("a checkpoint takes 0.3 s", ["checkpoint"], 1, local, ["--set", "disk=0.3", *saving]),
-            ("messages of 8 MB", ["packing", "transfer"], 1, local, ["--set", f"numbers={2**20}"]),
-            ("a link of 5 ms", ["transfer"], 1, hosts.mpirun(1, 1), []),
+        disk = ["--set", "disk=0.5", "--checkpoint-every", 0.4]
+        plants = [  # each with the seconds that it must add to a round, if those are known
+            ("agent 1 sleeps 20 ms more", ["imbalance"], 0.01, local, ["--set", "extra=0.02"]),
+            ("feedback takes 20 ms", ["environment"], 0.02, local, ["--param", "seconds=0.02"]),
+            ("a checkpoint takes 0.5 s", ["checkpoint"], None, local, disk),
+            (
+                "messages of 8 MB",
+                ["packing", "transfer"],
+                None,
+                local,
+                ["--set", f"numbers={2**20}"],
+            ),
+            ("a link of 5 ms", ["transfer"], None, hosts.mpirun(1, 1), []),
         ]
-        common = {window: (*SLEEPERS, "-T", 192, "--window", window) for window in windows}
-        plain = {w: round_seconds(timed(local, hosts.folder, *common[w])) for w in windows}
-        for title, names, part, launcher, options in plants:
+
+        def measure(launcher, common, options, names, seconds):
+            summary = timed(launcher, hosts.folder, *common, *options)
+            found, length = (
+                sum(map(summary["timing"]["breakdown"].get, names)),
+                round_seconds(summary),
+            )
+            added = seconds or length - round_seconds(timed(local, hosts.folder, *common))
+            return found, added / length
+
+        for title, names, seconds, launcher, options in plants:
             cells = []
             for window in windows:
-                summary = timed(launcher, hosts.folder, *common[window], *options)
-                found = sum(summary["timing"]["breakdown"][name] for name in names)
-                true = part * (1 - plain[window] / round_seconds(summary))
-                cells.append(f"{found:.1%} of {true:.1%}")
+                common = *SLEEPERS, "-T", rounds, "--window", window
+                pairs = [measure(launcher, common, options, names, seconds) for _ in range(3)]
+                found, true = sorted(pairs, key=lambda pair: abs(pair[0] - pair[1]))[1]
+                cells.append(f"{found:.1%} for {true:.1%}")
             row(title, " and ".join(names), *cells)
 
 
@@ -89,15 +106,17 @@ def overlap():
             row(f"`--delay {delay}`", duration(seconds), f"{lockstep / seconds:.2f}", f"{gap:.1g}")
         print()
         heading("feedback and agents that each sleep 20 ms", "a round")
-        options = *SLEEPERS, "-T", 100, "--set", "seconds=0.02", "--param", "seconds=0.02"
+        options, own_rank = (
+            (*SLEEPERS, "-T", 100, "--param", "seconds=0.02"),
+            ["--environment-rank"],
+        )
         for title, ranks, more in (
-            ("rank 0 in both roles", (1, 1), []),
-            ("`--environment-rank`", (2, 1), ["--environment-rank"]),
+            ("rank 0 in both roles, and the link between the agents", (1, 1), []),
+            ("`--environment-rank`, and the link between the agents", (2, 1), own_rank),
+            ("`--environment-rank`, and the link between it and the agents", (1, 2), own_rank),
         ):
-            row(
-                title,
-                duration(round_seconds(timed(hosts.mpirun(*ranks), hosts.folder, *options, *more))),
-            )
+            runs = (timed(hosts.mpirun(*ranks), hosts.folder, *options, *more) for _ in range(3))
+            row(title, duration(statistics.median(map(round_seconds, runs))))
 
 
 def real_time():
@@ -118,9 +137,9 @@ def real_time():
         latency, found = statistics.median(hosts.ping_seconds()) / 2, {}
         for seconds, method in itertools.product(lengths, methods):
             options = "--agents", 2, "-T", rounds, "--hindsight", "--algorithm", method
-            options += "--round-seconds", seconds
+            options += "--round-seconds", seconds, "--latency", latency
             real = timed(hosts.mpirun(1, 1), hosts.folder, *options, "--real-time")
-            emulated = timed([], hosts.folder, *options, "--delay", "links", "--latency", latency)
+            emulated = timed([], hosts.folder, *options, "--delay", "links")
             found[method, seconds] = real, emulated
             if method == "dopbc":
                 ages = (f"{one['communication']['mean_age']:.2f}" for one in (real, emulated))

@@ -18,7 +18,7 @@ class Sleeper(Agent):
         disk: The seconds that each checkpoint's renaming takes on agent 0's rank.
     """
 
-    def __init__(self, me, seconds=0.01, extra=0.0, numbers=4, disk=0.0):
+    def __init__(self, me, seconds=0.02, extra=0.0, numbers=4, disk=0.0):
         self.me, self.seconds, self.disk = me, seconds + extra * (me.index == 1), disk
         type(self).message = np.ones(numbers)
 

@@ -163,20 +163,25 @@ class Feedback:
     def _linearised(self, x: ArrayLike) -> tuple[Floats, ...]:
         if self._evaluator.bandit:
             raise MisuseError("this agent sets `bandit`, so it is given values but no derivatives")
-        if (point := np.asarray(x, dtype=float).tobytes()) != self._point or not self._answers:
-            self._answers = self._functions.linearise(self._checked(x), self._record)
-            self._point = point
+        points = np.asarray(x, dtype=float)
+        if (key := points.tobytes()) != self._point or not self._answers:
+            copy = np.frombuffer(key).reshape(points.shape)
+            self._answers = self._functions.linearise(self._checked(copy), self._record)
+            self._point = key
         return self._answers
 
     def _checked(self, x: ArrayLike) -> Floats:
-        """Return a copy of x in the shape that the functions take."""
-        points, functions = np.array(x, dtype=float), self._functions
+        """Return x in the shape that the functions take."""
+        points, functions = np.asarray(x, dtype=float), self._functions
         if points.shape != functions.shape:
             raise MisuseError(
                 f"the feedback takes {functions.takes}, of shape {functions.shape}, not one of "
                 f"shape {points.shape}"
             )
-        if not math.isfinite(np.vdot(points, points)) and not (finite := np.isfinite(points)).all():
+        if (
+            not math.isfinite((flat := points.ravel()).dot(flat))
+            and not (finite := np.isfinite(points)).all()
+        ):
             cause = "the feedback was asked at a point that is NaN or infinite"
             if points.ndim > 1:
                 raise RowError(int(finite.all(axis=1).argmin()), cause)

@@ -124,9 +124,12 @@ class OwnSets(ActionSet):
                 f"me.set.project takes each agent's own block, as x[me.block] gives them: shape "
                 f"{self.shape}, not {x.shape}"
             )
+        return self.project_flat(x.ravel()).reshape(self.shape)
+
+    def project_flat(self, x: Floats) -> Floats:
         if self._shared:
-            return self._shared.project(x)
-        return self._product.project(x.reshape(-1)).reshape(self.shape)
+            return self._shared.project(x.reshape(self.shape)).ravel()
+        return self._product.project(x)
 
 
 class Introductions:

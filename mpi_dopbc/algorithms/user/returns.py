@@ -47,7 +47,7 @@ def as_messages(returned: Any, agents: int, asleep: Flags | None) -> NDArray[Any
         raise ReturnError(
             f"returned messages of shape {messages.shape}, not one row an agent: ({agents}, length)"
         )
-    square = np.vdot(messages, messages)
+    square = (flat := messages.ravel()).dot(flat)
     for row, place in np.argwhere(np.isnan(messages)).tolist() if square != square else ():
         if asleep is None or not asleep[row]:
             raise ReturnError(f"returned a message with a NaN at index {place}", row)
@@ -81,7 +81,7 @@ def as_actions(returned: Any, sets: OwnSets, own: Selection, asleep: Flags | Non
     if actions.shape not in (shape, own.rows.shape):
         raise _wrong_shape(actions, shape, actions.shape[1:] == (sets.dimension,))
     actions = actions.ravel()
-    misses = sets.project(actions.reshape(shape)).ravel() - actions
+    misses = sets.project_flat(actions) - actions
     if misses.dot(misses) != 0:
         is_rounding = np.abs(misses) <= 1e-12 * np.abs(actions)
         for row in dict.fromkeys(own.rows[~is_rounding].tolist()):

@@ -92,9 +92,9 @@ class VectorisedAgents(AgentBatch):
         except (Exception, SystemExit) as error:
             raise self.instance.failure("update", error) from error
         # A new value shows at once. A change within an array shows in rounds 1, 2, 4, ... and T.
-        others, fixed = self._others(), self._fixed
-        is_rebound = len(others) != len(fixed) or any(
-            map(operator.is_not, others.values(), fixed.values())
+        attributes, fixed = vars(self.agent), self._fixed
+        is_rebound = len(attributes) != len(fixed) + len(self._names) or any(
+            map(operator.is_not, map(attributes.get, fixed), fixed.values())
         )
         if is_rebound or t & (t - 1) == 0 or t == self._me.rounds:
             self._state()

@@ -20,6 +20,7 @@ from mpi_dopbc.comm.transport.world import Tagged
 Slots = Sequence[NDArray[Any] | None]  # by port
 
 # A message's kind is the code of NumPy's character for its type, or 0 for silence.
+_BYTE = np.dtype(np.uint8)
 _HEADER = struct.Struct("<Q")  # 256 times the message's length, plus its kind
 
 
@@ -100,7 +101,7 @@ def _bundled(outbox: Slots, ports: list[int]) -> Tagged:
     parts = []
     for port in ports:
         value = outbox[port]
-        kind, data = (0, b"") if value is None else (ord(value.dtype.char), value.tobytes())
+        kind, data = (0, b"") if value is None else (ord(value.dtype.char), value.view(_BYTE))
         if len(ports) == 1:
             return kind, data
         parts += [_HEADER.pack(0 if value is None else len(value) << 8 | kind), data]

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from time import perf_counter
 
+import numpy as np
 from mpi4py import MPI
 
 from mpi_dopbc.comm.transport.watch import Watch
@@ -130,7 +131,7 @@ class MpiChannel(Channel):
                 sends.popleft()
         status = self._status
         while message := self._comm.Improbe(status=status):
-            request = message.Irecv(buffer := bytearray(status.count))
+            request = message.Irecv(buffer := np.empty(status.count, np.uint8))
             self._receiving.append((status.source, (status.tag, buffer), request))
         if self._receiving:
             entries, self._receiving, unfinished = self._receiving, [], set()

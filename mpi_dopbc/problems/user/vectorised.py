@@ -69,6 +69,21 @@ class VectorisedCalls:
         result[...] = self(name, points, record)
         return result
 
+    def in_turn(self, name: str, points: Floats, records: Floats) -> Floats:
+        """Return the result at each point under its own round's record, from one call each."""
+        method, results = getattr(self._problem, name), np.empty((len(points), *self._shapes[name]))
+        # Scoring does this in every round, so all is copied at once, and checked only on a failure.
+        copies = zip(np.array(points[:, None], float), np.array(records), strict=True)
+        for row, (x, record) in enumerate(copies):
+            try:
+                if type(returned := method(x, record[...])) is np.ndarray:
+                    results[row : row + 1] = returned
+                    continue
+            except (Exception, SystemExit):
+                pass
+            results[row] = self.alone(name, row, points, records[row, ...])
+        return results
+
     def alone(self, name: str, row: int, points: Floats, record: Floats) -> Floats:
         """Return the result for one of the points, from a call with no other."""
         one = slice(row, row + 1)
@@ -133,9 +148,11 @@ class VectorisedModel(CustomModel):
         self._takes_rows = takes_rows(self.problem)
 
     def values(self, points: Floats, records: Floats) -> tuple[Floats, Floats]:
-        if not self._takes_rows:  # one call has one round's record
-            return super().values(points, records)
-        return self._values(points, self._shaped(points, records))
+        if self._takes_rows:
+            return self._values(points, self._shaped(points, records))
+        records = records.reshape(len(records), *self.record_shape)
+        f, g = self._calls.in_turn("cost", points, records), np.empty((len(points), 0))
+        return f, self._calls.in_turn("constraint", points, records) if self.constraints else g
 
     def values_under(self, points: Floats, record: Floats) -> tuple[Floats, Floats]:
         return self._values(points, self._shaped(points, record))
