@@ -116,7 +116,7 @@ class Fault:
 
     def mean_delay(self, links: Ints, message_bytes: int) -> float:
         """Return the delay that a method's step should allow for on these links, under LATE."""
-        return float(np.mean(self.delay_range(links, message_bytes)))
+        return float(np.mean(np.add(*self.delay_range(links, message_bytes)))) / 2
 
     def fingerprint(self) -> ArrayLike:
         """Return what it took from the topology, so that a resumed run notices a change."""

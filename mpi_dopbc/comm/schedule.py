@@ -38,7 +38,7 @@ class NetworkState(NamedTuple):
     in_open: Flags
     outcomes: Ints  # by in-port, of a message sent in this step
     in_weights: Floats  # by in-port, this round's W
-    lags: list[int]  # by sending peer, the rounds until any of its messages is due; -1 if none
+    lags: Ints  # by sending peer, the rounds until any of its messages is due; -1 if none
 
 
 class Schedule:
@@ -106,7 +106,7 @@ class Schedule:
         # A message that never comes due is taken from MPI as late as any other would be.
         due = np.where(in_open, np.where(outcomes < 0, self._most_late, outcomes), _NEVER)
         lags = np.minimum.reduceat(due, self._peers_ports, axis=1) if near.from_peer else due[:, :0]
-        lags = np.where(lags == _NEVER, -1, lags).tolist()
+        lags = np.where(lags == _NEVER, -1, lags)
         flags = working, in_working, out_open, in_open
         return list(map(NetworkState, asleep, *flags, outcomes, self._weights(rounds), lags))
 

@@ -14,7 +14,6 @@ Only lengths of time on one rank go into this, so the ranks' clocks need not agr
 
 from __future__ import annotations
 
-import itertools
 from time import perf_counter
 from typing import Any
 
@@ -22,12 +21,12 @@ import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats
 from mpi_dopbc.results import trace
-from mpi_dopbc.results.trace import Meeting, Stretch
+from mpi_dopbc.results.trace import Stretch
 
 CAUSES = ("compute", "packing", "transfer", "imbalance", "environment", "checkpoint")
 FACTORS = ("load_balance", "serialisation", "transfer")
 
-_REPLAY_SHARE = 0.01  # of the run's time, which replaying may take
+_REPLAY_SHARE = 0.005  # of the run's time, which replaying may take
 _NOTABLE = 0.1  # a share of the time, or of a rank's work
 
 
@@ -48,9 +47,11 @@ class Breakdown:
 
     def add(self, stretch: Stretch) -> None:
         lengths = stretch.spans[:, 1] - stretch.spans[:, 0]
-        at = (stretch.laps - stretch.laps[..., :1]).sum(axis=1).T  # from each lap's beginning
+        at = (
+            np.ones(stretch.layout.steps) @ (stretch.laps - stretch.spans[:, :1, None])
+        ).T  # each reading's sum, by rank
         waiting = at[trace.RECEIVED] - at[trace.POSTED]
-        own = at[trace.ENDED] - waiting
+        own = at[trace.ENDED] - at[trace.BEGAN] - waiting
         packing = at[trace.UNPACKED] - at[trace.PACKING] - waiting
         self._own += own
         self._useful += lengths - waiting - np.diff(stretch.events).sum(axis=(1, 2))
@@ -103,24 +104,24 @@ def ideal_lengths(stretch: Stretch) -> Floats:
     # When each rank sent in each step, on both clocks. The last row stands for no message.
     departures = np.zeros((layout.steps * ranks + 1, 2))
     by_step = departures[:-1].reshape(layout.steps, ranks, 2)
-    clocks, sent = np.zeros((ranks, 2)), dict[tuple[Meeting, int], Floats]()
+    clocks, sent = np.zeros((ranks, 2)), dict[tuple[int, int], Floats]()
 
-    done = 0
-    for event, work in itertools.zip_longest(layout.events, before_events):
-        for step in range(done, done := event.steps_before if event else layout.steps):
+    done, events = 0, [*layout.events.tolist(), (None, 0, layout.steps)]
+    for (kind, window, steps), work in zip(events, before_events, strict=True):
+        for step in range(done, done := steps):
             np.add(clocks, before_steps[step], out=by_step[step])
             clocks = np.maximum.reduceat(departures.take(sources[step], axis=0), firsts)
         clocks = clocks + work
-        match event and event.meeting:
-            case Meeting.FEEDBACK_SENT:
-                sent[Meeting.FEEDBACK_AWAITED, event.window] = clocks[0]
-            case Meeting.REPLY_SENT:
-                sent[Meeting.REPLIES_AWAITED, event.window] = clocks.max(axis=0)
-            case Meeting.FEEDBACK_AWAITED:
-                clocks = np.maximum(clocks, sent.get(event[:2], 0))
-            case Meeting.REPLIES_AWAITED:
-                clocks[0] = np.maximum(clocks[0], sent.get(event[:2], 0))
-            case Meeting.ALL_AWAITED:
+        match kind:
+            case trace.FEEDBACK_SENT:
+                sent[trace.FEEDBACK_AWAITED, window] = clocks[0]
+            case trace.REPLY_SENT:
+                sent[trace.REPLIES_AWAITED, window] = clocks.max(axis=0)
+            case trace.FEEDBACK_AWAITED:
+                clocks = np.maximum(clocks, sent.get((kind, window), 0))
+            case trace.REPLIES_AWAITED:
+                clocks[0] = np.maximum(clocks[0], sent.get((kind, window), 0))
+            case trace.ALL_AWAITED:
                 clocks[:] = clocks.max(axis=0)
     return clocks.max(axis=0)
 
@@ -131,7 +132,7 @@ def _work_between_waits(stretch: Stretch) -> tuple[Floats, Floats]:
     Each entry has a row for each rank: its agents' work, and that with the environment's.
     """
     laps, layout = stretch.laps, stretch.layout
-    places = np.array([*(event.steps_before for event in layout.events), layout.steps])
+    places = np.append(layout.events[:, 2], layout.steps)
     waits = np.concatenate(
         [laps[..., [trace.POSTED, trace.RECEIVED]], stretch.events, stretch.spans[:, None, [1, 1]]],
         axis=1,

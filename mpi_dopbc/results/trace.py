@@ -1,12 +1,12 @@
 """What the ranks noted of their time in a stretch of rounds, as rank 0 receives it.
 
-Each rank reads its own clock at fixed points of every step and of every window. About a thousand
+Each rank reads its own clock at fixed points of every step and of every window. Some two thousand
 steps make a stretch, and one gather then brings all the readings to rank 0.
 """
 
 from __future__ import annotations
 
-import enum
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,22 +20,8 @@ BEGAN, PACKING, POSTING, POSTED, RECEIVED, UNPACKED, ENDED = range(LAP := 7)
 # Of the newest message from a peer that a step took: the step in which it was sent, or 0 without
 # any; when it came, or NaN if that was not noted; and for how long the rank had been waiting then.
 SENT, CAME, WAITED = range(ARRIVAL := 3)
-
-
-class Meeting(enum.Enum):
-    """A point between the steps at which a rank sends to others, or waits for them."""
-
-    FEEDBACK_SENT = enum.auto()
-    FEEDBACK_AWAITED = enum.auto()
-    REPLY_SENT = enum.auto()
-    REPLIES_AWAITED = enum.auto()
-    ALL_AWAITED = enum.auto()
-
-
-class Event(NamedTuple):
-    meeting: Meeting
-    window: int  # its first round
-    steps_before: int  # within the stretch
+# An event is a point between the steps at which a rank has sent to others, or has waited for them.
+FEEDBACK_SENT, FEEDBACK_AWAITED, REPLY_SENT, REPLIES_AWAITED, ALL_AWAITED = range(5)
 
 
 class Layout(NamedTuple):
@@ -43,7 +29,7 @@ class Layout(NamedTuple):
 
     first_step: int
     steps: int
-    events: Sequence[Event]
+    events: Ints  # a row each: its kind, its window's first round, and the steps before it
 
     def sizes(self, pairs: Ints, ranks: int) -> list[int]:
         """Return how many numbers each rank sends."""
@@ -65,16 +51,16 @@ class Stretch(NamedTuple):
     def unpack(cls, layout: Layout, pairs: Ints, ranks: int, gathered: Floats) -> Stretch:
         """Read what each rank's `pack` gave, one after another."""
         steps, events = layout.steps, len(layout.events)
-        parts = np.split(gathered, np.cumsum(layout.sizes(pairs, ranks))[:-1])
-        common = 2 + steps * LAP + 2 * events
-        spans, laps, times = np.hsplit(
-            np.array([one[:common] for one in parts]), [2, 2 + steps * LAP]
-        )
+        ends = list(itertools.accumulate(layout.sizes(pairs, ranks), initial=0))
+        parts = [gathered[first:end] for first, end in itertools.pairwise(ends)]
+        common = (after_laps := 2 + steps * LAP) + 2 * events
+        table = np.array([one[:common] for one in parts])
+        spans, laps, times = table[:, :2], table[:, 2:after_laps], table[:, after_laps:]
         arrivals = np.concatenate([one[common:] for one in parts]).reshape(-1, steps, ARRIVAL)
         shaped = laps.reshape(ranks, steps, LAP), times.reshape(ranks, events, 2)
         return cls(layout, pairs, spans, *shaped, arrivals)
 
 
-def pack(span: Sequence[float], laps: Floats, events: Sequence[float], arrivals: Floats) -> Floats:
+def pack(span: Sequence[float], laps: Floats, events: Floats, arrivals: Floats) -> Floats:
     """Return one rank's readings as the numbers that it sends."""
-    return np.concatenate([span, laps.ravel(), events, arrivals.ravel()])
+    return np.concatenate([span, laps.ravel(), events.ravel(), arrivals.ravel()])

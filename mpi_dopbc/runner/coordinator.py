@@ -28,6 +28,9 @@ class Order(enum.IntEnum):
     STOP = 2
 
 
+_PLAY = Order.PLAY  # looking a member up takes as long as drawing a round
+
+
 class Coordinator:
     """Decides before each window whether to play, to save or to stop.
 
@@ -68,7 +71,7 @@ class Coordinator:
             return Order.STOP
         self.environment.draw(before + 1, records)
         self._ordered += len(records)
-        return Order.SAVE if checkpointer and checkpointer.falls_due(before) else Order.PLAY
+        return Order.SAVE if checkpointer and checkpointer.falls_due(before) else _PLAY
 
     def end_window(self, records: Floats, replies: Floats, samples: Samples | None) -> None:
         """Take in all ranks' replies, and their merged samples."""

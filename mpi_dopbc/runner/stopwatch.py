@@ -13,7 +13,7 @@ from mpi_dopbc.comm.transport.machine import CoreClocks, core_clocks
 from mpi_dopbc.comm.transport.world import Channel
 from mpi_dopbc.results import trace
 from mpi_dopbc.results.overhead import PHASES, QUANTILES
-from mpi_dopbc.results.trace import LAP, Event, Layout, Meeting
+from mpi_dopbc.results.trace import LAP, Layout
 
 _EDGES = np.geomspace(1e-8, 1e5, 3000)  # seconds; each bin is 1% wide
 _WARM_UP = 100  # rounds, or a tenth of a shorter launch
@@ -37,9 +37,8 @@ class Stopwatch:
         self.checkpoints: list[tuple[float, float]] = []
         self._exchanges, self._channel, self._peers = exchanges, channel, peers
         self._first_step = (rounds.start - 1) * exchanges + 1
-        self._events: list[Event] = []
-        self._event_times: list[float] = []
-        self._windows: list[tuple[int, float]] = []  # the steps up to each one's end, and that time
+        self._events: list[float] = []  # five numbers each, as `note` adds them
+        self._windows: list[float] = []  # for each, the length of `laps` at its end, and that time
         self._to_skip = min(_WARM_UP, len(rounds) // 10)
         self._counts = np.zeros((len(PHASES), len(_EDGES) + 1), np.int64)
         self._totals, self._maxima = np.zeros((2, len(PHASES)))
@@ -54,14 +53,13 @@ class Stopwatch:
         """The steps of this stretch so far."""
         return len(self.laps) // LAP
 
-    def note(self, meeting: Meeting, window: int, waited_from: float = 0.0) -> None:
-        """Note that this rank has just sent for a window, or has waited."""
+    def note(self, kind: int, window: int, waited_from: float = 0.0) -> None:
+        """Note an event: this rank has just sent for a window, or has waited."""
         now = perf_counter()
-        self._events.append(Event(meeting, window, len(self.laps) // LAP))
-        self._event_times += waited_from or now, now
+        self._events += kind, window, len(self.laps), waited_from or now, now
 
     def end_window(self) -> None:
-        self._windows.append((len(self.laps) // LAP, perf_counter()))
+        self._windows += len(self.laps), perf_counter()
 
     def end_stretch(self, with_events: bool = True) -> tuple[Layout, Floats]:
         """Return the readings since the last call, as rank 0 takes them. There must be some."""
@@ -71,11 +69,11 @@ class Stopwatch:
         stale = in_mpi[:, 0] < laps[:, trace.BEGAN]  # no message went through MPI in that step
         in_mpi[stale] = laps[stale, trace.UNPACKED, None]
         self._count(laps, span)
-        events, times = (self._events, self._event_times) if with_events else ([], [])
-        layout = Layout(self._first_step, len(laps), events)
-        readings = trace.pack(span, laps, times, self._arrivals(layout))
-        self.laps.clear()
-        self._events, self._event_times, self._windows = [], [], []
+        events = np.fromiter(self._events if with_events else (), float).reshape(-1, 5)
+        layout = Layout(self._first_step, len(laps), (events[:, :3] // [1, 1, LAP]).astype(np.intp))
+        readings = trace.pack(span, laps, events[:, 3:], self._arrivals(layout))
+        for emptied in (self.laps, self._events, self._windows):
+            emptied.clear()
         self._first_step, self._began = self._first_step + len(laps), span[1]
         self._loop_seconds += span[1] - span[0]
         return layout, readings
@@ -129,9 +127,9 @@ class Stopwatch:
         ends = [trace.ENDED, trace.POSTED, trace.RECEIVED]
         by_step = laps[:, ends] - laps[:, [trace.BEGAN, trace.POSTING, trace.POSTED]]
         busy, posting, waiting = by_step.reshape(-1, self._exchanges, 3).sum(axis=1).T
-        steps, marks = np.array(self._windows).T
-        lengths = np.diff(steps, prepend=0).astype(np.intp) // self._exchanges
-        durations = np.diff([span[0], *marks[:-1], span[1]])
+        filled, marks = np.fromiter(self._windows, float).reshape(-1, 2).T
+        lengths = np.diff(filled, prepend=0).astype(np.intp) // (LAP * self._exchanges)
+        durations = np.diff(np.concatenate([span[:1], marks[:-1], span[1:]]))
         outside = durations - np.add.reduceat(busy, np.cumsum(lengths) - lengths)
         environment = np.repeat(outside / lengths, lengths)
         seconds = np.array([busy - posting - waiting, posting, waiting, environment])
@@ -139,4 +137,5 @@ class Stopwatch:
         self._totals += seconds.sum(axis=1)
         self._maxima = np.maximum(self._maxima, seconds.max(axis=1, initial=0))
         for counts, values in zip(self._counts, seconds, strict=True):
-            counts += np.bincount(np.searchsorted(_EDGES, values), minlength=len(counts))
+            # Sorted values are binned several times sooner.
+            counts += np.bincount(np.searchsorted(_EDGES, np.sort(values)), minlength=len(counts))

@@ -22,8 +22,9 @@ from mpi_dopbc.arrays import Floats, Saved, State, batches
 from mpi_dopbc.comm.transport.world import Pending, World
 from mpi_dopbc.errors import RoundsError
 from mpi_dopbc.progress import Stopper
+from mpi_dopbc.results import trace
 from mpi_dopbc.results.overhead import RankFigures
-from mpi_dopbc.results.trace import ARRIVAL, LAP, Layout, Meeting
+from mpi_dopbc.results.trace import ARRIVAL, LAP, Layout
 from mpi_dopbc.runner import diagnostics
 from mpi_dopbc.runner.coordinator import Coordinator, Order
 from mpi_dopbc.runner.plan import FAILED, Plan
@@ -33,7 +34,8 @@ from mpi_dopbc.runner.stopwatch import Stopwatch
 if TYPE_CHECKING:
     from mpi_dopbc.runner.checkpoint import Checkpoint
 
-_STRETCH_STEPS, _STRETCH_READINGS = 1024, 2**21  # between two gathers of the ranks' readings
+_STRETCH_STEPS, _STRETCH_READINGS = 2048, 2**21  # between two gathers of the ranks' readings
+_NOTHING: Pending[Any] = Pending(None)
 _FIRST_STAMPED = 64  # steps whose messages are all timed, so that a short run has samples too
 _HEAD_START = 0.02  # seconds for all ranks to learn when the first round begins, in real time
 
@@ -109,11 +111,11 @@ class _WindowLoop:
             window = self._ahead.popleft()
             world.round = window.first
             if world.rank or not plan.settings.real_time:  # there, rank 0 waits for nobody
-                self._wait(Meeting.FEEDBACK_AWAITED, window, [window.feedback])
-            if window.broadcast[0] == Order.STOP:
-                self._ahead.appendleft(window)
-                break
-            if window.broadcast[0] == Order.SAVE:
+                self._wait(trace.FEEDBACK_AWAITED, window, [window.feedback])
+            if order := int(window.broadcast[0]):
+                if order == Order.STOP:
+                    self._ahead.appendleft(window)
+                    break
                 with self._saving():
                     self._meet()
             self._order(plan.ahead)
@@ -156,7 +158,7 @@ class _WindowLoop:
                     self._failures.append(failure)
                     broadcast[0] = Order.STOP
             feedback = self._world.start_broadcast(broadcast, direct=plan.settings.real_time)
-            self._stopwatch.note(Meeting.FEEDBACK_SENT, first)
+            self._stopwatch.note(trace.FEEDBACK_SENT, first)
             self._ahead.append(_Window(first, broadcast, records, feedback))
             self._ordered += count
         return bool(self._ahead)
@@ -164,7 +166,7 @@ class _WindowLoop:
     def _play(self, window: _Window, stopper: Stopper) -> None:
         """Let the agents play a window, and begin to send rank 0 what came of it."""
         world, stopwatch, count = self._world, self._stopwatch, len(window.records)
-        readings = Pending[Any](None)
+        readings = _NOTHING
         if stopwatch.steps >= self._stretch_steps:
             window.stretch, readings = self._send_readings()
 
@@ -180,9 +182,9 @@ class _WindowLoop:
         self._done += count
 
         replies, samples = world.start_gather(reply, sizes), self._rounds.sampler.hand_over()
-        merged = Pending(None) if samples is None else world.start_merge(samples, diagnostics.merge)
+        merged = _NOTHING if samples is None else world.start_merge(samples, diagnostics.merge)
         window.gathers = [replies, merged, readings, window.feedback]
-        stopwatch.note(Meeting.REPLY_SENT, window.first)
+        stopwatch.note(trace.REPLY_SENT, window.first)
         self._behind.append(window)
 
     def _take_in(self, most_behind: int) -> None:
@@ -195,7 +197,7 @@ class _WindowLoop:
         ):
             window = behind.popleft()
             replies, samples, readings, _ = self._wait(
-                Meeting.REPLIES_AWAITED, window, window.gathers
+                trace.REPLIES_AWAITED, window, window.gathers
             )
             if coordinator and not self._failures:
                 if window.stretch:
@@ -205,12 +207,10 @@ class _WindowLoop:
                 except RoundsError as failure:
                     self._failures.append(failure)
 
-    def _wait(
-        self, meeting: Meeting, window: _Window, transfers: Sequence[Pending[Any]]
-    ) -> list[Any]:
+    def _wait(self, kind: int, window: _Window, transfers: Sequence[Pending[Any]]) -> list[Any]:
         began = perf_counter()
         results = [transfer.wait() for transfer in transfers]
-        self._stopwatch.note(meeting, window.first, began)
+        self._stopwatch.note(kind, window.first, began)
         return results
 
     def _send_readings(self) -> tuple[Layout, Pending[Floats]]:
@@ -240,12 +240,12 @@ class _WindowLoop:
         world, stopwatch = self._world, self._stopwatch
         began = perf_counter()
         self._rounds.drain(self._done)
-        stopwatch.note(Meeting.ALL_AWAITED, 0, began)
+        stopwatch.note(trace.ALL_AWAITED, 0, began)
         self._take_in(0)
         if stopwatch.steps:
             began = perf_counter()
             world.barrier()
-            stopwatch.note(Meeting.ALL_AWAITED, 0, began)
+            stopwatch.note(trace.ALL_AWAITED, 0, began)
             layout, pending = self._send_readings()
             readings = pending.wait()
             if self._coordinator:

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.comm.links import Links
-from mpi_dopbc.results import breakdown
+from mpi_dopbc.results import breakdown, trace
 from mpi_dopbc.results.breakdown import Breakdown, ideal_lengths, shares
 from mpi_dopbc.results.timeline import Timeline
-from mpi_dopbc.results.trace import CAME, Event, Layout, Meeting, Stretch, pack
+from mpi_dopbc.results.trace import CAME, Layout, Stretch, pack
 from mpi_dopbc.results.transfers import Clocks, Transfers
 
 PAIR = nx.path_graph(2)
@@ -29,7 +29,7 @@ def simulate(graph, work, latency=0.0, packing=0.0, draw=0.0, window=10, delay=0
     events, times, feedback, replies = [], [], {}, {}
 
     def meet(meeting, first, done, until=0.0):
-        events.append(Event(meeting, first + 1, done))
+        events.append((meeting, first + 1, done))
         times.append(np.c_[now, np.maximum(now, until)])
         now[:] = times[-1][:, 1]
 
@@ -37,14 +37,14 @@ def simulate(graph, work, latency=0.0, packing=0.0, draw=0.0, window=10, delay=0
         if first < steps:
             now[0] += draw * window
             feedback[first] = now[0] + latency[0] * (np.arange(ranks) > 0)
-            meet(Meeting.FEEDBACK_SENT, first, done)
+            meet(trace.FEEDBACK_SENT, first, done)
 
     def take_in(first, done):
-        meet(Meeting.REPLIES_AWAITED, first, done, replies[first] * (np.arange(ranks) == 0))
+        meet(trace.REPLIES_AWAITED, first, done, replies[first] * (np.arange(ranks) == 0))
 
     order(0, 0)
     for first in range(0, steps, window):
-        meet(Meeting.FEEDBACK_AWAITED, first, first, feedback[first])
+        meet(trace.FEEDBACK_AWAITED, first, first, feedback[first])
         if ahead:
             order(first + window, first)
         for t in range(first, done := first + window):
@@ -58,16 +58,16 @@ def simulate(graph, work, latency=0.0, packing=0.0, draw=0.0, window=10, delay=0
             laps[:, t, 5] = laps[:, t, 4]
             now[:] = laps[:, t, 6] = laps[:, t, 5] + work[t]
         replies[first] = (now + latency[:, 0])[1:].max()
-        meet(Meeting.REPLY_SENT, first, done)
+        meet(trace.REPLY_SENT, first, done)
         if first >= window * ahead:
             take_in(first - window * ahead, done)
         if not ahead:
             order(done, done)
-    meet(Meeting.ALL_AWAITED, 0, steps, now.max())
+    meet(trace.ALL_AWAITED, 0, steps, now.max())
 
-    layout, times = Layout(1, steps, events), np.stack(times, axis=1)
+    layout, times = Layout(1, steps, np.array(events)), np.stack(times, axis=1)
     parts = [
-        pack((0, now[rank]), laps[rank], times[rank].ravel(), arrivals[pairs[:, 1] == rank])
+        pack((0, now[rank]), laps[rank], times[rank], arrivals[pairs[:, 1] == rank])
         for rank in range(ranks)
     ]
     return Stretch.unpack(layout, pairs, ranks, np.concatenate(parts))

@@ -98,7 +98,7 @@ def _sizes(messages: Slots) -> list[int]:
 
 
 def _bundled(outbox: Slots, ports: list[int]) -> Tagged:
-    parts = []
+    parts: list[Any] = []
     for port in ports:
         value = outbox[port]
         kind, data = (0, b"") if value is None else (ord(value.dtype.char), value.view(_BYTE))

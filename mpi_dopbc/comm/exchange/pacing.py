@@ -30,6 +30,7 @@ class Pacing:
         self.has_peers = bool(near.from_peer or near.to_peer)
         self._expected: dict[int, deque[int]] = {peer: deque() for peer in self._peers}  # steps
         self._due: dict[int, dict[int, int]] = {}  # by step and peer, the last step that is needed
+        self._wanted: dict[int, list[int]] = {}  # by peer, the steps that this step waits for
         # By then the receiver has taken a bundle, so it is safe to wait for the end of its send.
         self._longest_lag = exchanges * conditions.longest_delay(near.leaving, 0)
         self.copies_bundles = self._longest_lag > 0
@@ -37,8 +38,10 @@ class Pacing:
     def post(self, step: int, now: NetworkState, bundles: Mapping[int, Tagged]) -> list[int]:
         """Send a step's bundles, and expect the peers'. Return the peers for which it could not."""
         self._channel.post(step, bundles)
-        for peer, lag in zip(self._peers, now.lags, strict=True):
-            if lag >= 0:
+        for peer, lag in zip(self._peers, now.lags.tolist(), strict=True):
+            if lag == 0 and not self._expected[peer]:
+                self._wanted[peer] = [step]
+            elif lag >= 0:
                 self._expected[peer].append(step)
                 self._due.setdefault(step + lag * self._exchanges, {})[peer] = step
         return []
@@ -57,7 +60,7 @@ class Pacing:
         return 0
 
     def _take(self, step: int, last_needed: Mapping[int, int], sends_up_to: int) -> Arrived:
-        wanted: dict[int, list[int]] = {}
+        wanted, self._wanted = self._wanted, {}
         for peer, last in last_needed.items():
             expected = self._expected[peer]
             while expected and expected[0] <= last:

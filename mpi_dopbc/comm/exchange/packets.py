@@ -45,6 +45,7 @@ class PacketExchange(Exchange):
         self._in_bytes, self._used = form.in_sizes * form.item.itemsize, form.in_sizes > 0
         self._nothing = np.zeros(len(near.entering), bool)
         self._mailbox = None
+        self._now: NetworkState | None = None  # on a steady network it never changes
         if conditions.may(Effect.LATE):
             # In real time, a checkpoint takes in the next round's messages too.
             longest = conditions.longest_delay(near.entering, self._in_bytes) + bool(context.clock)
@@ -54,11 +55,13 @@ class PacketExchange(Exchange):
         if not self._always_whole:
             super().post(step, outbox)
             return
-        now, came = self.schedule.at(step), self._used
         self.channel.swap(step)
-        self.ledger.note_departures(step, Departures(now.working, now.out_open, self._out_bytes))
-        self.ledger.note_deliveries(step, Deliveries(came, now.outcomes))
-        self._heard = came if self.schedule.steady else came & (now.outcomes == _AT_ONCE)
+        if (now := self.schedule.at(step)) is not self._now:
+            self._now, self._heard = now, self._used & (now.outcomes == _AT_ONCE)
+            self._departures = Departures(now.working, now.out_open, self._out_bytes)
+            self._deliveries = Deliveries(self._used, now.outcomes)
+        self.ledger.note_departures(step, self._departures)
+        self.ledger.note_deliveries(step, self._deliveries)
 
     def collect(self, step: int) -> Any:
         return self._inbox(step) if self._always_whole else super().collect(step)

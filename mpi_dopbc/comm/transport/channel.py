@@ -17,6 +17,7 @@ from mpi_dopbc.errors import RunError
 _FIXED = 0  # the tag of the messages between fixed buffers
 _STAMP_EVERY = 17  # steps; a prime, so that it falls in with no window and no period
 _LONGEST_LISTEN = 0.2  # seconds, which is less than any sensible stall limit
+_ANY_SOURCE, _ANY_TAG, _BYTE = MPI.ANY_SOURCE, MPI.ANY_TAG, np.dtype(np.uint8)
 _start_all = MPI.Prequest.Startall
 
 
@@ -33,10 +34,10 @@ class MpiChannel(Channel):
         self._are_done = partial(MPI.Request.Testall, self._requests)
         self._swaps, self.is_fixed = 0, bool(self._requests)
         self._other_bytes: Counter[int] = Counter()
-        # By peer: the sends that have not ended, each with its step, and what has come.
+        # By peer: the sends that have not ended, each with its step; what has come; what is coming.
         self._sending: defaultdict[int, deque[tuple[int, MPI.Request]]] = defaultdict(deque)
         self._arrived: defaultdict[int, deque[Received]] = defaultdict(deque)
-        self._receiving: list[tuple[int, Tagged, MPI.Request]] = []  # with its peer
+        self._receiving: defaultdict[int, deque[tuple[Tagged, MPI.Request]]] = defaultdict(deque)
 
     def swap(self, step: int = 0) -> None:
         began = perf_counter()
@@ -60,15 +61,19 @@ class MpiChannel(Channel):
         self, step: int, wanted: Mapping[int, Sequence[int]], sends_up_to: int
     ) -> list[tuple[int, int, Tagged]]:
         (began, posted, _), arrived, sending = self.times, self._arrived, self._sending
-        awaited: list[int] = []  # kept up to date, so that a stall is blamed on the right peers
+        awaited = [0]  # kept up to date, so that a stall is blamed on the right peer
 
         def have_come() -> bool:
             self._poll(posted)
-            awaited[:] = [peer for peer in wanted if len(arrived[peer]) < len(wanted[peer])]
+            for peer, steps in wanted.items():
+                if len(arrived[peer]) < len(steps):
+                    awaited[0] = peer
+                    return False
             for peer, sends in sending.items():
                 if sends and sends[0][0] <= sends_up_to:
-                    awaited.append(peer)
-            return not awaited
+                    awaited[0] = peer
+                    return False
+            return True
 
         self._until(have_come, awaited)
         self.times, taken = (began, posted, perf_counter()), []
@@ -130,17 +135,13 @@ class MpiChannel(Channel):
             while sends and sends[0][1].Test():
                 sends.popleft()
         status = self._status
-        while message := self._comm.Improbe(status=status):
-            request = message.Irecv(buffer := np.empty(status.count, np.uint8))
-            self._receiving.append((status.source, (status.tag, buffer), request))
-        if self._receiving:
-            entries, self._receiving, unfinished = self._receiving, [], set()
-            for peer, tagged, request in entries:
-                if peer not in unfinished and request.Test():
-                    self._arrived[peer].append((peer, tagged, now := perf_counter(), now - since))
-                else:
-                    unfinished.add(peer)
-                    self._receiving.append((peer, tagged, request))
+        while message := self._comm.Improbe(_ANY_SOURCE, _ANY_TAG, status):
+            request = message.Irecv(buffer := np.empty(status.count, _BYTE))
+            self._receiving[status.source].append(((status.tag, buffer), request))
+        for peer, receives in self._receiving.items():
+            while receives and receives[0][1].Test():
+                now = perf_counter()
+                self._arrived[peer].append((peer, receives.popleft()[0], now, now - since))
 
 
 def check_count(count: int, what: str) -> None:

@@ -32,6 +32,7 @@ _BUSY = -1  # the heartbeat: rank 0 sends it in place of a size while it is stil
 _SILENT = -2  # sent once in place of the heartbeat, where MPI allows rank 0 no second thread
 _ROOT = (0,)
 _NOTHING = np.empty(0, np.uint8)
+_test_all = MPI.Request.Testall
 
 
 class MpiWorld(World):
@@ -235,14 +236,16 @@ class _Transfer(Pending[T]):
         peers: Sequence[int] = (),
         sent: object = None,
     ) -> None:
-        super().__init__(result)
-        self._watch, self._requests, self._peers, self._sent = watch, requests, peers, sent
+        self._watch, self._requests, self._peers = watch, requests, peers
+        self._result, self._sent = result, sent
 
     def done(self) -> bool:
-        return MPI.Request.Testall(self._requests)
+        return _test_all(self._requests)
 
     def wait(self) -> T:
-        self._watch.wait(self._requests, self._peers)
+        if self._requests and not _test_all(self._requests):
+            self._watch.wait(self._requests, self._peers)
+        self._requests = []
         return self._result
 
 
