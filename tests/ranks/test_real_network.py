@@ -1,5 +1,6 @@
 """Overlap, the environment's own rank, real time and its replay. No test depends on a time."""
 
+import shutil
 import time
 
 import numpy as np
@@ -12,7 +13,7 @@ from mpi_dopbc.comm.recording import DROPPED, Recording
 
 from draws import assert_same_run, assert_same_traffic_files
 from instances import PLAIN, ROWS, Chatter, Faulty, Tolls
-from support import on_first, read_csv
+from support import TESTS, on_first, read_csv
 
 pytestmark = pytest.mark.mpi(min_size=5)
 
@@ -160,6 +161,14 @@ def test_a_real_time_run_goes_on_only_on_its_own_ranks(comm, tmp_path):
         mpi_dopbc.run(comm=comm, resume=out)
     with pytest.raises(InputError, match="not finished; go on with --resume first"):
         mpi_dopbc.run(comm=comm, replay=out)
+
+
+def test_the_fixture_of_a_stopped_real_time_run_resumes_and_replays(comm, tmp_path):
+    shutil.copytree(TESTS / "data/format-1-real-time/real-time/stopped", tmp_path / "real")
+    out = comm.bcast(tmp_path / "real")
+    real, replay = on_first(2, comm, resume=out), on_first(1, comm, replay=out)
+    assert real.summary["timing"]["launches"] == 2
+    assert_same_run(replay, real)
 
 
 class Doomed(Faulty):

@@ -60,7 +60,8 @@ def test_the_report_passes_over_a_column_that_a_later_version_added(tmp_path):
 @pytest.mark.parametrize(
     ("folder", "name"),
     [("exchange", name) for name in ("own-algorithm", "flooding", "late-relay", "epochs")]
-    + [("common", name) for name in ("dogd", "one-point", "kept-rounds")],
+    + [("common", name) for name in ("dogd", "one-point", "kept-rounds")]
+    + [("real-time", "vectorised")],
 )
 def test_the_later_kinds_of_state_resume(tmp_path, monkeypatch, folder, name):
     shutil.copytree(TESTS / f"data/format-1-{folder}", tmp_path, dirs_exist_ok=True)
@@ -73,6 +74,13 @@ def test_the_later_kinds_of_state_resume(tmp_path, monkeypatch, folder, name):
     assert resumed.summary.get("agent_cost") == pytest.approx(finished.summary.get("agent_cost"))
     for key in ("messages", "bytes", "delivered", "lost", "mean_age"):
         assert resumed.summary["communication"][key] == finished.summary["communication"][key]
+
+
+def test_a_recording_replays(tmp_path):
+    shutil.copytree(TESTS / "data/format-1-real-time/real-time/finished", tmp_path / "real")
+    replay, real = (mpi_dopbc.run(**{how: tmp_path / "real"}) for how in ("replay", "resume"))
+    np.testing.assert_allclose(replay.actions, real.actions, atol=1e-9)
+    assert "rounds missed" in write_report(tmp_path / "real")[0].read_text()
 
 
 @pytest.mark.parametrize(
