@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numpy as np
@@ -142,6 +143,7 @@ class Method(ABC):
 
     step_rules: tuple[str, ...] = ()  # the first is the default
     keys: tuple[str, ...] | None = ()  # those that --set takes; None if it takes any
+    defaults: Mapping[str, Any] = MappingProxyType({})  # of those keys, where they are fixed
     forms: tuple[ProblemForm, ...] = (ProblemForm.NONSEPARABLE, ProblemForm.SEPARABLE)  # it solves
     needs_assumption_2 = False  # whether its analysis asks that of W
     may_be_slow = False  # whether a round runs a user's code

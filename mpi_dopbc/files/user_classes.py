@@ -94,6 +94,12 @@ def keys_of(maker: Callable[..., Any], skip: int = 0) -> tuple[str, ...] | None:
     return tuple(argument.name for argument in arguments[skip:])
 
 
+def defaults_of(maker: Callable[..., Any]) -> dict[str, Any]:
+    """Return the default of each of a class's or a function's arguments that has one."""
+    arguments = inspect.signature(maker).parameters.values()
+    return {one.name: one.default for one in arguments if one.default is not one.empty}
+
+
 def check_keys(what: str, given: Iterable[str], keys: Collection[str] | None) -> None:
     """Refuse a key of `--param` or `--set` that is not among the `keys`. None allows any."""
     for key in given:

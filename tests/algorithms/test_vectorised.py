@@ -93,7 +93,7 @@ def test_any_rows_are_carried_counted_and_saved_as_a_plain_agents_messages(tmp_p
 class Mistaken(Agent, vectorised=True):
     """Makes the mistake that is named."""
 
-    per_agent = "x", "y"
+    per_agent, calls = ("x", "y"), []
 
     def __init__(self, me, mistake):
         self.me, self.mistake, self.table, self.step = me, mistake, np.zeros(2), 0.5
@@ -103,7 +103,7 @@ class Mistaken(Agent, vectorised=True):
     def send(self, t):
         if self.mistake == "nan" and t == 9:
             return np.where(self.me.index[:, None] == 3, np.nan, self.x)
-        return self.x[0] if self.mistake == "flat" else self.x
+        return {"flat": self.x[0], "squeeze": self.x.squeeze()}.get(self.mistake, self.x)
 
     def act(self, t, inbox):
         outside = (self.mistake == "outside" and t == 9) * (self.me.index[:, None] == 2)
@@ -124,6 +124,11 @@ class Mistaken(Agent, vectorised=True):
         gradient[self.me.block] *= 2
         if self.mistake == "mean":
             gradient = gradient.mean(axis=0)
+        if self.mistake == "rare" and t % 10 == 0:
+            gradient /= np.linalg.norm(gradient)
+        if self.mistake == "shared":
+            self.calls.append(t)
+            gradient *= len(self.calls) % 3
         if self.mistake == "noise":
             gradient += np.random.default_rng(t).normal(size=gradient.shape)
         self.x = self.me.joint_set.project(self.x - 0.01 * gradient)
@@ -142,8 +147,11 @@ class Mistaken(Agent, vectorised=True):
         ("error", "agents 0, 1, 2, 3, 4, round 9: update raised KeyError", "raise KeyError"),
         ("alias", "`y` shares its memory with `x`", "self.y ="),
         ("scalar", "`y` is in `per_agent`, so .* but it is 0", "self.y ="),
-        ("mean", "depend on the number of ranks: in round 1 of a trial, `x`", "def update"),
+        ("mean", "round 1: update would give results that depend on .*: `x`", "def update"),
         ("noise", "depend on the number of ranks", "def update"),
+        ("rare", "round 10: update would give results that depend on", "def update"),
+        ("shared", "depend on the number of ranks", "def update"),
+        ("squeeze", "alone in its object, as it may be on more ranks, send returned", "return"),
     ],
 )
 def test_a_mistake_names_the_agent_and_the_line(mistake, cause, line):
@@ -156,6 +164,32 @@ def test_a_mistake_names_the_agent_and_the_line(mistake, cause, line):
 def test_the_class_without_a_mistake_runs():
     result = mpi_dopbc.run(algorithm=Mistaken, set={"mistake": None}, agents=5, **QUICK)
     assert np.ptp(result.actions, axis=0).max() > 0
+
+
+class Signs(Agent, vectorised=True):
+    """Steps by the sign of a difference that is often rounding, and divides by its inbox's size."""
+
+    per_agent = "x"
+
+    def __init__(self, me):
+        self.me, self.x = me, np.full((len(me.index), me.dimension), 0.3)
+
+    def send(self, t):
+        return self.x
+
+    def act(self, t, inbox):
+        heard = np.bincount(inbox.rows, minlength=len(self.x))[:, None]
+        self.x = self.x + 1e-3 * np.sign(inbox.average() - self.x) * heard / heard
+        return self.x[self.me.block]
+
+    def update(self, t, feedback):
+        feedback.cost(self.x)
+        feedback.own.cost(self.x[self.me.block])
+
+
+def test_neither_rounding_nor_a_sleepers_nan_is_taken_for_a_mistake():
+    options = {"problem": "tracking", "agents": 9, "asleep": 0.1, "algorithm": Signs}
+    assert np.isfinite(mpi_dopbc.run("complete", **options, **QUICK).actions).all()
 
 
 def test_the_new_names_mean_nothing_to_a_class_that_did_not_ask():

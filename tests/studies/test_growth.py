@@ -153,3 +153,21 @@ def test_under_another_python_a_class_is_known_by_its_text(tmp_path):
     with pytest.raises(InputError, match="the algorithm Mine has changed"):
         go([0, 1], 0.6)
     assert len(go([0, 1], 0.5).rows) == 2
+
+
+@pytest.mark.parametrize(
+    "axis",
+    [
+        {"exchanges": [1, 2]},
+        {"step": ["decaying", "constant"]},
+        {"param": {"block": [4, 2]}},
+        {"set": {"share": [0.0, 0.5]}},
+    ],
+    ids=str,
+)
+def test_a_new_axis_may_begin_at_the_value_that_was_left_out(tmp_path, axis):
+    options = QUICK | {"algorithm": Still if "set" in axis else "dopbc", "agents": 3}
+    mpi_dopbc.compare(**options, out=tmp_path / "study")
+    grown = mpi_dopbc.compare(**options, **axis, out=tmp_path / "study")
+    assert len(list(tmp_path.glob("study/runs/*"))) == 2
+    assert numbers(grown) == numbers(mpi_dopbc.compare(**options, **axis))

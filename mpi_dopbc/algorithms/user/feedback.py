@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpi_dopbc.arrays import Floats, Ints
+from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import MisuseError, RowError
 from mpi_dopbc.problems.model import Model, Oracle, ProblemForm
 
@@ -24,6 +24,8 @@ class Functions(NamedTuple):
     takes: str  # what the agent must pass, in words
     shape: tuple[int, ...]  # of that
     inner_shape: tuple[int, ...]  # in which `values` and `linearise` take it
+    rows: Ints  # whose row each of its entries is, in a shape that broadcasts to it
+    start: Floats  # the same for the start
 
 
 class Evaluator:
@@ -46,6 +48,7 @@ class Evaluator:
     ) -> None:
         self._model, self._agents, self._block_shape = model, agents, block_shape
         self.vectorised, self.bandit = vectorised, bandit
+        self.asleep: Flags | None = None  # the rows whose results will be thrown away
         self.is_common = model.form is ProblemForm.COMMON
 
     def feedback(self, record: Floats) -> Feedback:
@@ -60,6 +63,7 @@ class Evaluator:
         """f_t and g_t, or in the common form each agent's loss and constraints."""
         model, count = self._model.local, len(self._agents)
         points, record_shape = (count, model.dimension), model.record_shape
+        rows = np.arange(count)[:, None]
         if not self.vectorised:
             return Functions(
                 lambda point, record: model.values(point, record[None]),
@@ -68,6 +72,8 @@ class Evaluator:
                 "a joint point",
                 points[1:],
                 points,
+                rows[0],
+                model.start,
             )
         if self.is_common:
             record_shape = (count, *record_shape)
@@ -80,6 +86,8 @@ class Evaluator:
             "a joint point for each agent",
             points,
             points,
+            rows,
+            model.start,
         )
 
     @cached_property
@@ -96,7 +104,9 @@ class Evaluator:
             return rows if rows is None or self.vectorised else rows[0]
 
         takes = "each agent's own block" if self.vectorised else "the agent's own block"
-        return Functions(terms.values, terms.linearise, record, takes, self._block_shape, (-1,))
+        own, shape = self._model.blocks(self._agents), self._block_shape
+        rows, start = own.rows.reshape(shape), self._model.start[own.columns].reshape(shape)
+        return Functions(terms.values, terms.linearise, record, takes, shape, (-1,), rows, start)
 
 
 class Feedback:
@@ -178,12 +188,12 @@ class Feedback:
                 f"the feedback takes {functions.takes}, of shape {functions.shape}, not one of "
                 f"shape {points.shape}"
             )
-        if (
-            not math.isfinite((flat := points.ravel()).dot(flat))
-            and not (finite := np.isfinite(points)).all()
-        ):
-            cause = "the feedback was asked at a point that is NaN or infinite"
-            if points.ndim > 1:
-                raise RowError(int(finite.all(axis=1).argmin()), cause)
-            raise MisuseError(cause)
+        if not math.isfinite((flat := points.ravel()).dot(flat)):
+            if (asleep := self._evaluator.asleep) is not None:
+                points = np.where(asleep[functions.rows], functions.start, points)
+            for row in np.broadcast_to(functions.rows, points.shape)[~np.isfinite(points)][:1]:
+                cause = "the feedback was asked at a point that is NaN or infinite"
+                raise (
+                    RowError(int(row), cause) if self._evaluator.vectorised else MisuseError(cause)
+                )
         return points.reshape(functions.inner_shape)

@@ -16,14 +16,11 @@ from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.algorithms.user.agent import Agent, fixed_exchanges, is_vectorised
 from mpi_dopbc.algorithms.user.plain import PlainAgents
 from mpi_dopbc.algorithms.user.recipe import Recipe
-from mpi_dopbc.algorithms.user.vectorised import (
-    VectorisedAgents,
-    check_rows_are_apart,
-    neighbourhood_of,
-)
+from mpi_dopbc.algorithms.user.twins import CheckedAgents, neighbourhood_of
+from mpi_dopbc.algorithms.user.vectorised import VectorisedAgents
 from mpi_dopbc.comm.links import Neighbourhood
 from mpi_dopbc.errors import InputError, RowError
-from mpi_dopbc.files.user_classes import Portable, find_class, keys_of, locate, spec_of
+from mpi_dopbc.files.user_classes import Portable, defaults_of, find_class, keys_of, locate, spec_of
 from mpi_dopbc.problems.model import ProblemForm
 
 _STEP_OPTIONS = ("step", "step_exponent", "step_scale", "dual_max")
@@ -48,6 +45,10 @@ class UserMethod(Method):
         self._warnings: list[str] = []
         self._numbers = 0.0  # that an agent holds
 
+    @property
+    def defaults(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return defaults_of(self._recipe.value.kind)
+
     def refusal_of_keys(self, cause: str) -> InputError:
         place = self._recipe.value.place_of_definition("__init__")
         return InputError(f"{self._name}, every agent, before round 1: {cause} ({place})")
@@ -71,10 +72,6 @@ class UserMethod(Method):
         return self
 
     def tune(self, context: RunContext, scales: Scales) -> Tuning:
-        if self._vectorised:
-            check_rows_are_apart(
-                self._recipe.value, context, _own_step(context), scales.first_record
-            )
         return _own_step(context)
 
     def message_bytes(self, context: RunContext, tuning: Tuning) -> tuple[int, int]:
@@ -92,11 +89,10 @@ class UserMethod(Method):
         reason = f"{self._name} takes its parameters from --set"
         return super().unused_options(context, tuning) | dict.fromkeys(_STEP_OPTIONS, reason)
 
-    def start(
-        self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood
-    ) -> PlainAgents | VectorisedAgents:
+    def start(self, context: RunContext, tuning: Tuning, neighbourhood: Neighbourhood) -> Any:
         # On a rank without agents, the plain batch makes no object of the class at all.
-        kind = VectorisedAgents if self._vectorised and len(neighbourhood.agents) else PlainAgents
+        agents = len(neighbourhood.agents) if self._vectorised else 0
+        kind = {0: PlainAgents, 1: VectorisedAgents}.get(agents, CheckedAgents)
         return kind(self._recipe.value, self._exposed, context, tuning, neighbourhood)
 
     def _check_arguments(self, context: RunContext) -> None:

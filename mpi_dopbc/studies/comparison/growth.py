@@ -7,17 +7,20 @@ run must have such a cell, or else the request is for a different comparison, an
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import logging
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from mpi_dopbc.algorithms.catalogue import find_method
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.user_classes import locate, names_a_class
 from mpi_dopbc.files.writing import plain
+from mpi_dopbc.problems.catalogue import problem_defaults
 from mpi_dopbc.progress import Progress
 from mpi_dopbc.runner import provenance
 from mpi_dopbc.settings import CODE_OPTIONS, OPTIONS, Settings, flag
@@ -30,8 +33,8 @@ from mpi_dopbc.studies.comparison.design import (
     folder_name,
     run_options,
 )
-from mpi_dopbc.studies.comparison.options import GridOptions, from_saved
-from mpi_dopbc.validators import as_typed
+from mpi_dopbc.studies.comparison.options import GridOptions, Objects, from_saved
+from mpi_dopbc.validators import as_typed, can_be_saved
 from mpi_dopbc.wording import counted
 
 log = logging.getLogger(__name__)
@@ -70,11 +73,24 @@ def continued(before: Design, options: GridOptions, resumed: bool, ranks: int) -
         else folder_name(cell, next(numbers))
         for index, cell in enumerate(after.cells)
     ]
+    if len(after.cells) > len(earlier):
+        doubts += _other_ranks(before, ranks)
     grown["warnings"] = list(dict.fromkeys([*saved.get("warnings", []), *doubts]))
     if added := len(after.cells) - len(earlier):
         _check_earlier_runs(after, sorted(earlier), ranks)
         log.info("the comparison had %s, and gains %d", counted(len(earlier), "run"), added)
     return grown
+
+
+def _other_ranks(before: Design, ranks: int) -> list[str]:
+    """Warn if the new runs will be timed on another number of ranks than the earlier ones."""
+    folders = (before.folder(index) for index in range(len(before.cells)))
+    earlier = next((one.read(one.summary)["ranks"] for one in folders if one.finished), ranks)
+    if earlier == ranks:
+        return []
+    warning = f"runs on {earlier} and on {ranks} ranks share this comparison, so its times mix them"
+    log.warning("%s", warning)
+    return [warning]
 
 
 def _checked_objects(before: Design) -> tuple[Digests, Digests, list[str]]:
@@ -153,13 +169,14 @@ def _match(before: Design, then: Digests, after: Design, now: Digests) -> dict[i
 
     A label does not change a run, so a method may be renamed. It only decides between equal cells.
     """
-    candidates = [_identity(cell, now) for cell in after.cells]
+    implied = functools.cache(functools.partial(_implied, after.objects))
+    candidates = [_identity(cell, now, implied) for cell in after.cells]
     free = defaultdict(list)
     for index, identity in enumerate(candidates):
         free[_text(identity)].append(index)
     earlier = {}
     for index, cell in enumerate(before.cells):
-        identity = _identity(cell, then)
+        identity = _identity(cell, then, implied)
         if not (equal := free[_text(identity)]):
             raise InputError(
                 f"{before.runs.parent} holds a different comparison, which "
@@ -173,18 +190,36 @@ def _match(before: Design, then: Digests, after: Design, now: Digests) -> dict[i
     return earlier
 
 
-def _identity(cell: Cell, digests: Digests) -> dict[str, str]:
+def _identity(cell: Cell, digests: Digests, implied: Callable[[str, str], Cell]) -> dict[str, str]:
     """Return what decides a cell's run: its options that are not the defaults, each as text.
 
     An object stands there by its digest, since its name may gain a number beside a new namesake.
     """
-    identity = {}
+    identity, defaults = {}, implied(cell["algorithm"], cell.get("problem", Settings.problem))
     for name, value in run_options(cell).items():
         if isinstance(value, str) and value in digests.get(name, {}):
             identity[name] = digests[name][value]
+        elif (
+            name in defaults
+            and can_be_saved(defaults[name])
+            and _text(value) == _text(defaults[name])
+        ):
+            continue
         elif name not in OPTIONS or value != OPTIONS[name].default:
             identity[name] = _text(value)
     return identity
+
+
+def _implied(objects: Objects, algorithm: str, problem: str) -> Cell:
+    """Return the values that this method and this problem give to options that are left out."""
+    try:
+        method = find_method(objects.get("algorithm", {}).get(algorithm, algorithm))
+        of_problem = problem_defaults(objects.get("problem", {}).get(problem, problem))
+    except InputError:  # an object that has gained a number, and so goes by another name now
+        return {}
+    values = {"exchanges": method.exchanges or 1, "step": next(iter(method.step_rules), None)}
+    values |= {f"set.{key}": value for key, value in method.defaults.items()}
+    return values | {f"param.{key}": value for key, value in of_problem.items()}
 
 
 def _text(value: Any) -> str:
