@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.comm.conditions import DELAYS, Effect, Fault, FaultInputs
@@ -76,12 +76,14 @@ class Recording:
             np.savez_compressed(file, **vars(self))
 
     @classmethod
-    def read(cls, folder: Path) -> Recording:
-        if not (path := folder / FILE_NAME).is_file():
+    def read(cls, place: Path) -> Recording:
+        """Read the file, or that of a run's folder."""
+        if not (path := recording_file(place)).is_file():
             cause = "is not that of a run with --real-time, so it has no recording"
-            if (folder / "checkpoint/network.f64").exists():
+            if (path.parent / "checkpoint/network.f64").exists():
                 cause = "holds a real-time run that is not finished; go on with --resume first"
-            raise InputError(f"--replay: {folder} {cause if folder.is_dir() else 'is no folder'}")
+            cause = cause if path.parent.is_dir() else "is no folder"
+            raise InputError(f"--replay: {path.parent} {cause}")
         try:
             with np.load(path, allow_pickle=False) as arrays:
                 found = cls(*(arrays[field.name] for field in dataclasses.fields(cls)))
@@ -112,6 +114,10 @@ class Recording:
             and np.array_equal(self.pairs, Links(self.links, np.zeros(0), self.rank_of).rank_pairs)
         ):
             raise ValueError("its arrays do not fit together")
+
+
+def recording_file(place: str | Path) -> Path:
+    return Path(place) if Path(place).suffix == ".npz" else Path(place, FILE_NAME)
 
 
 def observation_widths(links: Links, ranks: int) -> Ints:
@@ -153,15 +159,15 @@ class RealNetwork(Fault):
 class RecordedNetwork(RealNetwork):
     """The network does what it did in a real-time run. The methods know no more than they did."""
 
-    option, saved_as = "replay", "recording"
+    option = "replay"
 
     def __init__(self, given: FaultInputs) -> None:
         super().__init__(given)
         if not given.settings.replay:
             return
-        self.recording = recording = Recording.read(folder := Path(given.settings.replay))
+        self.recording = recording = Recording.read(path := Path(given.settings.replay))
         links, (rounds, ranks) = given.links, recording.missed.shape
-        refusal = f"--replay: the recording in {folder}"
+        refusal = f"--replay: the recording {path}"
         if len(recording.rank_of) != len(links.rank_of) or not np.array_equal(
             recording.links, links.ends
         ):
@@ -191,9 +197,6 @@ class RecordedNetwork(RealNetwork):
 
     def delay(self, rounds: Ints, links: Ints, message_bytes: Ints | int) -> Ints:
         return np.maximum(self._ages[self._rows(rounds), self._columns[links]], 0)
-
-    def fingerprint(self) -> ArrayLike:
-        return [zlib.crc32(part.tobytes()) for part in (self._ages, self.recording.missed)]
 
     def _rows(self, rounds: Ints) -> Ints:
         return np.minimum(rounds, len(self._ages)) - 1  # the schedule looks beyond the horizon

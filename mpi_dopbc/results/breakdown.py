@@ -27,22 +27,24 @@ CAUSES = ("compute", "packing", "transfer", "imbalance", "environment", "checkpo
 FACTORS = ("load_balance", "serialisation", "transfer")
 
 _REPLAY_SHARE = 0.005  # of the run's time, which replaying may take
+_WORTH_A_REPLAY = 5  # an unusual wait, as a multiple of what a replay takes
 _NOTABLE = 0.1  # a share of the time, or of a rank's work
 
 
 class Breakdown:
     """Adds up the stretches of one launch. `has_agents` is by rank.
 
-    Where rounds are so quick that replaying all would slow the run, a stretch's waiting is divided
-    as that of the last one to be replayed. A long stretch earns its own replay, so no stall is
-    passed over.
+    Where rounds are so quick that replaying all would slow the run, some stretches are left out.
+    The busiest rank's work, which no network could shorten, is still charged exactly. Only the time
+    beyond it is divided as in the last replay, and a stretch with much more of that is replayed.
     """
 
     def __init__(self, has_agents: Flags) -> None:
         self._has_agents = has_agents
         self.seconds = dict.fromkeys(CAUSES[:-1], 0.0)
         self._own, self._useful = np.zeros((2, len(has_agents)))  # by rank
-        self._division = np.array([0.0, 1.0, 0.0])  # imbalance, environment and transfer
+        self._beyond = np.zeros(3)  # in the last replay, a step: imbalance, environment, transfer
+        self._replay_seconds = 0.0  # that it took
         self._allowance = 0.0  # the seconds that may still be spent on replays
 
     def add(self, stretch: Stretch) -> None:
@@ -54,16 +56,21 @@ class Breakdown:
         own = at[trace.ENDED] - at[trace.BEGAN] - waiting
         packing = at[trace.UNPACKED] - at[trace.PACKING] - waiting
         self._own += own
-        self._useful += lengths - waiting - np.diff(stretch.events).sum(axis=(1, 2))
+        self._useful += (useful := lengths - waiting - np.diff(stretch.events).sum(axis=(1, 2)))
 
         length, work, packed = np.array([lengths, own, packing])[:, self._has_agents].mean(axis=1)
-        rest = (length - work) * self._division
+        rest = np.diff([work, own.max(), useful.max(), useful.max()])
+        steps, beyond = stretch.layout.steps, length - useful.max()
+        usual = self._beyond * steps
         self._allowance += _REPLAY_SHARE * length
-        if len(own) > 1 and self._allowance > 0 and length > work:
+        is_unusual = beyond > 2 * usual.sum() + _WORTH_A_REPLAY * self._replay_seconds
+        if len(own) > 1 and (self._allowance > 0 or is_unusual):
             began = perf_counter()
-            rest = np.diff([work, *ideal_lengths(stretch), length])
-            self._division = rest / (length - work)
-            self._allowance -= perf_counter() - began
+            exact = np.diff([work, *ideal_lengths(stretch), length])
+            self._replay_seconds, self._beyond = perf_counter() - began, (exact - rest) / steps
+            self._allowance, rest = self._allowance - self._replay_seconds, exact
+        elif (weights := np.maximum(usual, 0)).any():
+            rest += usual + (beyond - usual.sum()) * weights / weights.sum()
         causes = "compute", "packing", "imbalance", "environment", "transfer"
         for cause, seconds in zip(causes, (work - packed, packed, *rest), strict=True):
             self.seconds[cause] += float(seconds)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from mpi_dopbc.comm.transport.machine import in_cores
 from mpi_dopbc.results.measures import Summary
+from mpi_dopbc.settings import flag
 from mpi_dopbc.wording import counted, duration, figure
 
 
@@ -61,7 +62,9 @@ def on_replay(summary: Summary) -> str:
     facts = summary["replay"]
     if facts["same_actions"]:
         return f"the same actions as in {facts['folder']}, bit for bit"
+    if facts["changed"] is None:
+        return f"other actions than those of the recording in {facts['folder']}"
     recorded = f"{facts['folder']}, whose cost was {figure(facts['recorded_cost'])}"
     if facts["changed"]:
-        return f"another {', '.join(facts['changed'])} on the network of {recorded}"
-    return f"not bit for bit the actions of {recorded}; other ranks or processors round differently"
+        return f"a change of {', '.join(map(flag, facts['changed']))} from {recorded}"
+    return f"not bit for bit the actions of {recorded}; rounding differs by machine and ranks"

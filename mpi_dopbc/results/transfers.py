@@ -44,20 +44,23 @@ class Transfers:
     """Keeps an even sample of the messages between each two ranks: when each left, and came."""
 
     def __init__(self, pairs: Ints) -> None:
-        self._pairs, self._stride = pairs, 1
+        self._pairs, self._share_kept = pairs, 1.0
+        self._rng = np.random.default_rng(0)  # a stride could fall in with the ranks' own rhythm
         self._samples = np.empty((0, 4))  # the pair, both moments, and the wait for it
 
     def add(self, stretch: Stretch) -> None:
         sent = stretch.arrivals[..., trace.SENT] - stretch.layout.first_step
         is_timed = (sent >= 0) & ~np.isnan(stretch.arrivals[..., trace.CAME])
-        pairs, steps = (places[:: self._stride] for places in np.nonzero(is_timed))
+        timed = np.argwhere(is_timed)
+        pairs, steps = timed[self._rng.random(len(timed)) < self._share_kept].T
         left = stretch.laps[
             self._pairs[pairs, 0], sent[pairs, steps].astype(np.intp), trace.POSTING
         ]
         added = np.c_[pairs, left, stretch.arrivals[pairs, steps, trace.CAME :]]
         self._samples = np.r_[self._samples, added]
         if len(self._samples) > _SAMPLES_A_PAIR * len(self._pairs):
-            self._samples, self._stride = self._samples[::2], 2 * self._stride
+            self._samples = self._samples[self._rng.random(len(self._samples)) < 0.5]
+            self._share_kept /= 2
 
     def medians(self, clocks: Clocks) -> list[dict[str, Any]]:
         """Return a row for each pair of ranks that has a sound sample.

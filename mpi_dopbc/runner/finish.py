@@ -31,6 +31,7 @@ from mpi_dopbc.runner.environment import Environment
 from mpi_dopbc.runner.journal import Journal
 from mpi_dopbc.runner.opening import OpenRun, stopped_summary
 from mpi_dopbc.runner.plan import Plan
+from mpi_dopbc.runner.provenance import digest
 from mpi_dopbc.runner.real_network import real_time_findings, replay_findings
 from mpi_dopbc.runner.setup import Setup
 from mpi_dopbc.settings import Settings
@@ -112,9 +113,9 @@ def write_results(
     warnings = advice.after_the_run(summary, plan.method, evidence)
     figures = environment.monitor.totals | overhead.counters
     if plan.recording:
-        of_the_network.append(
-            replay_findings(plan, int(environment.totals["actions_crc"][0]), summary)
-        )
+        digests = {option: digest(path) for option, path in setup.inputs.items()}
+        crc = int(environment.totals["actions_crc"][0])
+        of_the_network.append(replay_findings(plan, digests, crc, summary["cost"]))
     for findings in (
         *of_the_network,
         setup.instance.check(best.action, history),

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpi_dopbc.comm.recording import DROPPED, Recording
+from mpi_dopbc.comm.recording import DROPPED, Recording, recording_file
 from mpi_dopbc.errors import InputError, NotApplicableError
 from mpi_dopbc.files.writing import plain
 from mpi_dopbc.problems.instance import Findings
 from mpi_dopbc.results.folder import RunFolder
 from mpi_dopbc.runner.job import Job
-from mpi_dopbc.settings import MAPPINGS, OPTIONS, Settings, read_options
+from mpi_dopbc.settings import CODE_OPTIONS, MAPPINGS, OPTIONS, Settings, read_options
 from mpi_dopbc.validators import to_save
 from mpi_dopbc.wording import duration, figure
 
@@ -59,16 +59,19 @@ def check_real_time(context: RunContext, reacts: bool) -> None:
         )
 
 
-def recorded_options(folder: Path, given: Mapping[str, Any]) -> dict[str, Any]:
+def recorded_options(place: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of a recorded run, which a replay takes unless they are `given`.
 
-    Those of its method or its problem are left out if the replay names another.
+    Those of its method or its problem are left out if the replay names another. A `place` that is
+    the recording's own file, and not its folder, stands for the network alone and passes on none.
     """
-    Recording.read(folder)  # whose refusals say best what is wrong with the folder
+    Recording.read(folder := Path(place))  # whose refusals say best what is wrong with the folder
+    if folder.is_file():
+        return {}
     saved = RunFolder(folder).read(RunFolder(folder).settings, _SAVED)
     was, names = saved["settings"], {*_OF_THE_RESULT, "record_actions", "sample_every"}
     for option, dependants in _DEPENDANTS.items():
-        if option in given and Path(str(given[option])).name != Path(was[option]).name:
+        if option in given and _class_name(given[option]) != _class_name(was[option]):
             names -= dependants
     if missing := [name for name in saved["objects"] if name in names and name not in given]:
         raise InputError(
@@ -85,13 +88,17 @@ def with_recorded_options(job: Job) -> Job:
     """Return the job of a single run, with what it inherits if it is a replay."""
     if "replay" not in job.options:
         return job
-    options = job.options | {"replay": str(Path(job.options["replay"]).resolve())}
+    options = job.options | {"replay": str(recording_file(job.options["replay"]).resolve())}
     if "resume" not in options:
-        inherited = recorded_options(Path(job.options["replay"]), options)
+        inherited = recorded_options(job.options["replay"], options)
         for name in MAPPINGS & options.keys() & inherited.keys():
             options[name] = inherited[name] | options[name]
         options = inherited | options
     return dataclasses.replace(job, options=options)
+
+
+def _class_name(spec: object) -> str:
+    return str(spec).rpartition(":")[2]
 
 
 def real_time_findings(recording: Recording, overhead: Overhead) -> Findings:
@@ -120,27 +127,38 @@ def real_time_findings(recording: Recording, overhead: Overhead) -> Findings:
     return Findings({"real_time": facts}, warnings)
 
 
-def replay_findings(plan: Plan, actions_crc: int, summary: Mapping[str, Any]) -> Findings:
-    """Say whether a replay gave the recorded actions, and warn if it should have and did not."""
+def replay_findings(
+    plan: Plan, digests: Mapping[str, str], actions_crc: int, cost: float
+) -> Findings:
+    """Say whether a replay gave the recorded actions, and warn if it should have and did not.
+
+    `digests` are those of its input files, by option.
+    """
     assert plan.recording
-    folder = RunFolder(Path(str(plan.settings.replay)))
-    saved, now = (
-        folder.read(folder.settings, _SAVED),
-        plain(to_save(dataclasses.asdict(plan.settings))),
-    )
-    was = plain(dataclasses.asdict(Settings())) | saved["settings"]
-    for name in saved["inputs"]:  # a file may lie elsewhere on this machine
-        was[name], now[name] = (Path(str(one[name])).name for one in (was, now))
-    changed = [name for name in _OF_THE_RESULT if was[name] != now[name]]
-    cost = folder.read(folder.summary)["cost"] if folder.summary.exists() else None
-    is_exact, warnings = actions_crc == plan.recording.actions_crc, []
-    if not (changed or is_exact) and (
-        cost is None or not np.isclose(summary["cost"], cost, 1e-9, 0)
-    ):
-        warnings.append(
-            f"this replay has the recorded run's options, but its cost is "
-            f"{figure(summary['cost'])} and the recorded one {figure(cost)}; "
-            "check that the code and the data are the same"
+    folder, warnings = RunFolder(Path(str(plan.settings.replay)).parent), []
+    is_exact, changed, recorded_cost = actions_crc == plan.recording.actions_crc, None, None
+    if folder.settings.exists() and folder.summary.exists():  # the recording may have come alone
+        saved, recorded_cost = (
+            folder.read(folder.settings, _SAVED),
+            folder.read(folder.summary)["cost"],
         )
-    facts = {"changed": changed, "same_actions": is_exact, "recorded_cost": cost}
+        was, now = (
+            plain(dataclasses.asdict(Settings()) | settings)
+            | {
+                name: (files[name], _class_name(settings[name]) * (name in CODE_OPTIONS))
+                for name in files
+            }
+            for settings, files in (
+                (saved["settings"], saved["inputs"]),  # a file counts by its contents
+                (to_save(dataclasses.asdict(plan.settings)), digests),
+            )
+        )
+        changed = [name for name in _OF_THE_RESULT if was[name] != now[name]]
+        if not (changed or is_exact or np.isclose(cost, recorded_cost, 1e-9, 0)):
+            warnings.append(
+                f"this replay has the recorded run's options and files, but its cost is "
+                f"{figure(cost)} and the recorded one {figure(recorded_cost)}; check any objects "
+                "from Python, the modules that your code imports, and the versions"
+            )
+    facts = {"changed": changed, "same_actions": is_exact, "recorded_cost": recorded_cost}
     return Findings({"replay": {"folder": str(folder.path)} | facts}, warnings)

@@ -19,6 +19,7 @@ from mpi_dopbc.comm.conditions import FaultInputs
 from mpi_dopbc.comm.faults import make_conditions
 from mpi_dopbc.comm.link_times import LinkTimes
 from mpi_dopbc.comm.links import Links
+from mpi_dopbc.comm.recording import recording_file
 from mpi_dopbc.errors import InputError, RowError
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.files.text import held_warnings
@@ -128,6 +129,7 @@ def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Se
         "topology": topology.path,
         "weights": weights.path,
         "data": settings.data and Path(settings.data),
+        "replay": settings.replay and recording_file(settings.replay),
         "problem": instance.source,
         "algorithm": method.source_file,
     }
@@ -162,7 +164,7 @@ def load_instance(settings: Settings, job: Job, ranks: int) -> Instance:
     agents = instance.topology.size
     if not instance.model.dimension:
         raise InputError(f"{settings.problem} has no values to choose: all its sets are empty")
-    if playing > agents and not job.default_agents:
+    if playing > agents and not (job.default_agents or settings.replay):
         raise InputError(
             f"there are {ranks} ranks but only {agents} agents; "
             f"launch with -n {agents + ranks - playing} or fewer"

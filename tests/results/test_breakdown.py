@@ -159,15 +159,16 @@ def test_the_replay_is_the_same_job_without_latency_whatever_the_clocks_say(seed
     )
 
 
-def test_a_stretch_that_is_not_replayed_is_divided_as_the_last_unless_it_is_long(monkeypatch):
-    ticks = iter(np.arange(100) * 0.5)  # so a replay seems to take half a second
+def test_stalls_are_charged_rightly_though_few_stretches_can_be_replayed(monkeypatch):
+    ticks = iter(np.arange(100) * 0.1)  # so a replay seems to take a tenth of a second
     monkeypatch.setattr(breakdown, "perf_counter", lambda: next(ticks))
-    slow_link, stall = simulate(PAIR, steady(1, 1), latency=0.003, window=400), steady(1, 1)
-    stall[7, 1] = 100
-    found, _ = charged(slow_link, slow_link, slow_link, simulate(PAIR, stall, window=400))
-    assert next(ticks) == 2  # two were replayed
-    assert found.seconds["transfer"] == pytest.approx(3 * 1.2, rel=0.01)
-    assert found.seconds["imbalance"] == pytest.approx(50, rel=0.01)
+    works = [steady(0.1, 0.1) for _ in range(5)]
+    works[2][7, 1] = 0.2  # which the ranks' totals show
+    works[4][7, 1] = works[4][99, 0] = 2  # and which they do not
+    found, _ = charged(*(simulate(PAIR, work, latency=1e-4, window=400) for work in works))
+    assert next(ticks) == pytest.approx(0.4)  # the first and the last were replayed
+    assert found.seconds["transfer"] == pytest.approx(5 * 0.04, rel=0.02)
+    assert found.seconds["imbalance"] == pytest.approx(0.1 + 2, rel=0.01)
 
 
 def measured_clocks(stretch, offsets, drift):

@@ -1,6 +1,9 @@
 """Replays of recordings that are made by hand, and real time in one process."""
 
 import dataclasses
+import json
+import shlex
+import shutil
 import time
 
 import numpy as np
@@ -16,7 +19,7 @@ import network_transcriptions as plain
 from draws import assert_same_run
 from instances import ROWS, Tolls, random_qp, saved
 from network_transcriptions import LOPSIDED, Network
-from support import command, stop
+from support import command, document, stop
 from transcriptions import Game
 
 QUICK = {"record_actions": True, "hindsight": False, "report": False}
@@ -65,10 +68,13 @@ def test_a_replay_inherits_the_options_and_follows_the_transcription(recorded):
     assert result.summary["communication"].items() >= network.counts().items()
     # The recording is not the run's own, and the replay notices.
     assert result.summary["replay"].items() >= {"changed": [], "same_actions": False}.items()
-    assert "has the recorded run's options, but its cost is" in result.summary["warnings"][-1]
+    assert (
+        "has the recorded run's options and files, but its cost is"
+        in result.summary["warnings"][-1]
+    )
 
 
-def test_other_methods_meet_the_same_network_in_a_run_and_in_a_comparison(recorded):
+def test_other_methods_meet_the_same_network_in_a_run_and_in_a_comparison(recorded, caplog):
     own = {"step": "constant", "step_scale": 1}
     result = mpi_dopbc.run(replay=recorded, algorithm="relay", **own, **QUICK)
     assert_allclose(result.actions, plain.relay(GAME, Recorded(recorded)), rtol=0, atol=1e-9)
@@ -76,6 +82,24 @@ def test_other_methods_meet_the_same_network_in_a_run_and_in_a_comparison(record
     study = mpi_dopbc.compare(replay=recorded, algorithm={"R": ("relay", own), "V": ROWS}, **QUICK)
     costs = result.cost, mpi_dopbc.run(replay=recorded, **QUICK).cost
     assert [row["cost"] for row in study.rows] == pytest.approx(costs)
+    assert "inherits the recorded run's --step-scale 1.0 --dual-max 10.0" in caplog.text
+
+
+def test_a_replays_own_command_repeats_it_and_files_count_by_their_contents(recorded, tmp_path):
+    renamed = shutil.copy(tmp_path / "links.txt", tmp_path / "renamed.txt")
+    options = {"graph": renamed, "loss": 0, "step_scale": "auto", "out": tmp_path / "replay"}
+    result = mpi_dopbc.run(replay=recorded, **options, **QUICK)
+    assert result.summary["replay"]["changed"] == ["step_scale", "loss"]
+    words = shlex.split(json.loads((result.folder / "settings.json").read_text())["command"])
+    again = document(*words[words.index("mpi_dopbc") + 1 :], "--no-report", cwd=tmp_path)
+    assert again["cost"] == result.cost
+
+
+def test_a_stopped_replay_follows_a_recording_that_moved(recorded, tmp_path):
+    whole = mpi_dopbc.run(replay=recorded, **QUICK)
+    stop(1, tmp_path / "parts", replay=recorded, window=7, **QUICK)
+    moved = recorded.rename(tmp_path / "moved")
+    assert_same_run(mpi_dopbc.run(resume=tmp_path / "parts", replay=moved), whole)
 
 
 @pytest.mark.parametrize("algorithm", ["dopbc", "relay-epochs", "sinha-vaze", ROWS])

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from mpi_dopbc.comm.recording import recording_file
 from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.errors import InputError, NotApplicableError, RoundsError, RunError
 from mpi_dopbc.files.writing import plain, replacing, write_csv, write_json
@@ -98,13 +99,23 @@ def _with_recorded_options(options: GridOptions) -> GridOptions:
     """Let a comparison on recorded networks inherit the first one's problem, graph and faults."""
     if not any(folders := options.get("replay", ())):
         return options
-    options = options | {"replay": [one and str(Path(one).resolve()) for one in folders]}
+    options = options | {"replay": [one and str(recording_file(one).resolve()) for one in folders]}
     if "resume" in options:
         return options
     given = {name.partition(".")[0]: None for name in options} | {"algorithm": None}
     if len(problems := options.get("problem", ())) == 1:
         given["problem"] = problems[0]
-    inherited = recorded_options(Path(next(filter(None, folders))), given)
+    inherited = recorded_options(first := next(filter(None, folders)), given)
+    others = {name: value for name, value in given.items() if name != "algorithm"}
+    of_method = recorded_options(first, others)
+    left_out = {
+        name: of_method[name] for name in of_method.keys() - inherited.keys() - given.keys()
+    }
+    if left_out:
+        log.warning(
+            "no method here inherits the recorded run's %s; give them too to repeat that run",
+            Settings(**left_out).flags(),
+        )
     return from_saved({"fixed": inherited, "axes": {}}) | options
 
 
