@@ -41,8 +41,14 @@ def commands_for(path, text):
     return [("sh", line) for line in commands]
 
 
+def is_among(blocks, others):
+    """Whether the blocks stand among the others, in the same order."""
+    remaining = iter(others)
+    return all(block in remaining for block in blocks)
+
+
 def released_examples():
-    """Yield each page, unless a page of today or of a later release begins with its examples."""
+    """Yield each page, unless a page of today or of a later release has all its examples."""
     covered = [examples_in(page.read_text()) for page in PAGES]
     for release in RELEASES:
         for path, text in manual_of(release).items():
@@ -50,7 +56,7 @@ def released_examples():
                 yield pytest.param(release, path, commands_for(path, text), id=f"{release}-{path}")
                 continue
             blocks = examples_in(text)
-            if not any(other[: len(blocks)] == blocks for other in covered):
+            if not any(is_among(blocks, other) for other in covered):
                 covered.append(blocks)
                 yield pytest.param(release, path, blocks, id=f"{release}-{path}")
 
