@@ -16,8 +16,6 @@ from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.table import Table, plain_name
 from mpi_dopbc.files.text import quoted
 
-_MOST_SHOWN = 16
-
 
 class Choice(NamedTuple):
     """What the user wrote for one role. Either part may be empty."""
@@ -62,7 +60,7 @@ class Roles:
         for name in [text] if _matching(table, text) else text.split(","):
             if not (matches := _matching(table, name.strip())):
                 message = f"{self.option} {role}: there is no column {quoted(name.strip())}"
-                raise table.error(f"{message}. {_show_columns(table)}")
+                raise table.error(f"{message}. {table.show_columns()}")
             found += matches
         return list(dict.fromkeys(found))
 
@@ -89,7 +87,7 @@ class Roles:
     ) -> InputError:
         """Return the error for an ambiguous table. `words` are values of the option to suggest."""
         advice = " ".join(f"{self.option} {word}" for word in words)
-        return table.error(f"{cause}. {_show_columns(table)}; settle it with {advice}", row, column)
+        return table.doubt(cause, advice, row, column)
 
 
 def named(table: Table, columns: Iterable[int], fits: Callable[[str], object]) -> list[int]:
@@ -112,10 +110,3 @@ def _matching(table: Table, name: str) -> list[int]:
     if not found and re.fullmatch("[0-9]{1,9}", name) and 0 < int(name) <= table.width:
         return [int(name) - 1]
     return found
-
-
-def _show_columns(table: Table) -> str:
-    cells = table.header or table.row(0)
-    shown = [f"{number} {quoted(cell)}" for number, cell in enumerate(cells[:_MOST_SHOWN], 1)]
-    rest = f" and {len(cells) - _MOST_SHOWN} more" if len(cells) > _MOST_SHOWN else ""
-    return f"The columns {'are' if table.header else 'begin'} {', '.join(shown)}{rest}"

@@ -24,6 +24,7 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.text import error_at, log, quoted, read_text
+from mpi_dopbc.wording import first_few
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+|\.)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
 # A number with thousands separators, such as 1,234.5.
@@ -35,6 +36,7 @@ SPREADSHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]"
 GAP = re.compile(rf"-*|\?|n/?a|null|none|#+|{SPREADSHEET_ERROR}", re.I)
 
 SAMPLE_ROWS = 40  # from which a table's layout is judged
+_ROWS_SHOWN, _COLUMNS_SHOWN = 3, 16  # in a refusal
 _CELL_WITH_HASH = rf"{SPREADSHEET_ERROR}|##+[,;\t][-\d#]"
 _COMMENT = re.compile(rf"\s*(?!{_CELL_WITH_HASH})(#|%|//)")
 _DECLARED_DELIMITER = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
@@ -330,6 +332,26 @@ class Table:
             return error_at(self._sheet.path, message, line)
         name = f" ({self.header[column]})" if self.header and self.header[column] else ""
         return error_at(self._sheet.path, message, line, f"{self._sheet.margin + column + 1}{name}")
+
+    def doubt(
+        self, cause: str, option: str, row: int | None = None, column: int | None = None
+    ) -> InputError:
+        """Return the refusal of a table that may be read in several ways.
+
+        It shows the first rows as they were read, and the `option` that would settle the doubt.
+        """
+        rows = (self.row(index) for index in range(min(len(self), _ROWS_SHOWN)))
+        shown = " ".join(f"[{first_few(list(map(quoted, row)), _COLUMNS_SHOWN)}]" for row in rows)
+        message = f"{cause}. {self.show_columns()}. The rows begin {shown}; settle it with {option}"
+        return self.error(message, row, column)
+
+    def show_columns(self) -> str:
+        """Return a sentence with the names and numbers by which an option may choose columns."""
+        if not self.header:
+            return f"The columns have no names, but the numbers 1 to {self.width}"
+        shown = [f"{number} {quoted(cell)}" for number, cell in enumerate(self.header, 1)]
+        rest = f" and {self.width - _COLUMNS_SHOWN} more" if self.width > _COLUMNS_SHOWN else ""
+        return f"The columns are {', '.join(shown[:_COLUMNS_SHOWN])}{rest}"
 
     @cached_property
     def _doubtful_marks(self) -> set[str]:
