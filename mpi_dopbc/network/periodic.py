@@ -6,6 +6,7 @@ Every rank gets a copy of the `PeriodicGraph`, so this module needs no library b
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,34 +17,87 @@ from mpi_dopbc.arrays import Flags, Ints, ranges
 class PeriodicGraph:
     """A pattern of working links that repeats.
 
+    A *span* is a stretch of rounds in which one link works, so a long contact costs no more than a
+    short one. The spans are sorted by link and then by round. Those of one link never touch.
+
     Attributes:
         period: The number of rounds after which the pattern repeats.
-        pairs: A sorted row (round, link) for each round from 1 to `period` and each link that
-            works in it. A link is a row number of `Topology.links`.
+        firsts: The first round of each span, counting from 1.
+        lasts: Its last round, which is at most `period`.
+        links: Its link, as a row number of `Topology.links`.
     """
 
     period: int
-    pairs: Ints
+    firsts: Ints
+    lasts: Ints
+    links: Ints
 
     @classmethod
     def of(cls, period: int, rounds: Ints, links: Ints) -> PeriodicGraph:
         """Return the pattern in which `links[k]` works in `rounds[k]`. Pairs may repeat."""
-        pairs = np.column_stack([rounds, links])[np.lexsort((links, rounds))].astype(np.intp)
-        is_new = np.diff(pairs, axis=0, prepend=-1).any(axis=1)
-        return cls(period, np.asfortranarray(pairs[is_new]))  # `working` searches a column
+        return cls.of_spans(period, rounds, rounds, links)
+
+    @classmethod
+    def of_spans(cls, period: int, firsts: Ints, lasts: Ints, links: Ints) -> PeriodicGraph:
+        """Return the pattern in which `links[k]` works from round `firsts[k]` to `lasts[k]`.
+
+        Both ends are included. Spans may overlap or touch.
+        """
+        firsts, lasts, links = (np.asarray(part, np.intp) for part in (firsts, lasts, links))
+        if not ((firsts >= 1) & (firsts <= lasts) & (lasts <= period)).all():
+            raise ValueError(f"each span must run forwards, within the rounds 1 to {period}")
+        # With both kinds of end sorted, a link rests where its kth end precedes its next start.
+        order = np.lexsort((firsts, links))
+        firsts, lasts, links = firsts[order], lasts[np.lexsort((lasts, links))], links[order]
+        begins = np.ones(len(links), dtype=bool)
+        begins[1:] = (links[1:] != links[:-1]) | (firsts[1:] > lasts[:-1] + 1)
+        return cls(period, firsts[begins], lasts[np.roll(begins, -1)], links[begins])
+
+    @cached_property
+    def link_rounds(self) -> int:
+        """The number of working links, summed over the rounds of a period."""
+        return sum((self.lasts - self.firsts + 1).tolist())
+
+    @property
+    def pairs(self) -> Ints:
+        """A sorted row (round, link) for each round of the period and each link that works."""
+        lengths = self.lasts - self.firsts + 1
+        rounds, links = ranges(self.firsts, lengths), np.repeat(self.links, lengths)
+        return np.column_stack([rounds, links])[np.lexsort((links, rounds))]
 
     def working(self, rounds: Ints, links: Ints) -> Flags:
         """Return whether each link works, with a row for each round. Rounds count from 1."""
-        wanted, columns = np.unique(links, return_inverse=True)
-        flags = np.zeros((len(rounds), len(wanted)), dtype=bool)
-        if not flags.size:
-            return flags[:, columns]
-        in_period = (np.asarray(rounds) - 1) % self.period + 1
-        starts = np.searchsorted(self.pairs[:, 0], in_period)
-        counts = np.searchsorted(self.pairs[:, 0], in_period, side="right") - starts
-        rows = np.repeat(np.arange(len(rounds)), counts)
-        listed = self.pairs[ranges(starts, counts), 1]
-        places = np.searchsorted(wanted, listed) % len(wanted)
-        is_wanted = wanted[places] == listed
-        flags[rows[is_wanted], places[is_wanted]] = True
-        return flags[:, columns]
+        times, rows = np.unique((np.asarray(rounds) - 1) % self.period + 1, return_inverse=True)
+        flags = np.zeros((len(times), len(links)), dtype=bool)
+        if flags.size:
+            starts = self._by_last.count(links, times[0] - 1)
+            counts = self._by_first.count(links, times[-1]) - starts
+            spans, columns = ranges(starts, counts), np.repeat(np.arange(len(links)), counts)
+            tops = np.searchsorted(times, self.firsts[spans])
+            heights = np.searchsorted(times, self.lasts[spans], side="right") - tops
+            flags[ranges(tops, heights), np.repeat(columns, heights)] = True
+        return flags[rows]
+
+    @cached_property
+    def _by_first(self) -> _Index:
+        return _Index(self.links, self.firsts)
+
+    @cached_property
+    def _by_last(self) -> _Index:
+        return _Index(self.links, self.lasts)
+
+
+class _Index:
+    """Sorted pairs (link, round), each packed into one integer so that NumPy can search them.
+
+    A round is packed as its place among the distinct rounds, so that no period is too long.
+    """
+
+    def __init__(self, links: Ints, rounds: Ints) -> None:
+        self._rounds, places = np.unique(rounds, return_inverse=True)
+        self._keys = links * len(self._rounds) + places
+
+    def count(self, links: Ints, last: int) -> Ints:
+        """Return for each link how many of all the pairs come no later than (link, last)."""
+        place = np.searchsorted(self._rounds, last, side="right")
+        return np.searchsorted(self._keys, np.asarray(links, np.intp) * len(self._rounds) + place)
