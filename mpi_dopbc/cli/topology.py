@@ -79,6 +79,8 @@ def _describe(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _lines(facts: dict[str, Any]) -> Iterator[str]:
+    from mpi_dopbc.network.topology import MISREAD
+
     directed, sigma = facts["directed"], facts["sigma"]
     yield facts["name"]
     yield labelled("nodes", facts["nodes"])
@@ -96,7 +98,8 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         )
         kind = " strongly connected" if directed else ""
         yield labelled("components", f"{facts['components']}{kind}, of {sizes} nodes")
-        yield labelled("", "a run needs --largest-component")
+        if not any(note.startswith(MISREAD) for note in facts["notes"]):
+            yield labelled("", "a run needs --largest-component")
     else:
         yield labelled("diameter", facts["diameter"])
     if facts["period"]:

@@ -17,14 +17,21 @@ import numpy as np
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.text import quoted
-from mpi_dopbc.network.draft import LINK_ATTRIBUTES, Draft, Link, Point, from_networkx, is_integer
+from mpi_dopbc.network.draft import (
+    ADDED_UP,
+    LINK_ATTRIBUTES,
+    Draft,
+    Link,
+    Point,
+    from_networkx,
+    is_integer,
+)
 from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.topology import Topology
 
 Values = dict[str, float]  # a link's attributes, by name
 Directions = dict[tuple[int, int], Values]  # by sender and receiver
 
-_ADDED_UP = ("capacity", "bandwidth")  # over parallel links; of other attributes the least counts
 _NOT_OF_ARCS = ("latency", "length", "toll", "distance")
 _NOTES = {
     "loop": "dropped {} self loop(s)",
@@ -96,7 +103,7 @@ def directed_links(draft: Draft) -> list[Link]:
             (link.target, link.source): link.values for link in draft.links if not link.one_way
         }
         values |= {(link.source, link.target): link.values for link in draft.links}
-        pairs = dict.fromkeys(contact[1:] for contact in draft.contacts)
+        pairs = dict.fromkeys(contact.pair for contact in draft.contacts)
         return [Link(*pair, True, values[pair]) for pair in pairs if pair in values]
     if draft.unmarked:
         return [link._replace(one_way=True) for link in draft.links]
@@ -134,12 +141,14 @@ def periodic_from_graphs(graphs: Sequence[nx.Graph], topology: Topology) -> Peri
         edges = graph.to_directed(as_view=True).edges()
         pairs += [(str(start), str(end)) for start, end in edges]
         rounds += [number] * len(edges)
-    return _periodic(len(graphs), np.array(rounds, dtype=np.intp), pairs, topology)
+    firsts = np.array(rounds, dtype=np.intp)
+    return _periodic(len(graphs), firsts, firsts, pairs, topology)
 
 
 def periodic_from_contacts(draft: Draft, round_seconds: float, topology: Topology) -> PeriodicGraph:
     """Return the rounds in which a trace's links work. Round 1 starts at the first contact."""
-    times = np.array([contact[0] for contact in draft.contacts], dtype=float)
+    starts, ends = np.array([(contact.start, contact.end) for contact in draft.contacts]).T
+    times = np.concatenate([starts, ends[np.isfinite(ends)]])
     span = float(np.ptp(times))
     if span >= _MAX_PERIOD * round_seconds:
         raise draft.error(
@@ -148,22 +157,25 @@ def periodic_from_contacts(draft: Draft, round_seconds: float, topology: Topolog
         )
     # A contact at the very start of a round must not be rounded into the one before: 0.3 / 0.1 < 3.
     rounding = min(4 * float(np.spacing(np.abs(times).max())), round_seconds / 100)
-    rounds = 1 + ((times - times.min() + rounding) / round_seconds).astype(np.intp)
-    pairs = [contact[1:] for contact in draft.contacts]
-    return _periodic(int(rounds.max()), rounds, pairs, topology)
+    firsts = 1 + np.floor((starts - times.min() + rounding) / round_seconds)
+    lasts = np.maximum(firsts, np.ceil((ends - times.min() - rounding) / round_seconds))
+    period = int(np.where(np.isfinite(lasts), lasts, firsts).max())
+    firsts, lasts = firsts.astype(np.intp), lasts.clip(max=period).astype(np.intp)
+    return _periodic(period, firsts, lasts, [contact.pair for contact in draft.contacts], topology)
 
 
 def _periodic(
-    period: int, rounds: Ints, pairs: list[tuple[str, str]], topology: Topology
+    period: int, firsts: Ints, lasts: Ints, pairs: list[tuple[str, str]], topology: Topology
 ) -> PeriodicGraph:
-    """Let the link between `pairs[k]` work in `rounds[k]`. Loops and dropped nodes have none."""
+    """Let `pairs[k]` talk in rounds `firsts[k]` to `lasts[k]`, if a link joins the two."""
     ids = dict(topology.graph.nodes(data="id"))
     row_of = {(ids[i], ids[j]): row for row, (i, j) in enumerate(topology.links.tolist())}
     links = np.array([row_of.get(pair, -1) for pair in pairs], dtype=np.intp)
-    rounds, links = rounds[links >= 0], links[links >= 0]
+    firsts, lasts, links = (part[links >= 0] for part in (firsts, lasts, links))
     if not topology.directed:  # the two directions of an edge are rows 2e and 2e + 1
-        rounds, links = np.tile(rounds, 2), np.concatenate([links, links ^ 1])
-    return PeriodicGraph.of(period, rounds, links)
+        firsts, lasts = np.tile(firsts, 2), np.tile(lasts, 2)
+        links = np.concatenate([links, links ^ 1])
+    return PeriodicGraph.of_spans(period, firsts, lasts, links)
 
 
 def _account_for_values(draft: Draft) -> list[str]:
@@ -259,7 +271,7 @@ def _merge(parallel: list[Link]) -> Values | None:
     if len(parallel) <= 1:
         return parallel[0].values if parallel else None
     merged = _least([link.values for link in parallel])
-    for key in merged.keys() & _ADDED_UP:
+    for key in merged.keys() & ADDED_UP:
         merged[key] = sum(link.values.get(key, 0.0) for link in parallel)
     return merged
 

@@ -21,7 +21,7 @@ from mpi_dopbc.arrays import Ints
 from mpi_dopbc.files.text import quoted
 from mpi_dopbc.network.draft import Draft, Link
 from mpi_dopbc.network.periodic import PeriodicGraph
-from mpi_dopbc.network.topology import Topology
+from mpi_dopbc.network.topology import MISREAD, Topology
 from mpi_dopbc.wording import counted, first_few
 
 _SAMPLED_SENDERS = 64
@@ -46,9 +46,11 @@ def why_disconnected(topology: Topology) -> str | None:
     smallest = min(parts, key=len)  # where a stray header or a mistyped name shows
     names = ", ".join(quoted(topology.label(agent)) for agent in smallest[:3])
     fault = "not strongly connected" if topology.directed else "disconnected"
+    doubts = [note for note in topology.notes if note.startswith(MISREAD)]
+    advice = doubts[0] if doubts else "--largest-component keeps the largest"
     message = (
         f"the graph is {fault}: its {len(parts)} components have {shown} nodes; "
-        f"--largest-component keeps the largest. The smallest holds {names}"
+        f"{advice}. The smallest holds {names}"
     )
     if topology.directed and nx.is_connected(topology.graph):
         message += ". Without --directed, agents talk both ways and the graph is connected"
@@ -78,7 +80,7 @@ def keep_largest_component(draft: Draft, message_links: list[Link] | None = None
         draft,
         nodes={node: label for node, label in draft.nodes.items() if node in kept},
         links=[link for link in draft.links if kept.issuperset(link[:2])],
-        contacts=[contact for contact in draft.contacts if kept.issuperset(contact[1:])],
+        contacts=[contact for contact in draft.contacts if kept.issuperset(contact.pair)],
         demands=demands,
         no_through=draft.no_through & kept,
         notes=[*draft.notes, note],

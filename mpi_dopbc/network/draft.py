@@ -10,7 +10,7 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -27,6 +27,7 @@ Point = tuple[float, float]  # longitude and latitude, in degrees
 Key = TypeVar("Key")
 
 LINK_ATTRIBUTES = ("capacity", "weight", "latency", "length", "loss", "bandwidth")
+ADDED_UP = ("capacity", "bandwidth")  # over parallel links; of other attributes the least counts
 
 _RATE_NAMES = ["capacity", "cap", "bandwidth", "bw", "linkspeedraw"]
 _SPELLINGS = {  # by role. Of two spellings of one attribute in a file, the first here wins
@@ -74,6 +75,23 @@ LINK_UNITS: dict[str, dict[str, float]] = {  # the roles of a link's values, eac
     "delivery": _SHARES,
 }
 _QUANTITY = re.compile(r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)\s?([^\d\s]+)")
+_LIKE_TIME = re.compile(
+    r"(utc|local|unix|start|sample)?(date|time|datetime|timestamp|epoch)(utc|local|ms|s|\(.*)?"
+    r"|ts?|start|snapshot|(time)?(step|slot)|round|period|tick|minute|hour|day"
+)
+
+
+class Contact(NamedTuple):
+    """Two nodes can talk from `start` up to `end`, in seconds. `inf` is the end of the trace."""
+
+    start: float
+    source: str
+    target: str
+    end: float
+
+    @property
+    def pair(self) -> tuple[str, str]:
+        return self.source, self.target
 
 
 class Link(NamedTuple):
@@ -92,8 +110,7 @@ class Draft:
     points: dict[str, Point] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
     demands: dict[tuple[str, str], float] = field(default_factory=dict)
-    # Of a contact trace: each contact's time in seconds, and its two nodes. `links` has each pair.
-    contacts: list[tuple[float, str, str]] = field(default_factory=list)
+    contacts: list[Contact] = field(default_factory=list)  # of a trace; `links` has each pair
     no_through: set[str] = field(default_factory=set)
     geographic: bool = False
     ordered: bool = True
@@ -102,7 +119,10 @@ class Draft:
     unreadable: Counter[str] = field(default_factory=Counter)  # values left out, by attribute
     unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes
     unitless_latencies: int = 0
+    unitless_length: str = ""  # the key of lengths that were taken as km
+    unused_time: str = ""  # the key or column of what may be the links' times
     chosen: Mapping[str, Choice] = field(default_factory=dict)  # --topology-columns, by role
+    doubt: Callable[..., InputError] | None = None  # of a table: its `Roles.doubt`
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return error_at(self.source, message, line)
@@ -113,7 +133,7 @@ class Draft:
 
     def may_use(self, key: str) -> bool:
         """Whether an attribute of this name means something here."""
-        return bool(choose_keys([key], self.chosen))
+        return bool(choose_keys([key], self.chosen)) or resembles_time(key)
 
     def add_node(
         self, node: str, attributes: Mapping[Any, Any] | None = None, line: int | None = None
@@ -154,7 +174,13 @@ class Draft:
                 link.values[name] = number
                 if name == "latency" and not attribute.scale:
                     self.unitless_latencies += is_number(str(value))
-        self.unused_keys.update(filter(resembles_link_attribute, map(str, given.keys() - used)))
+                elif name == "length" and not (attribute.scale or has_unit(value)):
+                    self.unitless_length = str(key)
+        for key in map(str, given.keys() - used):
+            if resembles_link_attribute(key):
+                self.unused_keys.add(key)
+            elif resembles_time(key):
+                self.unused_time = max(self.unused_time, key)
         self.links.append(link)
         return link
 
@@ -176,7 +202,7 @@ class Draft:
                 if link.values.get("loss") != 1
             ]
             live = {frozenset(link[:2]) for link in self.links}
-            self.contacts = [c for c in self.contacts if frozenset(c[1:]) in live]
+            self.contacts = [c for c in self.contacts if frozenset(c.pair) in live]
 
     def add_demand(self, source: str, target: str, value: object, line: int | None = None) -> None:
         self._check_ends("demand", source, target, line)
@@ -299,6 +325,11 @@ def resembles_link_attribute(key: str) -> bool:
     """Whether a user might expect `key` to be read, as with `length_ft` or `value`."""
     spellings = (spelling for role in LINK_UNITS for spelling in _SPELLINGS[role])
     return plain_name(key).startswith(("value", *spellings))
+
+
+@functools.lru_cache(maxsize=1024)
+def resembles_time(key: str) -> bool:
+    return _LIKE_TIME.fullmatch(plain_name(key)) is not None
 
 
 def choose_keys(

@@ -23,6 +23,7 @@ from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats import node_link
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
+from mpi_dopbc.network.outcome import check_outcome
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.settings import Settings
 
@@ -45,6 +46,7 @@ def load_for(
         directed=settings.directed,
         round_seconds=settings.round_seconds,
         largest_component=settings.largest_component,
+        uses_latencies="links" in (settings.latency, settings.delay),
         **more,
     )
 
@@ -61,15 +63,21 @@ def load_topology(
     round_seconds: float | None = None,
     largest_component: bool = False,
     allow_disconnected: bool = False,
+    uses_latencies: bool = False,
 ) -> Topology:
     """Return the topology of a generator, `zoo:NAME`, `sndlib:NAME`, a file or a NetworkX graph.
 
     `agents` is the size that the result must have. Without it a generator takes `default_agents`.
     The graph changes from round to round if `spec` is a list of graphs or a generator of one, or a
-    contact trace that `round_seconds` cuts into rounds.
+    contact trace that `round_seconds` cuts into rounds. With `uses_latencies`, lengths whose unit
+    is in doubt are refused.
     """
     size = default_agents if agents is None else agents
     draft, graphs = _read(spec, size, seed, file_format, columns or {})
+    has_rounds = round_seconds is not None and not graphs
+    check_outcome(
+        draft, has_rounds=has_rounds, uses_latencies=uses_latencies, is_cut=largest_component
+    )
     is_made = bool(graphs) or (isinstance(spec, str) and is_generator(spec))
     if not directed and is_made and any(link.one_way for link in draft.links):
         draft.notes.append("the links have directions, which messages follow only with --directed")
@@ -94,9 +102,7 @@ def load_topology(
         topology = replace(topology, periodic=periodic)
 
     if not allow_disconnected and (message := why_disconnected(topology)):
-        may_be_trace = round_seconds is not None and draft.unmarked and not draft.contacts
-        hint = ". If the file is a contact trace, give --topology-columns time=COLUMN"
-        raise draft.error(message + hint * may_be_trace)
+        raise draft.error(message)
     if agents is not None and agents != topology.size:
         raise draft.error(
             f"the graph has {topology.size} nodes, but --agents or the data ask for {agents}"

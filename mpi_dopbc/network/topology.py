@@ -16,6 +16,8 @@ from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.network.periodic import PeriodicGraph
 
+MISREAD = "this may be a misreading: "  # begins the notes that `outcome` adds
+
 
 @dataclass(frozen=True)
 class Topology:

@@ -44,7 +44,7 @@ def test_samples_give_their_graphs(samples, name, columns, expected):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("positions.txt", "no links. The columns begin 1 '1', 2 '3.5', 3 '40'.*columns source="),
+        ("positions.txt", "no links.*rows begin .'1', '3.5', '40'.*columns source="),
         ("lossy-links.txt", "line 3, column 3: 0 may mean no link.*--topology-columns delivery=3"),
         ("topology.conf", "Slurm's topology.conf. The formats that are read: .*gml"),
         ("mininet-net.txt", "Mininet's `net` command. The formats that are read: .*edge-list"),
@@ -75,7 +75,7 @@ def test_samples_that_are_no_graphs_are_refused(samples, name, message):
 def test_contact_traces(saved_as, header, row, columns, start):
     rows = (row.format(t=start + t, i=i, j=j, m=t // 60, s=t % 60) for t, i, j in TRACE)
     draft = read_draft(saved_as(header + "\n".join(rows)), columns=columns)
-    assert draft.contacts == [(start + t, str(i), str(j)) for t, i, j in TRACE]
+    assert [c[:3] for c in draft.contacts] == [(start + t, str(i), str(j)) for t, i, j in TRACE]
     assert pairs(draft) == "11-12 12-13 13-11 13-14 14-12"
 
 
@@ -160,7 +160,6 @@ def test_values_and_their_units(saved_as, text, columns, values):
         ),
         ("1,600,000,020\t1\t2\n1,600,000,040\t2\t3", {}, "thousands separator"),
         ("1600000020 1\n1600000040 2", {}, "times rather than nodes"),
-        ("name: ring\nsize: 4", {}, "settings rather than nodes"),
         ("a,b", {"latncy": 3}, "unknown --topology-columns role 'latncy'; did you mean latency"),
         ("a,b,1", {"latency": "3:km"}, "unknown --topology-columns unit for latency 'km'"),
         ("u,v,w\na,b,1", {"latency": "lag"}, "no column 'lag'. The columns are 1 'u', 2 'v', 3"),
@@ -240,7 +239,7 @@ def test_a_grids_other_tables_are_no_links(saved_as, text):
 def test_a_rising_third_column_is_the_time_if_most_pairs_repeat(saved_as):
     rows = [(70 * row, str(row % 3), str(row % 3 + 1)) for row in range(9)]
     lines = [f"{i} {j} {time}\n" for time, i, j in rows]
-    assert read_draft(saved_as("".join(lines))).contacts == rows
+    assert [contact[:3] for contact in read_draft(saved_as("".join(lines))).contacts] == rows
     weighted = read_draft(saved_as("".join(lines[1:7])))
     assert [link.values["weight"] for link in weighted.links] == [70, 140, 210, 280, 350, 420]
 

@@ -1,19 +1,16 @@
-"""Find an edge list's header, and the columns that hold the links' ends and a contact's time."""
+"""Find an edge list's header, and the columns that hold the links' ends.
+
+The user's option or the header names the ends. Failing that they are the first two columns, or the
+second and third of the layout `t i j`. Beyond that, the cells can only cast doubt.
+"""
 
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
-from mpi_dopbc.files.clock import (
-    Clock,
-    clock_columns,
-    is_timestamp,
-    read_clock,
-    seconds_per_epoch_unit,
-)
+from mpi_dopbc.files.clock import is_timestamp, seconds_per_epoch_unit
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import (
     GROUPED,
@@ -49,15 +46,14 @@ _FILLER = re.compile(r"node|vertex|router|site|city|bus|zone|name|id|[-.:]")
 
 NAME_THE_ENDS = ("source=COLUMN", "target=COLUMN")
 
+TIME = re.compile(  # as `roles.words` spells it
+    r"((utc|local|unix|contact|start) ?)?(date|time|date ?time|time ?stamp|epoch)"
+    r"( ?(utc|local|ms|s|sec|seconds|min|minutes|h|hours|d|days))?"
+    r"|ts|snapshots?|seconds?|zeit|datum|time of day|when"
+)
 _LINK_ID = re.compile(r"edge|link|line|arc|branch|row|index|(e?id|no|nr|num|number|)$")
-_TIME = re.compile(r"t|.*time.*|date|step|round")
 _PLACE = {"x", "y", "longitude", "latitude"}
 _FEWEST_ROWS = 5  # in fewer, two columns may share their numbers by chance
-
-
-class EdgeColumns(NamedTuple):
-    ends: tuple[int, int]
-    clock: Clock | None  # of a contact trace
 
 
 def split_header(sheet: Sheet, roles: Roles) -> tuple[Row | None, list[Row]]:
@@ -79,15 +75,13 @@ def split_header(sheet: Sheet, roles: Roles) -> tuple[Row | None, list[Row]]:
     return None, sheet.rows
 
 
-def find_edge_columns(table: Table, roles: Roles) -> EdgeColumns:
-    """Return the columns that the user's option names, else the header, else the table's shape."""
-    free = roles.unclaimed(table)
-    ends = given_ends(table, roles)
-    if not ends and "time" not in roles.chosen and begins_with_times(table):
-        ends = 1, 2
-    ends = ends or _ends_by_shape(table, free, roles)
-    others = [column for column in free if column not in ends]
-    return EdgeColumns(ends, _contact_clock(table, ends, others, roles))
+def find_ends(table: Table, roles: Roles) -> tuple[int, int]:
+    """Return the columns that the user's option names, else the header, else the layout."""
+    if ends := given_ends(table, roles):
+        return ends
+    if not roles.columns(table, "time") and begins_with_times(table):
+        return 1, 2
+    return _first_two(table, roles.unclaimed(table), roles)
 
 
 def given_ends(table: Table, roles: Roles) -> tuple[int, int] | None:
@@ -96,7 +90,14 @@ def given_ends(table: Table, roles: Roles) -> tuple[int, int] | None:
     names = [name * (column in free) for column, name in enumerate(table.header or [])]
     source, target = roles.column(table, "source"), roles.column(table, "target")
     if source is None and target is None:
-        return named_ends(names)
+        ends = named_ends(names)
+        if ends and [plain_name(names[column]) for column in ends] == ["start", "end"]:
+            others = [name * (column not in ends) for column, name in enumerate(names)]
+            if rival := named_ends(others, surely=True):
+                return rival
+            if rival := named_ends(others):
+                raise roles.doubt(table, "start and end may be nodes or times", *_as_ends(*rival))
+        return ends
     if source is None or target is None or source == target:
         raise roles.doubt(table, "the two ends need a column each", *NAME_THE_ENDS)
     return source, target
@@ -128,9 +129,10 @@ def begins_with_times(table: Table) -> bool:
     times, first, second = (table.cells(column) for column in range(3))
     if any(map(is_fraction, {*first, *second})) or _shared(times, first) > 0.1:
         return False
-    if _are_absolute_times(times):
-        return not _are_absolute_times(first)  # or both are nodes with long numbers
-    if len(table) < _FEWEST_ROWS or not (_ascend(times) and _repeated(first, second)):
+    if are_absolute_times(times):
+        return not are_absolute_times(first)  # or both are nodes with long numbers
+    repeats = 0.5 if is_counting(times) else 0  # row numbers ascend too
+    if len(table) < _FEWEST_ROWS or not (ascend(times) and repeated(table, (1, 2)) > repeats):
         return False
     # Few nodes need be in both columns if contacts last from one time to the next, as real ones do.
     steps = {time: step for step, time in enumerate(dict.fromkeys(times))}
@@ -160,11 +162,11 @@ def _is_likely_header(first: Row, rest: list[Row]) -> bool:
     )
 
 
-def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, int]:
+def _first_two(table: Table, free: list[int], roles: Roles) -> tuple[int, int]:
     """Return the first two columns that have no other role, unless they are in doubt."""
     names = table.header or []
-    if len(free) > 2 and names and not names[free[0]]:
-        free = free[1:]  # it numbers the rows
+    while len(free) > 2 and names and (not names[free[0]] or TIME.fullmatch(words(names[free[0]]))):
+        free = free[1:]  # it numbers the rows, or times them
     if len(free) < 2:
         raise table.error("a link needs two ends")
     first, second, *rest = free
@@ -177,10 +179,8 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
             cause = "name the links' two ends source and target"
         elif fractions and fractions.isdisjoint(partner):
             cause = "this column holds measurements rather than nodes, so the rows are no links"
-        elif _are_absolute_times(cells) and not _are_absolute_times(partner):
+        elif are_absolute_times(cells) and not are_absolute_times(partner):
             cause = "this column holds times rather than nodes"
-        elif any(re.search(r"^\w+=\w|:$", cell) for cell in cells[:_FEWEST_ROWS]):
-            cause = "this column holds settings rather than nodes, so the rows are no links"
         elif rest and names and all(_names_place(names[c]) for c in (second, rest[0])):
             cause = "the rows are the places of nodes, and no links"
         elif is_keyed and len(set(cells) - set(partner)) == len(cells):
@@ -189,10 +189,14 @@ def _ends_by_shape(table: Table, free: list[int], roles: Roles) -> tuple[int, in
             continue
         raise roles.doubt(table, cause, *NAME_THE_ENDS, column=column)
     if rest and _may_hold_ends(table, first, second, rest[0]):
-        advice = "quote any name that has a space; a contact trace also needs time=COLUMN"
+        advice = f"quote any name that has a space; a contact trace also needs time={first + 1}"
         cause = f"this column names nodes too ({advice})"
-        raise roles.doubt(table, cause, *NAME_THE_ENDS, column=rest[0])
+        raise roles.doubt(table, cause, *_as_ends(second, rest[0]), column=rest[0])
     return first, second
+
+
+def _as_ends(source: int, target: int) -> tuple[str, str]:
+    return f"source={source + 1}", f"target={target + 1}"
 
 
 def _may_hold_ends(table: Table, *columns: int) -> bool:
@@ -201,41 +205,14 @@ def _may_hold_ends(table: Table, *columns: int) -> bool:
     if names and is_link_attribute(names[columns[2]]):
         return False
     first, second, third = (table.cells(column) for column in columns)
-    is_id = names and _LINK_ID.match(words(names[columns[0]])) and len(set(first)) == len(first)
-    is_time = names and _TIME.fullmatch(words(names[columns[0]]))
-    if is_id or is_time or not table.is_numeric(columns[2]):
+    name = words(names[columns[0]]) if names else "?"
+    is_id = _LINK_ID.match(name) and len(set(first)) == len(first)
+    if is_id or re.fullmatch("t|.*time.*|step|round", name) or not table.is_numeric(columns[2]):
         return 4 * len(set(third) & {*first, *second}) >= len(set(third))
     rival, own = _likeness_to_links(second, third), _likeness_to_links(first, second)
-    return len(table) >= _FEWEST_ROWS and _ascend(first) and rival > max(0.6, own + 0.25)
-
-
-def _contact_clock(
-    table: Table, ends: tuple[int, int], others: list[int], roles: Roles
-) -> Clock | None:
-    """Return the clock of a contact trace. A `time` may also be how long a link takes."""
-    if "time" in roles.chosen and roles.chosen["time"].column:
-        return read_clock(table, {}, roles)
-    parts = {c: p for c, p in clock_columns(table, others).items() if p in ("time", "timestamp")}
-
-    def repeats() -> float:  # few tables need this pass over all their rows
-        return _repeated(table.cells(ends[0]), table.cells(ends[1]))
-
-    if not table.header and others:
-        cells = table.cells(others[0])
-        is_time = others[0] < min(ends) and begins_with_times(table)
-        if is_time or (_ascend(cells) and (repeats() > 0.5 or _are_absolute_times(cells))):
-            parts.setdefault(others[0], "time")
-    if not parts or (min(parts) > min(ends) and not all(_is_all_times(table, c) for c in parts)):
-        return None
-    if min(parts) > min(ends) and table.header:
-        has_values = any(is_link_attribute(table.header[column]) for column in others)
-        if has_values or not (repeats() or _are_absolute_times(table.cells(min(parts)))):
-            return None
-    return read_clock(table, parts, roles)
-
-
-def _is_all_times(table: Table, column: int) -> bool:
-    return all(is_number(cell) or is_timestamp(cell) for cell in set(table.cells(column)))
+    is_apart = is_counting(first) or not _shared(first, second)  # as row numbers and times are
+    least = max(0.25, own) if is_apart else max(0.6, own + 0.25)
+    return len(table) >= _FEWEST_ROWS and ascend(first) and rival > least
 
 
 def _names_place(name: str) -> bool:
@@ -253,19 +230,19 @@ def _likeness_to_links(sources: list[str], targets: list[str]) -> float:
     return _shared(sources, targets) if 100 * loops <= len(sources) else 0.0
 
 
-def _repeated(sources: list[str], targets: list[str]) -> float:
+def repeated(table: Table, ends: tuple[int, int]) -> float:
     """Return the share of the rows that repeat an earlier row's pair."""
-    return 1 - len(set(zip(sources, targets, strict=True))) / len(sources)
+    return 1 - len(set(zip(*map(table.cells, ends), strict=True))) / len(table)
 
 
-def _ascend(cells: list[str]) -> bool:
+def ascend(cells: list[str]) -> bool:
     if not all(map(is_number, cells)):
         return False
     values = [read_number(cell) for cell in cells]
     return values == sorted(values) and values[0] < values[-1]
 
 
-def _are_absolute_times(cells: list[str]) -> bool:
+def are_absolute_times(cells: list[str]) -> bool:
     """Whether most cells are dates or times since 1970. Round numbers of that size are bit rates.
 
     The other cells, and thousands separators, are faults that reading the clock will report.

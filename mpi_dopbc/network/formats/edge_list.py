@@ -1,11 +1,12 @@
 """Read an edge list, in which each row is a link: its two ends, and values such as its capacity.
 
-In a contact trace each row also has a time at which its link works.
+In a contact trace each row also has a time at which its link works, which `contacts` reads.
 """
 
 from __future__ import annotations
 
 import re
+from functools import partial
 from pathlib import Path
 
 from mpi_dopbc.errors import InputError
@@ -28,13 +29,12 @@ from mpi_dopbc.network.draft import (
     LINK_UNITS,
     Attribute,
     Draft,
-    Link,
     choose_keys,
     has_unit,
     is_integer,
     to_number,
 )
-from mpi_dopbc.network.formats import edge_columns
+from mpi_dopbc.network.formats import contacts, edge_columns
 from mpi_dopbc.network.formats.matrices import ENTRIES
 from mpi_dopbc.network.topology import loose_spelling
 
@@ -51,6 +51,9 @@ _NOT_A_NODE = re.compile(
     r"|<?[-=]+>?|.*[,;]|[(\[][^)\]]*",  # the remains of `a -> b`, `a b;` or `(a, b)`
     re.I,
 )
+
+_ONE_COLUMNS = {"time": "1", "ignore": "2", "source": "3", "target": "4", "state": "5"}
+_ONE_EVENTS = {role: Choice(column, "") for role, column in _ONE_COLUMNS.items()}
 
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 _ONE_WAY = {  # by a column's name and its cells
@@ -70,16 +73,29 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     draft = Draft(sheet.path, chosen=roles.chosen)
     header, rows = edge_columns.split_header(sheet, roles)
     declared_nodes, rows = (0, rows) if header is sheet.rows[0] else _split_counts(rows, draft)
+    if not header and rows[0].width < rows[-1].width and is_number(rows[0].cells[0]):
+        line = next(row.line for row in rows if row.width >= rows[-1].width)
+        cause = f"{rows[0].width} cell(s), where line {line} has {rows[-1].width}"
+        advice = f"if the links begin on line {line}, begin the lines above it with #"
+        raise draft.error(f"{cause}; {advice}", rows[0].line)
+    is_one = not header and all(row.width >= 5 and row.cells[1] == "CONN" for row in rows)
+    if is_one:  # the events of the ONE simulator: `TIME CONN I J up`
+        roles.chosen = _ONE_EVENTS | roles.chosen
     table = Table(sheet, header, rows)
     _account_for_titles(sheet, header, draft)
     if _has_dictionaries(text):  # the option then names their keys, and no columns
         roles = Roles(roles.option, {}, {})
-    ends, clock = edge_columns.find_edge_columns(table, roles)
+    draft.doubt = partial(roles.doubt, table)
+    ends = edge_columns.find_ends(table, roles)
     sources, targets = _read_ends(table, ends, text)
     kind = _declared_kind(text)
     if kind == "bip" and all(map(is_integer, sources + targets)):
         targets = _number_second_set(sources, targets, draft)
-    others = [c for c in roles.unclaimed(table) if c not in (*ends, clock and clock.column)]
+    others = [column for column in roles.unclaimed(table) if column not in ends]
+    if timing := contacts.find_timing(table, ends, others, roles):
+        others = [column for column in others if all(column not in c for c in timing.values())]
+    elif (column := contacts.possible_time(table, others, roles)) is not None:
+        draft.unused_time = table.name(column)
     marks = _read_flags(table, others, _ONE_WAY)
     one_way = marks or [kind in ("directed", "asym")] * len(table)
     draft.unmarked = not (marks or kind)
@@ -97,11 +113,9 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
         line = rows[index].line
         if in_service[index]:
             draft.add_link(source, target, attributes[index], one_way=one_way[index], line=line)
-    if clock:
-        _make_contacts(draft, clock.instants()[in_service].tolist())
-        unit = "" if clock.unit else ", in seconds"
-        times = f"at the times in column {table.name(clock.column)}{unit}"
-        draft.notes.append(f"took the rows for {len(draft.contacts)} contacts, {times}")
+    if timing:
+        kept = [row for row, is_kept in enumerate(in_service) if is_kept]
+        contacts.add_contacts(draft, table, timing, roles, kept)
     draft.ordered = all(map(is_integer, draft.nodes))
     _add_isolated_nodes(draft, declared_nodes)
     _account_for_header(sheet, header, ends, draft)
@@ -203,7 +217,9 @@ def _third_column(table: Table, roles: Roles, draft: Draft) -> dict[str, int]:
     """A third column without a name is the weight, unless its zeros may stand for no link."""
     sources, targets, cells = (table.cells(column) for column in range(3))
     if any(map(has_unit, cells)):
-        raise roles.doubt(table, "column 3 has units but no name", "latency=3", column=2)
+        fits = (r for r in LINK_UNITS if any(to_number(c, Attribute(r)) >= 0 for c in cells[:1]))
+        option = f"{next(fits, 'latency')}=3"
+        raise roles.doubt(table, "column 3 has units but no name", option, column=2)
     values = table.numbers([2])[:, 0]
     zeros = [row for row, value in enumerate(values) if not value and sources[row] != targets[row]]
     size = len({*sources, *targets})
@@ -253,17 +269,6 @@ def _read_flags(table: Table, others: list[int], names: dict[str, dict[str, bool
                 others.remove(column)
                 return [meanings[cell] for cell in cells]
     return []
-
-
-def _make_contacts(draft: Draft, times: list[float]) -> None:
-    """Make each link a contact at its time, and keep one link for each pair: the first."""
-    pairs: dict[object, Link] = {}
-    for time, link in zip(times, draft.links, strict=True):
-        pairs.setdefault(link[:2] if link.one_way else frozenset(link[:2]), link)
-        if link.source != link.target:
-            draft.contacts.append((time, link.source, link.target))
-    draft.contacts.sort(key=lambda contact: contact[0])
-    draft.links = list(pairs.values())
 
 
 def _has_dictionaries(text: str) -> bool:

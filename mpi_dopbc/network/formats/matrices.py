@@ -16,7 +16,7 @@ from mpi_dopbc.arrays import Floats
 from mpi_dopbc.files.roles import Choice, Roles
 from mpi_dopbc.files.table import Row, Sheet, Table, is_counting, is_number, read_number, split_rows
 from mpi_dopbc.files.text import error_at, quoted
-from mpi_dopbc.network.draft import LINK_UNITS, Draft, is_integer, to_number
+from mpi_dopbc.network.draft import LINK_UNITS, Draft, has_unit, is_integer, to_number
 from mpi_dopbc.network.topology import loose_spelling
 
 ENTRIES = "entries"  # stands for a matrix's entries where the option wants a column
@@ -64,7 +64,11 @@ def is_adjacency_matrix(sheet: Sheet) -> bool:
     numbers = [read_number(cell) for row in body for cell in row if is_number(cell)]
     if 2 * len(numbers) <= sum(map(len, body)) or not any(map(is_number, body[-1][:1])):
         return False
+    if any(map(has_unit, body[-1])):
+        return False
     width, is_binary = len(body[-1]), set(numbers) <= {0, 1}
+    if width > _WIDEST_BARE_EDGE_LIST and not beside and _may_be_links(body):
+        raise error_at(sheet.path, _AMBIGUOUS)
     if width > _WIDEST_BARE_EDGE_LIST or (width > 2 and is_binary):
         return True
     if len(numbers) != len(body) * width or len(body) not in (width - 1, width):
@@ -201,6 +205,17 @@ def _add_entries(
     for i, j, value in entries:
         if i != j or not draft.chosen:
             draft.add_link(nodes[i], nodes[j], {key: value} if i != j else None, one_way=one_way)
+
+
+def _may_be_links(body: list[list[str]]) -> bool:
+    """Whether a square begins with two columns of distinct pairs, and has no matrix's pattern."""
+    if any(len(row) != len(body) or not all(map(is_number, row)) for row in body):
+        return False
+    square = np.vectorize(read_number)(body)
+    pairs = {(i, j) for i, j in square[:, :2].tolist() if i != j and i % 1 == j % 1 == 0}
+    is_shared = len({node for pair in pairs for node in pair}) <= len(body) + 1
+    has_pattern = _is_symmetric(square) or len(set(square.diagonal())) == 1
+    return len(pairs) == len(body) and is_shared and not has_pattern
 
 
 def _is_measured(draft: Draft) -> bool:

@@ -28,7 +28,8 @@ from mpi_dopbc.network.formats import (
 )
 
 _HEAD_CHARACTERS = 2**16
-_ROLES = {"source": (), "target": (), "time": TIME_UNITS, **LINK_UNITS, "ignore": ()}
+_TIMING = {**dict.fromkeys(["time", "end", "duration"], TIME_UNITS), "state": ()}
+_ROLES = {"source": (), "target": (), **_TIMING, **LINK_UNITS, "ignore": ()}
 _UNSUPPORTED = {
     "a web page; download the raw file": r"\s*<(!doctype html|html)",
     "a Rocketfuel router map; use its weights.intra or latencies.intra": r"\s*-?\d+ @\S+ .*->",
@@ -141,5 +142,5 @@ def _check_roles_were_used(draft: Draft, roles: Roles, is_table: bool) -> None:
                 cause = f"no link has a number under {column or role!r}"
                 need = ", with a unit" if role in ("rtt", "bandwidth") else ""
                 raise draft.error(f"{roles.option} {role}: {cause}{need}")
-        elif not is_table or (role == "time" and not draft.contacts):
+        elif not is_table or (role in _TIMING and not draft.contacts):
             raise draft.error(f"{roles.option} {role} needs a column of a table of links")
