@@ -115,11 +115,14 @@ class Draft:
     geographic: bool = False
     ordered: bool = True
     unmarked: bool = False  # whether it is a table that does not say if its links have directions
+    unnamed_ends: bool = False  # whether it is a table whose ends were taken by their place
+    may_be_indexed: bool = False  # whether its sources may then be row numbers or times
     notes: list[str] = field(default_factory=list)
     unreadable: Counter[str] = field(default_factory=Counter)  # values left out, by attribute
     unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes
     unitless_latencies: int = 0
     unitless_length: str = ""  # the key of lengths that were taken as km
+    unitless_time: str = ""  # the column of a trace's times, if they were taken as seconds
     unused_time: str = ""  # the key or column of what may be the links' times
     chosen: Mapping[str, Choice] = field(default_factory=dict)  # --topology-columns, by role
     doubt: Callable[..., InputError] | None = None  # of a table: its `Roles.doubt`

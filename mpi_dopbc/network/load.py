@@ -23,7 +23,7 @@ from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats import node_link
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
-from mpi_dopbc.network.outcome import check_outcome
+from mpi_dopbc.network.outcome import Use, check_outcome
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.settings import Settings
 
@@ -36,6 +36,7 @@ def load_for(
     settings: Settings, spec: Any, agents: int | None, default_agents: int, **more: bool
 ) -> Topology:
     """Call `load_topology` with the options of a run or of the `topology` command."""
+    latency = settings.delay if settings.latency is None else settings.latency
     return load_topology(
         spec,
         agents=agents,
@@ -46,7 +47,8 @@ def load_for(
         directed=settings.directed,
         round_seconds=settings.round_seconds,
         largest_component=settings.largest_component,
-        uses_latencies="links" in (settings.latency, settings.delay),
+        uses_latencies=latency == "links",
+        uses_clock=settings.delay == "links" or settings.real_time,
         **more,
     )
 
@@ -64,20 +66,18 @@ def load_topology(
     largest_component: bool = False,
     allow_disconnected: bool = False,
     uses_latencies: bool = False,
+    uses_clock: bool = False,
 ) -> Topology:
     """Return the topology of a generator, `zoo:NAME`, `sndlib:NAME`, a file or a NetworkX graph.
 
     `agents` is the size that the result must have. Without it a generator takes `default_agents`.
     The graph changes from round to round if `spec` is a list of graphs or a generator of one, or a
-    contact trace that `round_seconds` cuts into rounds. With `uses_latencies`, lengths whose unit
-    is in doubt are refused.
+    contact trace that `round_seconds` cuts into rounds. The last two flags are those of
+    `outcome.Use`.
     """
     size = default_agents if agents is None else agents
     draft, graphs = _read(spec, size, seed, file_format, columns or {})
-    has_rounds = round_seconds is not None and not graphs
-    check_outcome(
-        draft, has_rounds=has_rounds, uses_latencies=uses_latencies, is_cut=largest_component
-    )
+    check_outcome(draft, Use(round_seconds, largest_component, uses_latencies, uses_clock))
     is_made = bool(graphs) or (isinstance(spec, str) and is_generator(spec))
     if not directed and is_made and any(link.one_way for link in draft.links):
         draft.notes.append("the links have directions, which messages follow only with --directed")

@@ -6,16 +6,20 @@ it gets a warning, since a network may really be so.
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import networkx as nx
 
 from mpi_dopbc.files.text import log, quoted
 from mpi_dopbc.network.draft import ADDED_UP, Draft, is_integer
+from mpi_dopbc.network.formats.edge_columns import NAME_THE_ENDS
 from mpi_dopbc.network.topology import MISREAD
 
 _EARTH_CIRCUMFERENCE_KM = 40_075
+_SPREADSHEET_DAYS = 30_000, 60_000  # the years 1982 to 2064
 _KEYWORD = re.compile(
     r"u?(int|float)\d*|integer|double|real|number|numeric|str|string|text|char|bool|boolean|object"
     r"|new|edit|set|add|conn|edge|link|arc|line|branch|node|vertex|bus|source|target|src|dst|from|to",
@@ -25,15 +29,26 @@ _SETTING = re.compile(r"[\w.]+=\S+|\w+:")
 _SEPARATOR = re.compile(r"[\s,;|]+")
 
 
-def check_outcome(draft: Draft, *, has_rounds: bool, uses_latencies: bool, is_cut: bool) -> None:
-    """Refuse or warn of a probable misread.
+class Use(NamedTuple):
+    """What a run does with its graph, which decides whether a doubt matters."""
 
-    The flags say whether the run gives --round-seconds, takes latencies from the links, and keeps
-    only the largest component.
-    """
-    _check_nodes(draft, is_cut)
-    _check_lengths(draft, uses_latencies)
-    _check_times(draft, has_rounds)
+    round_seconds: float | None = None
+    largest_component: bool = False
+    latencies: bool = False  # whether it takes the links' own
+    clock: bool = False  # whether delays or real time need `round_seconds`, even on a fixed graph
+
+
+def check_outcome(draft: Draft, use: Use) -> None:
+    """Refuse a probable misread, or warn of it."""
+    cuts_trace = use.round_seconds is not None and not use.clock
+    _check_nodes(draft, use.largest_component)
+    if draft.may_be_indexed and not draft.contacts:
+        _check_sources(draft, cuts_trace, use.largest_component)
+    _check_lengths(draft, use.latencies)
+    if draft.unused_time:
+        _check_times(draft, use.round_seconds is not None, cuts_trace)
+    if use.round_seconds and draft.contacts:
+        _check_span(draft, use.round_seconds)
 
 
 def _check_nodes(draft: Draft, is_cut: bool) -> None:
@@ -53,12 +68,14 @@ def _check_nodes(draft: Draft, is_cut: bool) -> None:
     hubs = {node for node in keywords if len(graph) > 3 and share({node}) == 1}
     strays = {node for part in parts if part <= keywords and len(parts) > 1 for node in part}
     if share(settings) > 0.5:
-        suspects, cause, is_sure = settings, "is a setting rather than a name", True
+        suspects, is_sure = settings, draft.unnamed_ends
+        cause = "is a setting rather than a name"
     elif share(joined) > 0.5:
         suspects, is_sure = joined, len(parts) > 1
         cause = "looks like several cells; use one separator throughout"
     elif hubs:
-        suspects, cause, is_sure = hubs, "is a keyword, and an end of every link", True
+        suspects, is_sure = hubs, draft.unnamed_ends
+        cause = "is a keyword, and an end of every link"
     elif strays:
         suspects, is_sure = strays, not is_cut
         cause = "is a keyword or a type, apart from the rest; begin a row that is no link with #"
@@ -66,12 +83,22 @@ def _check_nodes(draft: Draft, is_cut: bool) -> None:
         return
     cause = f"the node {quoted(next(node for node in words if node in suspects))} {cause}"
     if is_sure and draft.doubt and "source" not in draft.chosen:
-        raise draft.doubt(cause, "source=COLUMN", "target=COLUMN")
+        raise draft.doubt(f"{cause}. If it is a node, name the ends", *NAME_THE_ENDS)
     _warn(draft, cause)
 
 
 def _pieces(node: str) -> list[str]:
     return pieces if len(pieces := _SEPARATOR.split(node)) > 1 else []
+
+
+def _check_sources(draft: Draft, cuts_trace: bool, is_cut: bool) -> None:
+    """Judge sources that may be row numbers or times. Read as nodes, those seldom make a network."""
+    graph = nx.Graph(link[:2] for link in draft.links)
+    is_broken = nx.number_of_selfloops(graph) or not (is_cut or nx.is_connected(graph))
+    cause = "column 1 may hold row numbers or times (time=1), and not nodes (source=1 and target=2)"
+    if draft.doubt and (is_broken or cuts_trace):
+        raise draft.doubt(cause, "source=2", "target=3")
+    _warn(draft, f"{cause}; --topology-columns says which, and ignore=1 passes over it")
 
 
 def _check_lengths(draft: Draft, uses_latencies: bool) -> None:
@@ -80,32 +107,40 @@ def _check_lengths(draft: Draft, uses_latencies: bool) -> None:
     if (key := draft.unitless_length) and (km := max(lengths, default=0)) > _EARTH_CIRCUMFERENCE_KM:
         cause = f"a {key} of {km:g} has no unit, and in km it is longer than the Earth's equator"
         advice = f"if it is in metres, name it length_m or give --topology-columns length={key}:m"
-        if not uses_latencies:
-            return _warn(draft, f"{cause}; {advice}")
-        if draft.doubt:
+        if uses_latencies and draft.doubt:
             raise draft.doubt(f"{cause} (if that is so: length={key}:km)", f"length={key}:m")
-        raise draft.error(f"{cause}; {advice}")
+        if uses_latencies:
+            raise draft.error(f"{cause}; {advice}")
+        _warn(draft, f"{cause}; {advice}")
 
 
-def _check_times(draft: Draft, has_rounds: bool) -> None:
+def _check_times(draft: Draft, has_rounds: bool, cuts_trace: bool) -> None:
     """Look for links that have times, though they were read as fixed."""
-    if not (key := draft.unused_time):
-        return None
-    counts = Counter(link[:2] for link in draft.links)
+    key, counts = draft.unused_time, Counter(link[:2] for link in draft.links)
     repeats = [link for link in draft.links if counts[link[:2]] > 1]
-    has_delays = any(
-        link.values.keys() & {"latency", "length", "bandwidth"} for link in draft.links
-    )
     if any(link.values.keys() & ADDED_UP for link in repeats):
         cause = "pairs of nodes repeat, and their capacities would be summed as parallel links'"
-    elif has_rounds and (repeats or not has_delays):
+    elif cuts_trace or (has_rounds and repeats):
         cause = "--round-seconds is given, but the links would work in every round"
     else:
-        return None
-    if not draft.doubt:  # only a table can be a trace
-        return _warn(draft, f"{cause}, whatever their {quoted(key)}")
-    other = "weight" if key == "3" else "ignore"  # a third column without a name
-    raise draft.doubt(f"{cause}. Column {key} may be a time (if not: {other}={key})", f"time={key}")
+        return
+    if draft.doubt:  # only a table can be a trace
+        other = "weight" if key == "3" else "ignore"  # a third column without a name
+        cause += f". Column {key} may be a time (if not: {other}={key})"
+        raise draft.doubt(cause, f"time={key}")
+    _warn(draft, f"{cause}, whatever their {quoted(key)}")
+
+
+def _check_span(draft: Draft, round_seconds: float) -> None:
+    """Look for times without a unit that, as seconds, put a whole trace into its first round."""
+    first = draft.contacts[0].start
+    last = max(c.end if c.end < math.inf else c.start for c in draft.contacts)
+    if (key := draft.unitless_time) and draft.doubt and 0 < last - first < round_seconds:
+        cause = "the times have no unit, and as seconds they all fall into one round"
+        if _SPREADSHEET_DAYS[0] < first <= last < _SPREADSHEET_DAYS[1]:
+            cause += f". They may be a spreadsheet's days (if not: time={key}:s)"
+            raise draft.doubt(cause, f"time={key}:d")
+        _warn(draft, f"{cause}; --topology-columns time={key}:UNIT gives their unit")
 
 
 def _warn(draft: Draft, cause: str) -> None:

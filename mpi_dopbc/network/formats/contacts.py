@@ -58,7 +58,7 @@ def find_timing(table: Table, ends: tuple[int, int], others: list[int], roles: R
         return {}
     for column in [] if lasting else others:
         if _holds_states(table, column):
-            cause = "this column may say whether a link goes up or down"
+            cause = f"this column may say when links go down (if not, give ignore={column + 1})"
             raise roles.doubt(table, cause, f"state={column + 1}", column=column)
         if not table.header and column == times[-1] + 1 and _may_be_ends(table, column):
             cause = f"this column may be when a contact ends (if not, give ignore={column + 1})"
@@ -66,15 +66,19 @@ def find_timing(table: Table, ends: tuple[int, int], others: list[int], roles: R
     return {"time": times, **lasting}
 
 
-def possible_time(table: Table, others: list[int], roles: Roles) -> int | None:
+def possible_time(
+    table: Table, ends: tuple[int, int], others: list[int], roles: Roles
+) -> int | None:
     """Return a column of a table of fixed links that may yet be a time, for `outcome` to judge."""
+    repeats = repeated(table, ends) if others else 0
     for column in others:
         cells = table.cells(column)
         is_third = not table.header and column == 2 and "time" not in roles.chosen
         if len(set(cells)) > 1 and (
             resembles_time(table.name(column))
             or are_absolute_times(cells[:SAMPLE_ROWS])
-            or (is_third and (ascend(cells) or repeated(table, (0, 1))))
+            or (is_third and (ascend(cells) or repeats))
+            or (repeats > 0.5 and ascend(cells))
         ):
             return column
     return None
@@ -101,6 +105,7 @@ def add_contacts(draft: Draft, table: Table, timing: Timing, roles: Roles, rows:
             first = pairs.setdefault(link[:2] if link.one_way else pair, link)
             varies |= first.values != link.values
     draft.links = list(pairs.values())
+    draft.unitless_time = "" if clock.unit else table.name(clock.column)
     note = f"took the rows for {len(draft.contacts)} contacts, at the times in column "
     note += table.name(clock.column) + ("" if clock.unit else ", in seconds")
     for role in timing.keys() - {"time"}:
@@ -146,7 +151,11 @@ def _holds_states(table: Table, column: int) -> bool:
     """Whether some link is said to be up or down, or a column named `state` to be off."""
     cells = {cell.lower() for cell in table.cells(column)}
     is_flag = table.name(column).lower() == "state" and cells <= _IS_UP.keys()
-    return bool(cells & {"up", "down"}) or (is_flag and not all(map(_IS_UP.get, cells)))
+    return (
+        bool(cells & {"up", "down"})
+        or cells == {"on", "off"}
+        or (is_flag and not all(map(_IS_UP.get, cells)))
+    )
 
 
 def _may_be_ends(table: Table, column: int) -> bool:

@@ -141,6 +141,16 @@ def begins_with_times(table: Table) -> bool:
     return _likeness_to_links(first, second) > (0.25 if do_last else 0.6)
 
 
+def may_begin_with_index(table: Table) -> bool:
+    """Whether the first of three unnamed columns may number or time the rows, and hold no nodes."""
+    if table.width < 3 or len(table) < _FEWEST_ROWS or is_link_attribute(table.name(2)):
+        return False
+    first, second = table.cells(0), table.cells(1)
+    if is_counting(first):
+        return first[1:] != second[:-1]  # as on a path
+    return ascend(first) and _shared(first, second) < 0.2 and repeated(table, (1, 2)) > 0
+
+
 def _only_counts(row: Row) -> bool:
     return is_counting(row.cells[: row.width])
 
@@ -179,7 +189,9 @@ def _first_two(table: Table, free: list[int], roles: Roles) -> tuple[int, int]:
             cause = "name the links' two ends source and target"
         elif fractions and fractions.isdisjoint(partner):
             cause = "this column holds measurements rather than nodes, so the rows are no links"
-        elif are_absolute_times(cells) and not are_absolute_times(partner):
+        elif (names and TIME.fullmatch(words(names[column]))) or (
+            are_absolute_times(cells) and not are_absolute_times(partner)
+        ):
             cause = "this column holds times rather than nodes"
         elif rest and names and all(_names_place(names[c]) for c in (second, rest[0])):
             cause = "the rows are the places of nodes, and no links"
@@ -210,9 +222,7 @@ def _may_hold_ends(table: Table, *columns: int) -> bool:
     if is_id or re.fullmatch("t|.*time.*|step|round", name) or not table.is_numeric(columns[2]):
         return 4 * len(set(third) & {*first, *second}) >= len(set(third))
     rival, own = _likeness_to_links(second, third), _likeness_to_links(first, second)
-    is_apart = is_counting(first) or not _shared(first, second)  # as row numbers and times are
-    least = max(0.25, own) if is_apart else max(0.6, own + 0.25)
-    return len(table) >= _FEWEST_ROWS and ascend(first) and rival > least
+    return len(table) >= _FEWEST_ROWS and ascend(first) and rival > max(0.6, own + 0.25)
 
 
 def _names_place(name: str) -> bool:

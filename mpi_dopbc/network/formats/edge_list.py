@@ -22,6 +22,7 @@ from mpi_dopbc.files.table import (
     plain_name,
     read_number,
     split_rows,
+    usual_width,
 )
 from mpi_dopbc.files.text import log, quoted
 from mpi_dopbc.network.draft import (
@@ -52,6 +53,7 @@ _NOT_A_NODE = re.compile(
     re.I,
 )
 
+_ONE_OPENING = re.compile(rf"{_COMMENTS.pattern}[\d.]+\s+CONN\s")  # the ONE simulator's events
 _ONE_COLUMNS = {"time": "1", "ignore": "2", "source": "3", "target": "4", "state": "5"}
 _ONE_EVENTS = {role: Choice(column, "") for role, column in _ONE_COLUMNS.items()}
 
@@ -73,20 +75,19 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     draft = Draft(sheet.path, chosen=roles.chosen)
     header, rows = edge_columns.split_header(sheet, roles)
     declared_nodes, rows = (0, rows) if header is sheet.rows[0] else _split_counts(rows, draft)
-    if not header and rows[0].width < rows[-1].width and is_number(rows[0].cells[0]):
-        line = next(row.line for row in rows if row.width >= rows[-1].width)
-        cause = f"{rows[0].width} cell(s), where line {line} has {rows[-1].width}"
-        advice = f"if the links begin on line {line}, begin the lines above it with #"
-        raise draft.error(f"{cause}; {advice}", rows[0].line)
-    is_one = not header and all(row.width >= 5 and row.cells[1] == "CONN" for row in rows)
-    if is_one:  # the events of the ONE simulator: `TIME CONN I J up`
+    _check_first_row(header, rows, draft)
+    if not header and _ONE_OPENING.match(text):
         roles.chosen = _ONE_EVENTS | roles.chosen
     table = Table(sheet, header, rows)
     _account_for_titles(sheet, header, draft)
     if _has_dictionaries(text):  # the option then names their keys, and no columns
         roles = Roles(roles.option, {}, {})
-    draft.doubt = partial(roles.doubt, table)
+    else:
+        draft.doubt = partial(roles.doubt, table)
+    draft.unnamed_ends = not edge_columns.given_ends(table, roles)
     ends = edge_columns.find_ends(table, roles)
+    if draft.unnamed_ends and ends == (0, 1) and 2 in roles.unclaimed(table):
+        draft.may_be_indexed = not is_marked(text) and edge_columns.may_begin_with_index(table)
     sources, targets = _read_ends(table, ends, text)
     kind = _declared_kind(text)
     if kind == "bip" and all(map(is_integer, sources + targets)):
@@ -94,7 +95,7 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     others = [column for column in roles.unclaimed(table) if column not in ends]
     if timing := contacts.find_timing(table, ends, others, roles):
         others = [column for column in others if all(column not in c for c in timing.values())]
-    elif (column := contacts.possible_time(table, others, roles)) is not None:
+    elif (column := contacts.possible_time(table, ends, others, roles)) is not None:
         draft.unused_time = table.name(column)
     marks = _read_flags(table, others, _ONE_WAY)
     one_way = marks or [kind in ("directed", "asym")] * len(table)
@@ -125,8 +126,9 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
 
 
 def is_marked(text: str) -> bool:
-    """Whether the text has KONECT's comment or NetworkX's dictionaries, so that it is no matrix."""
-    return _declared_kind(text) in ("sym", "asym", "bip") or _has_dictionaries(text)
+    """Whether the text is in KONECT's, NetworkX's or the ONE's format, and so is no matrix."""
+    is_konect = _declared_kind(text) in ("sym", "asym", "bip")
+    return is_konect or _has_dictionaries(text) or bool(_ONE_OPENING.match(text))
 
 
 def recognises(sheet: Sheet, roles: Roles) -> bool:
@@ -217,7 +219,7 @@ def _third_column(table: Table, roles: Roles, draft: Draft) -> dict[str, int]:
     """A third column without a name is the weight, unless its zeros may stand for no link."""
     sources, targets, cells = (table.cells(column) for column in range(3))
     if any(map(has_unit, cells)):
-        fits = (r for r in LINK_UNITS if any(to_number(c, Attribute(r)) >= 0 for c in cells[:1]))
+        fits = (role for role in LINK_UNITS if to_number(cells[0], Attribute(role)) >= 0)
         option = f"{next(fits, 'latency')}=3"
         raise roles.doubt(table, "column 3 has units but no name", option, column=2)
     values = table.numbers([2])[:, 0]
@@ -312,6 +314,15 @@ def _split_counts(rows: list[Row], draft: Draft) -> tuple[int, list[Row]]:
         raise draft.error(f"{' '.join(cells)} is neither a link nor the count of {found}", line)
     draft.notes.append(f"took line {line} for the counts of nodes and links, not for a link")
     return node_count, links
+
+
+def _check_first_row(header: Row | None, rows: list[Row], draft: Draft) -> None:
+    """Refuse short lines of numbers above the links, in which many simulators give counts."""
+    if not header and len(first := rows[0].cells) < usual_width(rows) and is_number(first[0]):
+        line = next(row.line for row in rows if row.width == usual_width(rows))
+        cause = f"{len(first)} cell(s), where other rows have {usual_width(rows)}"
+        advice = f"if the links begin on line {line}, begin the lines above it with #"
+        raise draft.error(f"{cause}; {advice}", rows[0].line)
 
 
 def _number_second_set(sources: list[str], targets: list[str], draft: Draft) -> list[str]:
