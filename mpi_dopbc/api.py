@@ -18,7 +18,8 @@ import numpy as np
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.comm.transport.launch import open_world
 from mpi_dopbc.comm.transport.world import World
-from mpi_dopbc.errors import InputError, RunError
+from mpi_dopbc.errors import InputError, RunError, unknown
+from mpi_dopbc.files.frames import need
 from mpi_dopbc.problems.user.problem import Problem
 from mpi_dopbc.progress import Stopper
 from mpi_dopbc.results.folder import RunFolder
@@ -68,6 +69,14 @@ class Result:
     problem: Problem | None = field(default=None, repr=False)
     """If a `Problem` object was given, the copy of it that played the environment."""
 
+    def to_pandas(self) -> Any:
+        """Return `series` as a pandas DataFrame, with a row for each round; None where it is."""
+        return self.series and need("pandas", "to_pandas").DataFrame(self.series)
+
+    def to_polars(self) -> Any:
+        """Return the same as a Polars DataFrame, with null for an empty cell."""
+        return self.series and need("polars", "to_polars").DataFrame(self.series, nan_to_null=True)
+
     def _repr_html_(self) -> str:
         from mpi_dopbc.results.report.write import show_run
 
@@ -109,6 +118,28 @@ class Study:
             Path(path).write_text(text, encoding="utf-8")
         return text
 
+    def to_pandas(self, table: str = "rows") -> Any:
+        """Return the "rows" or the "curves" as a pandas DataFrame. The column `run` joins them."""
+        return need("pandas", "to_pandas").DataFrame(self._columns(table))
+
+    def to_polars(self, table: str = "rows") -> Any:
+        """Return the same as a Polars DataFrame, with null for an empty cell."""
+        frame = need("polars", "to_polars").DataFrame(self._columns(table), strict=False)
+        return frame.fill_nan(None)
+
+    def _columns(self, table: str) -> dict[str, list[Any]]:
+        if table not in ("rows", "curves"):
+            raise unknown("table", table, ("rows", "curves"))
+        rows = self.rows
+        if table == "curves":
+            rows = [
+                {"run": run} | dict(zip(curves, point, strict=True))
+                for run, curves in self._comparison().curves.items()
+                for point in zip(*(curve.tolist() for curve in curves.values()), strict=True)
+            ]
+        names = dict.fromkeys(name for row in rows for name in row)
+        return {name: [row.get(name) for row in rows] for name in names}
+
     def __repr__(self) -> str:
         table = tabulate(self.summary)
         title = f"{self.summary['problem']}, {table.meaning}"
@@ -134,16 +165,16 @@ def run(
     """Run an algorithm on a graph and a problem.
 
     Args:
-        graph: A NetworkX graph, a list of them that are used in turn, or anything that
-            `--topology` takes. The default is a ring.
+        graph: A NetworkX graph, a list of them that are used in turn, a pandas or Polars data
+            frame, or anything that `--topology` takes. The default is a ring.
         problem: A `Problem`, its class, or anything that `--problem` takes. An object is copied,
             so that a second run with it meets the same environment.
         comm: An mpi4py communicator, all of whose ranks make this call; rank 0's arguments count.
             Without one, this process hosts every agent and MPI is not started. The variable
             MPI_DOPBC_ONE_PROCESS=1 has `comm` ignored.
         **options: Any option of the `run` command, with underscores: `rounds=500`,
-            `algorithm="relay"`, `param={"paths": 5}`. `algorithm` may be an `Agent` class, and
-            `weights` a matrix. No folder is kept unless `out` names one.
+            `algorithm="relay"`, `param={"paths": 5}`. `algorithm` may be an `Agent` class,
+            `weights` a matrix, and `data` a data frame. No folder is kept unless `out` names one.
 
     Raises:
         InputError: On every rank, for a bad option or file.

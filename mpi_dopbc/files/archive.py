@@ -21,6 +21,7 @@ from numpy.lib import format as npy
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.frames import is_workbook
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, MAX_SERIES_BYTES, MAX_SERIES_FILES, check_limit
 from mpi_dopbc.files.text import compression_of, error_at, quoted, read_bytes, unpacked
 
@@ -49,7 +50,7 @@ def is_collection(path: Path) -> bool:
             head = stream.read(tarfile.BLOCKSIZE)
     except _DAMAGE as error:
         return isinstance(error, EOFError)  # `members` then says that it is cut short
-    return head.startswith(_ZIP) or head[257:262] == b"ustar"
+    return (head.startswith(_ZIP) and not is_workbook(path)) or head[257:262] == b"ustar"
 
 
 def members(path: Path) -> Iterator[tuple[Path, bytes]]:
@@ -96,8 +97,6 @@ def _in_zip(path: Path) -> Iterator[_Entry]:
             return stream.read(item.file_size + 1)  # no more, whatever the data would unpack to
 
     with zipfile.ZipFile(path) as archive:
-        if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-            raise error_at(path, "this is a workbook; save the sheet as CSV")
         for item in archive.infolist():
             yield item.filename, item.file_size, None if item.is_dir() else partial(read, item)
 

@@ -16,7 +16,7 @@ from datetime import date
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.roles import Roles, words
+from mpi_dopbc.files.roles import Roles, labels_rows, words
 from mpi_dopbc.files.table import Table, is_number, read_number
 from mpi_dopbc.files.text import quoted
 
@@ -49,10 +49,10 @@ _PARTS = {  # the names of each part of a clock, without spaces
     "month": r"month",
     "week": r"week",
     "year": r"year",
-    "index": r"|unnamed\d+|id|index|weekday|dayofweek",  # these only number or label the rows
+    "index": r"weekday|dayofweek",  # like row numbers, these tell no time
 }
-_BEGINS_LIKE_TIME = re.compile(
-    "time|date|year|month|week|day|hour|hr|minute|period|slot|step|round|id|index"
+_MAYBE_TIME = re.compile(  # names that equal steps must confirm
+    "t$|time|date|year|month|week|day|hour|hr|minute|period|slot|step|round|.*(time|stamp|unix|utc)"
 )
 _SAMPLE_ROWS = 24
 
@@ -150,6 +150,14 @@ class Clock:
         )
 
 
+def across_midnight(seconds: Floats, cycle: float = DAY) -> Floats:
+    """Return successive times of day as a running time, with a new day at each jump back."""
+    steps = np.diff(seconds)
+    way = -1 if (steps < 0).sum() > (steps > 0).sum() else 1  # the newest may come first
+    steps = np.where(way * steps < -cycle / 2, way * (way * steps % cycle), steps)
+    return np.asarray(seconds[0] + np.r_[0, np.cumsum(steps)])
+
+
 def clock_columns(table: Table, columns: Iterable[int]) -> dict[int, str]:
     """Return those of `columns` that tell the time or only number the rows, each with its part."""
     return {column: part for column in columns if (part := _part_of_clock(table, column))}
@@ -184,8 +192,19 @@ def read_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | Non
     return _combine(dates, within_day) if dates and within_day else dates or within_day
 
 
+def rises_evenly(table: Table, column: int) -> bool:
+    """Whether the first rows go up in equal steps, as a count of hours or of rows does."""
+    cells = table.cells(column, _SAMPLE_ROWS)
+    if len(cells) < 5 or not all(map(is_number, cells)):
+        return False
+    steps = set(np.diff([read_number(cell) for cell in cells]))
+    return len(steps) == 1 and (
+        min(steps) >= 1 or (steps < {0.25, 0.5} and not read_number(cells[0]))
+    )
+
+
 def _part_of_clock(table: Table, column: int) -> str:
-    """Return a column's part, or nothing: judged by its cells, its name, and then equal steps."""
+    """Return a column's part, or nothing: by the format of its timestamps, or else by its name."""
     cells = table.cells(column, _SAMPLE_ROWS)
     header = table.header[column] if table.header else "?"
     name = words(re.sub(r"[(\[].*", "", header)).replace(" ", "")
@@ -193,23 +212,16 @@ def _part_of_clock(table: Table, column: int) -> str:
         not is_number(cells[0]) or re.search("dat[eu]|day|time", name)  # 20240301 may be a load
     ):
         return "timestamp"
-    if not table.header:
-        return ""
+    if labels_rows(table, column) and (header or column == 0):
+        return "index"
     bare = re.sub(r"(?<=time)(ms|s|sec|min|h)$|(?<=timestamp)(ms|s)$", "", name)
     for part, pattern in _PARTS.items():
-        if re.fullmatch(pattern, bare) and (name or column == 0):
+        if re.fullmatch(pattern, bare):
             return part
-    if name == "t" and column == 0:
-        return "time"
-    may_be = column == 0 or name == "t" or _BEGINS_LIKE_TIME.match(name)
-    may_be = may_be or re.fullmatch(r"1\d{9}(000)?", cells[0])  # seconds or ms since 1970
-    if may_be and len(cells) == _SAMPLE_ROWS and all(map(is_number, cells)):
-        steps = set(np.diff([read_number(cell) for cell in cells]))
-        if len(steps) == 1 and (
-            min(steps) >= 1 or (steps < {0.25, 0.5} and read_number(cells[0]) == 0)
-        ):
-            return "time"
-    return ""
+    is_time = (name == "t" and column == 0) or (
+        _MAYBE_TIME.match(name) and rises_evenly(table, column)
+    )
+    return "time" if is_time else ""
 
 
 def _of_days(table: Table, counters: dict[str, int]) -> Clock | None:

@@ -21,6 +21,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
+from mpi_dopbc.files.frames import Frame
 from mpi_dopbc.files.user_classes import is_users
 
 _PLAIN = (str, bytes, int, float, complex, np.generic, type(None))
@@ -85,6 +86,8 @@ def _contents(item: Any) -> list[Any]:
     if isinstance(item, np.ndarray):
         data = item.tolist() if item.dtype.hasobject else hashlib.sha256(item.tobytes()).digest()
         return [item.shape, data]
+    if isinstance(item, Frame):
+        return [item.digest]
     if sparse.issparse(item):
         return list(sparse.find(item))
     if isinstance(item, nx.Graph):

@@ -5,6 +5,8 @@ from mpi_dopbc.errors import InputError
 MAX_FILE_BYTES = 512 * 2**20  # on disk, and unpacked
 MAX_SERIES_BYTES = 4 * 2**30  # all files of a folder or an archive, which are read one at a time
 MAX_SERIES_FILES = 500_000
+MAX_ROWS = 20_000_000  # of a table, with its blank rows and comments
+MAX_CELLS = 2**27  # of a data frame or a Parquet file, whose size in bytes says little
 MAX_NESTING = 64
 MAX_AGENTS = 100_000
 MAX_LINKS = 2_000_000

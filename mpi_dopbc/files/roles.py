@@ -1,8 +1,9 @@
 """What each column of a table is for: its role, such as a link's source or a home's load.
 
-All readers follow one rule. A column gets a role if the user names it, or if its name or the
-table's shape leaves no doubt. Otherwise the file is refused with `Roles.doubt`, which shows the
-columns and the option that names them.
+All readers follow one rule. A column gets a role from a known name, a known format or the user's
+option. Its values may confirm a role or cast doubt on it, but assign none, except in the few
+layouts that the manual lists. In doubt the file is refused with `Roles.doubt`, which shows the
+first rows and the option that settles it.
 """
 
 from __future__ import annotations
@@ -13,8 +14,11 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.files.table import Table, plain_name
+from mpi_dopbc.files.table import Table, is_counting, plain_name
 from mpi_dopbc.files.text import quoted
+
+_INDEX = re.compile(r"unnamed( \d+)+|id|index|idx|row( ?(id|names?|n[or]|num|number|index))?")
+_MAYBE_INDEX = re.compile(r"((s|sl|sr|serial|line) )?(n[or]|num|number)|serial|record|sample|obs")
 
 
 class Choice(NamedTuple):
@@ -93,6 +97,19 @@ class Roles:
 def named(table: Table, columns: Iterable[int], fits: Callable[[str], object]) -> list[int]:
     """Return those of `columns` whose name, as `words` gives it, `fits`."""
     return [column for column in columns if table.header and fits(words(table.header[column]))]
+
+
+def labels_rows(table: Table, column: int) -> bool:
+    """Whether a column's name says that it only labels the rows. `NO` must also count them."""
+    if not table.header:
+        return False
+    name = words(table.header[column])
+    if not name:
+        return table.header[column] in ("", "#")
+    return bool(
+        _INDEX.fullmatch(name)
+        or (_MAYBE_INDEX.fullmatch(name) and is_counting(table.cells(column)))
+    )
 
 
 def words(name: str) -> str:

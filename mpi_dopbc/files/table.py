@@ -12,10 +12,10 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +23,10 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.text import error_at, log, quoted, read_text
+from mpi_dopbc.files.frames import Csv, Frame, Source, csv_of
+from mpi_dopbc.files.limits import MAX_ROWS, check_limit
+from mpi_dopbc.files.text import as_text, error_at, log, quoted, read_bytes
+from mpi_dopbc.progress import Progress
 from mpi_dopbc.wording import first_few
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+([.,]\d+|\.)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
@@ -39,6 +42,7 @@ SAMPLE_ROWS = 40  # from which a table's layout is judged
 _ROWS_SHOWN, _COLUMNS_SHOWN = 3, 16  # in a refusal
 _CELL_WITH_HASH = rf"{SPREADSHEET_ERROR}|##+[,;\t][-\d#]"
 _COMMENT = re.compile(rf"\s*(?!{_CELL_WITH_HASH})(#|%|//)")
+_FILLED_ROW = re.compile(r"\n[ \t,;]*+[^\n#%]")
 _DECLARED_DELIMITER = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
 _DELIMITERS = {  # in order of precedence, each with a pattern for where it separates two cells
     "\t": re.compile(r"[^\s,;] *\t+ *[^\s#]"),
@@ -75,17 +79,47 @@ class Sheet:
     comment: Row | None  # the last comment above the rows, where some programs put the header
     titles: list[Row]
     rows: list[Row]
+    is_headed: bool = False  # whether the first row is known to be a header, as a data frame's is
 
 
-def split_rows(text: str, path: Path) -> Sheet:
+def read_content(source: Source, note: Callable[[str], object] = log.warning) -> Sheet | str:
+    """Return the cells of a data frame, a Parquet file or a workbook, or else a file's text."""
+    if isinstance(source, Frame):
+        return _as_sheet(source.csv, Path(source.name))
+    return as_content(read_bytes(source), source, note)
+
+
+def as_content(data: bytes, path: Path, note: Callable[[str], object] = log.warning) -> Sheet | str:
+    """Return what `read_content` would, for a file that is in memory."""
+    return _as_sheet(table, path) if (table := csv_of(data, path)) else as_text(data, path, note)
+
+
+def read_sheet(source: Source) -> Sheet:
+    content = read_content(source)
+    return split_rows(content, Path(str(source))) if isinstance(content, str) else content
+
+
+def _as_sheet(table: Csv, path: Path) -> Sheet:
+    return replace(split_rows(table.text, path, ","), is_headed=table.is_headed)
+
+
+def check_rows(text: str, path: Path, limit: int, unit: str) -> None:
+    """Refuse a text whose rows, less a header and titles, are over a limit. None is split."""
+    most = limit + SAMPLE_ROWS
+    if text.count("\n") > most and any(islice(_FILLED_ROW.finditer(text), most, None)):
+        check_limit(path, most, limit, unit)
+
+
+def split_rows(text: str, path: Path, delimiter: str = "") -> Sheet:
     """Return the cells of a file, having found its delimiter, its comments and its titles."""
+    check_limit(path, text.count("\n"), MAX_ROWS, "rows")
     if declared := _DECLARED_DELIMITER.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     lines = unicodedata.normalize("NFC", text).split("\n")
     comments = {index: line for index, line in enumerate(lines) if _COMMENT.match(line)}
     for index in comments:
         lines[index] = ""
-    delimiter = declared[1] if declared else _guess_delimiter(lines)
+    delimiter = declared[1] if declared else delimiter or _guess_delimiter(lines)
     rows = list(_split(lines, delimiter, path))
     if not rows:
         raise error_at(path, "the file holds only comments and blank rows")
@@ -148,9 +182,11 @@ def _split(lines: list[str], delimiter: str, path: Path) -> Iterator[Row]:
     reader = csv.reader(
         tidied, delimiter=delimiter, quotechar=quote, skipinitialspace=True, strict=True
     )
-    line = 1
+    line, progress = 1, Progress(f"reading {path.name}: line", len(lines))
     try:
         for cells in reader:
+            if not line % 256:
+                progress.update(line)
             if any(cells := [cell.strip() for cell in cells]):
                 yield Row(line, cells)
             line = reader.line_num + 1
@@ -235,8 +271,8 @@ def is_counting(cells: Sequence[str]) -> bool:
     )
 
 
-def read_table(path: Path) -> Table:
-    return as_table(split_rows(read_text(path), path))
+def read_table(source: Source) -> Table:
+    return as_table(read_sheet(source))
 
 
 def as_table(sheet: Sheet) -> Table:
@@ -244,7 +280,7 @@ def as_table(sheet: Sheet) -> Table:
     path, (first, *rest) = sheet.path, sheet.rows
     if re.fullmatch(r"(grand )?totals?:?|sum|average|mean", sheet.rows[-1].cells[0], re.I):
         raise error_at(path, "this row sums up the others; delete it", sheet.rows[-1].line)
-    if _is_header(first, rest[0] if rest else None):
+    if sheet.is_headed or _is_header(first, rest[0] if rest else None):
         return Table(sheet, first, rest)
     if rest and _may_number_columns(first):
         log.warning("%s: took line %d for data; delete it if it is a header", path, first.line)
@@ -308,7 +344,10 @@ class Table:
         """
         columns = range(self.width) if columns is None else columns
         values = np.empty((len(self), len(columns)))
+        progress = Progress(f"reading the numbers of {self.path.name}: row", len(self))
         for index, row in enumerate(self._rows):
+            if not index % 256:
+                progress.update(index)
             values[index] = [self._parse(row.cells[column]) for column in columns]
         faults = ~np.isfinite(values) | (values < (-math.inf if minimum is None else minimum))
         for fault in np.flatnonzero(faults):

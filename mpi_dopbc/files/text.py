@@ -18,15 +18,18 @@ import re
 import tomllib
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit, check_nesting, depth_of
+from mpi_dopbc.progress import Progress
 
 log = logging.getLogger("mpi_dopbc.files")
 
 _CHUNK_BYTES = 2**20
+_NOT_PADDING = re.compile(rb"[^\0\s]")
 _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,8 +38,8 @@ _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"PK\x03\x04": "a zip archive, or a workbook where none is read; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook where none is read; save the sheet as CSV",
     b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
 }
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
@@ -51,12 +54,13 @@ class Compression(NamedTuple):
     name: str
     signature: bytes  # a pattern for the first bytes of a file
     open: Callable[..., Any]
+    decompressor: Callable[[], Any] | None = None  # where `open` overlooks a damaged stream
 
 
 _COMPRESSIONS = [
     Compression("gzip", rb"\x1f\x8b", gzip.open),
-    Compression("bzip2", rb"BZh[1-9](1AY|\x17rE)", bz2.open),
-    Compression("xz", rb"\xfd7zXZ", lzma.open),
+    Compression("bzip2", rb"BZh[1-9](1AY|\x17rE)", bz2.open, bz2.BZ2Decompressor),
+    Compression("xz", rb"\xfd7zXZ", lzma.open, lzma.LZMADecompressor),
 ]
 
 
@@ -112,15 +116,32 @@ def unpacked(data: bytes, path: Path) -> bytes:
     if not (kind := compression_of(data)):
         return data
     try:
-        with kind.open(packed := io.BytesIO(data)) as stream:
-            while stream.read(_CHUNK_BYTES):  # measure first, keeping nothing
-                check_limit(path, stream.tell(), MAX_FILE_BYTES, "bytes unpacked")
-            if packed.read(1):  # bz2 and lzma take a damaged second stream for the end
-                raise EOFError("its end cannot be unpacked")
-            stream.seek(0)
-            return stream.read()
+        size = 0
+        for chunk in _unpacked_chunks(data, kind, path):  # measure first, keeping nothing
+            check_limit(path, size := size + len(chunk), MAX_FILE_BYTES, "bytes unpacked")
+        content = io.BytesIO()
+        content.writelines(_unpacked_chunks(data, kind, path))
+        return content.getvalue()
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise error_at(path, f"the {kind.name} data is damaged or cut short ({error})") from None
+
+
+def _unpacked_chunks(data: bytes, kind: Compression, path: Path) -> Iterator[bytes]:
+    """Yield the content of each compressed stream in turn. Only padding may lie between them."""
+    if not kind.decompressor:
+        yield from iter(partial(kind.open(io.BytesIO(data)).read, _CHUNK_BYTES), b"")
+        return
+    at, progress = 0, Progress(f"unpacking {path.name}: byte", len(data))
+    while start := _NOT_PADDING.search(data, at):
+        at, stream = start.start(), kind.decompressor()
+        while not stream.eof:
+            progress.update(at)
+            packed = data[at : at + io.DEFAULT_BUFFER_SIZE] if stream.needs_input else b""
+            if stream.needs_input and not packed:
+                raise EOFError("a stream has no end")
+            at += len(packed)
+            yield stream.decompress(packed, _CHUNK_BYTES)
+        at -= len(stream.unused_data)
 
 
 def as_text(data: bytes, path: Path, note: Callable[[str], object] = log.warning) -> str:

@@ -16,6 +16,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints, Purpose, generator
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.frames import Source
 from mpi_dopbc.files.limits import MAX_BELIEF_BYTES
 from mpi_dopbc.problems.model import History, Model
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 class ProblemInputs:
     # Call it with the number of agents where the data fixes that, and else with None.
     topology: Callable[[int | None], Topology]
-    data: Path | None = None
+    data: Source | None = None
     seed: int = 0
     columns: Mapping[str, Any] = field(default_factory=dict)  # --data-columns
 

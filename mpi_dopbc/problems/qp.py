@@ -85,7 +85,7 @@ class Quadratic(ConicModel):
 
 
 def build(inputs: ProblemInputs) -> Instance:
-    if inputs.data is None:
+    if not isinstance(inputs.data, Path):
         raise InputError("--problem qp needs --data FILE.npz")
     file = _File(inputs.data)
     blocks = file.blocks()

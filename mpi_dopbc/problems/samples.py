@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,15 +18,25 @@ from scipy.sparse import csr_array
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.frames import Source
 from mpi_dopbc.files.limits import MAX_FEATURE_INDEX
-from mpi_dopbc.files.roles import Roles, named
-from mpi_dopbc.files.table import Table, as_table, is_counting, is_name, is_number, split_rows
-from mpi_dopbc.files.text import error_at, line_at, quoted, read_text
+from mpi_dopbc.files.roles import Roles, labels_rows, named, words
+from mpi_dopbc.files.table import (
+    Sheet,
+    Table,
+    as_table,
+    is_counting,
+    is_name,
+    is_number,
+    read_content,
+    split_rows,
+)
+from mpi_dopbc.files.text import error_at, line_at, log, quoted
 from mpi_dopbc.progress import Progress
 from mpi_dopbc.wording import counted, first_few
 
 _LABEL_NAME = re.compile("(class )?labels?|class|targets?|outcome|response|y")
-_ID_NAME = re.compile(r"|unnamed( \d+)+|(.+ )?id|index|idx|row( ?(id|names?|no|number))?")
+_ID_NAME = re.compile(".+ id|")
 
 _BLOCK_CHARACTERS = 2**20  # parsed at once, which bounds the memory and the wait for a stop
 _NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -41,13 +52,15 @@ class Samples(NamedTuple):
     labels: Floats  # as the file gives them, except that two text labels become 0 and 1
 
 
-def read_samples(path: Path, columns: Mapping[str, Any], notes: list[str]) -> Samples:
+def read_samples(source: Source, columns: Mapping[str, Any], notes: list[str]) -> Samples:
     """Return the samples of a file. `columns` is `--data-columns`; `notes` takes assumptions."""
     roles = Roles("--data-columns", columns, {"label": (), "ignore": ()})
-    text = read_text(path, notes.append)
+    path, text = Path(str(source)), read_content(source, notes.append)
+    if isinstance(text, Sheet):
+        return _from_sheet(text, roles, notes)
     first = _FIRST_FULL_ROW.search(text)
     if not (first and _LIKE_ENTRY.search(first[0])):
-        return _from_table(as_table(split_rows(text, path)), roles, notes)
+        return _from_sheet(split_rows(text, path), roles, notes)
     if columns:
         raise error_at(path, f"a LIBSVM file has no columns to name; leave out {roles.option}")
     return _from_libsvm(text, path, notes)
@@ -132,14 +145,28 @@ def _entry_fault(word: str) -> str:
     return f"{quoted(word)} is not index:value, with a whole index that is not negative"
 
 
-def _from_table(table: Table, roles: Roles, notes: list[str]) -> Samples:
+def _has_numbered_header(sheet: Sheet, roles: Roles) -> bool:
+    """Whether the first row is as `0,1,2,label`: the features' numbers, and the label's name."""
+    top, *rest = (row.cells for row in sheet.rows)
+    names = [cell for cell in top if is_name(cell)]
+    chosen = {choice.column for choice in roles.chosen.values()}
+    return (
+        any(name in chosen or _LABEL_NAME.fullmatch(words(name)) for name in names)
+        and is_counting([cell for cell in top if is_number(cell)])
+        and all(map(set(names).isdisjoint, rest))  # or `y` is a label itself, beside `n`
+    )
+
+
+def _from_sheet(sheet: Sheet, roles: Roles, notes: list[str]) -> Samples:
+    is_headed = sheet.is_headed or _has_numbered_header(sheet, roles)
+    table = as_table(replace(sheet, is_headed=is_headed))
     free = roles.unclaimed(table)
     label = roles.column(table, "label", named(table, free, _LABEL_NAME.fullmatch))
     if label is None:
         cause = "no column is named label, class, target or y"
         raise roles.doubt(table, cause if table.header else "there is no header", "label=COLUMN")
     free = [column for column in free if column != label]
-    ids = named(table, free, _ID_NAME.fullmatch)
+    ids = [c for c in free if labels_rows(table, c) or named(table, [c], _ID_NAME.fullmatch)]
     kept = [column for column in free if column not in ids]
     if not kept:
         raise table.error("no column is left to be a feature")
@@ -157,9 +184,9 @@ def _from_table(table: Table, roles: Roles, notes: list[str]) -> Samples:
     if ids:
         notes.append(f"samples: left out as row numbers or ids: column {names(ids)}")
     if counting := [column for column in kept if is_counting(table.cells(column))]:
-        notes.append(
+        log.warning(
             f"samples: column {names(counting)} was kept as a feature, but may only number the "
-            f"rows; {roles.option} ignore=COLUMNS leaves it out"
+            f"rows; {roles.option} ignore={counting[0] + 1} leaves it out"
         )
     return Samples(features, _labels(table, label, notes))
 

@@ -8,13 +8,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.files.frames import Frame, wrapped
 from mpi_dopbc.files.user_classes import spec_of
 from mpi_dopbc.problems.user.model import copy_of
 from mpi_dopbc.problems.user.problem import Problem
 from mpi_dopbc.settings import read_options
 from mpi_dopbc.validators import can_be_saved
 
-OBJECT_OPTIONS = ("topology", "problem", "algorithm", "weights")  # whose value may be an object
+OBJECT_OPTIONS = ("topology", "problem", "algorithm", "weights", "data")  # which may be objects
+_TABLES = ("topology", "data")  # whose value may be a data frame
 PARAMETERS = ("param", "set")  # whose keys may have objects as values
 
 
@@ -34,7 +36,11 @@ def as_options(graph: Any, problem: Any, options: Mapping[str, Any]) -> dict[str
     if graph is not None and options.get("topology") is not None:
         raise InputError("`graph` and `topology` are the same option; give one of them")
     given = [("topology", graph), ("problem", problem), *options.items()]
-    return {name: value for name, value in given if value is not None}
+    return {
+        name: wrapped(value) if name in _TABLES else value
+        for name, value in given
+        if value is not None
+    }
 
 
 def job_of(options: Mapping[str, Any]) -> Job:
@@ -44,6 +50,8 @@ def job_of(options: Mapping[str, Any]) -> Job:
         for name in OBJECT_OPTIONS
         if not isinstance(options.get(name), str | os.PathLike | None)
     }
+    if not isinstance(data := objects.get("data"), Frame | None):
+        raise InputError(f"`data` is a path, or a pandas or Polars DataFrame, not {type(data)}")
     names = _names(objects)
     if isinstance(algorithm := objects.get("algorithm"), type):
         names["algorithm"] = spec_of(algorithm) or names["algorithm"]

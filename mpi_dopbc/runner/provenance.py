@@ -23,6 +23,7 @@ from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.digests import digest_of
+from mpi_dopbc.files.frames import Frame
 from mpi_dopbc.files.user_classes import helpers_of, locate
 from mpi_dopbc.files.writing import plain
 from mpi_dopbc.network.rules import ListedWeights
@@ -76,6 +77,7 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
             if option in CODE_OPTIONS
         },
         "method_objects": method_digests(objects),
+        "frames": _frames(objects),
         "fingerprint": _fingerprint(setup),
         "versions": versions | {name: _version(name) for name in _PACKAGES},
     }
@@ -84,6 +86,10 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
 def method_digests(objects: Mapping[str, Any]) -> dict[str, str]:
     """Return digests of what Python gave for the algorithm, which no fingerprint would show."""
     return {name: digest_of(objects[name]) for name in ("algorithm", "set") if name in objects}
+
+
+def _frames(objects: Mapping[str, Any]) -> dict[str, str]:
+    return {name: item.digest for name, item in objects.items() if isinstance(item, Frame)}
 
 
 def digest(path: Path) -> str:
@@ -180,6 +186,8 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
             f"this run was given its {' and '.join(missing)} from Python; "
             "resume it with mpi_dopbc.run(..., resume=DIR) and the same arguments"
         )
+    for name, _ in sorted(saved.get("frames", {}).items() ^ _frames(job.objects).items()):
+        raise InputError(f"the run cannot go on, since this data frame is not its own {name}")
     settings = Settings.read(saved["settings"] | NOT_INHERITED | job.options)
     began_on, own_rank = saved.get("real_time_ranks") or (ranks, None)
     if began_on != ranks or own_rank not in (None, settings.environment_rank and ranks > 1):

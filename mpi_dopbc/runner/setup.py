@@ -127,7 +127,7 @@ def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Se
     files = {
         "topology": topology.path,
         "weights": weights.path,
-        "data": settings.data and Path(settings.data),
+        "data": None if "data" in job.objects else settings.data and Path(settings.data),
         "problem": instance.source,
         "algorithm": method.source_file,
     }
@@ -150,7 +150,7 @@ def _set_up(settings: Settings, job: Job, ranks: int, choose_method: bool) -> Se
 def load_instance(settings: Settings, job: Job, ranks: int) -> Instance:
     """Build the problem, which loads the topology once it knows how many agents it has."""
     spec = job.objects.get("topology", settings.topology)
-    data = None if settings.data is None else Path(settings.data)
+    data = job.objects.get("data", None if settings.data is None else Path(settings.data))
     playing = playing_ranks(ranks, settings.environment_rank)
     load = functools.partial(
         _load_network, settings, spec, job.default_agents or default_agents(playing)

@@ -223,8 +223,8 @@ def test_tntp_roads(load_text):
 def test_tntp_trips(load_text, tmp_path):
     topology = load_text(ROADS)
     (path := tmp_path / "trips").write_text(TRIPS)
-    assert is_trips(path)
-    assert not is_trips(topology.path)
+    assert is_trips(path.read_text())
+    assert not is_trips(topology.path.read_text())
     assert read_trips(path, topology) == {(0, 1): 6}
     faults = {"2 : 5": "sum to 8", "2 : -6": "line 4: expected", "9 : 6": "line 4: unknown node"}
     for entry, message in faults.items():

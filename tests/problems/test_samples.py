@@ -161,10 +161,10 @@ def test_ids_are_left_out_with_a_note(name, read):
     assert f"left out as row numbers or ids: column {name or 1}" in notes
 
 
-def test_values_only_cast_doubt_on_a_feature(read):
-    features, _, notes = read("n,a,y\n1,5,1\n2,7,0\n3,6,0\n")
+def test_values_only_cast_doubt_on_a_feature(read, caplog):
+    features, _, _ = read("n,a,y\n1,5,1\n2,7,0\n3,6,0\n")
     assert features == [[1, 5], [2, 7], [3, 6]]
-    assert "column n was kept as a feature, but may only number the rows" in notes
+    assert "column n was kept as a feature, but may only number the rows" in caplog.text
 
 
 @pytest.mark.parametrize(("low", "high"), [("no", "yes"), ("e", "p"), ("+", "-")])
@@ -177,8 +177,8 @@ def test_two_text_labels_become_0_and_1(low, high, read):
 @pytest.mark.parametrize(
     ("text", "columns", "message"),
     [
-        ("5,0,1\n6,4,0\n", {}, "no header. The columns begin 1 '5'.*--data-columns label=COLUMN"),
-        ("a,b\n5,0\n6,1\n", {}, "are 1 'a', 2 'b'; settle it with --data-columns label=COLUMN"),
+        ("5,0,1\n6,4,0\n", {}, "no header.*rows begin .'5', '0', '1'.*--data-columns label=COLUMN"),
+        ("a,b\n5,0\n6,1\n", {}, "are 1 'a', 2 'b'.*settle it with --data-columns label=COLUMN"),
         ("x,y,label\n5,0,1\n", {}, "2 columns may be the label.*--data-columns label=COLUMN"),
         ("a,y\n5,0\n", {"label": "z"}, "there is no column 'z'"),
         ("id,y\n5,0\n", {}, "no column is left"),

@@ -60,8 +60,8 @@ def read(text: str, path: Path) -> Draft:
     return draft
 
 
-def is_trips(path: Path) -> bool:
-    return re.search(r"^[ \t]*origin[ \t]+\d+\s", read_text(path), re.I | re.M) is not None
+def is_trips(text: str) -> bool:
+    return re.search(r"^[ \t]*origin[ \t]+\d+\s", text, re.I | re.M) is not None
 
 
 def read_trips(path: Path, topology: Topology) -> dict[tuple[int, int], float]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.clock import clock_columns, read_clock
+from mpi_dopbc.files.clock import DAY, Clock, across_midnight, clock_columns, read_clock
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit
 from mpi_dopbc.files.roles import Roles, named
 from mpi_dopbc.files.table import Sheet, Table, as_table, is_counting, is_name
@@ -107,6 +107,8 @@ def _value_columns(table: Table, roles: Roles) -> list[int]:
     else:
         others = [column for column in free if not _ARROW.search(table.header[column])]
         skipped = {*clock_columns(table, others), *(c for c in others if not table.is_numeric(c))}
+        if 0 in others and is_name(table.header[0]) and is_counting(table.cells(0)):
+            skipped.add(0)
         columns = [column for column in free if column not in skipped]
     if 0 not in columns:
         table.check_last_row_is_timed()
@@ -162,15 +164,19 @@ def _read_long_table(
     parts = clock_columns(table, free)
     if not table.header and table.width == 4 and ends == (1, 2) and 0 in free:
         parts.setdefault(0, "time")
+        if is_counting(table.cells(0)) and len(set(zip(*map(table.cells, ends), strict=True))) > 1:
+            cause = "this column may number the rows (ignore=1 says so), or be their time"
+            raise roles.doubt(table, cause, "time=1", column=0)
     numeric = [column for column in free if column not in parts and table.is_numeric(column)]
     value = roles.column(table, "value", named(table, numeric, _VALUE.search) or numeric)
     if value is None:
         raise roles.doubt(table, "no column holds the demands", "value=COLUMN")
     volumes = table.numbers([value], minimum=0)[:, 0]
-    rounds, timing = _rounds(table, parts, roles)
     sources, targets = (_agents(table, column, topology) for column in ends)
+    pair_of = sources * topology.size + targets
+    rounds, timing = _rounds(table, parts, roles, pair_of)
     rows = np.flatnonzero((sources != targets) & (volumes > 0))
-    keys, places = np.unique((sources * topology.size + targets)[rows], return_inverse=True)
+    keys, places = np.unique(pair_of[rows], return_inverse=True)
     check_size(table.path, int(rounds.max()) + 1, len(keys))
     result = np.zeros((rounds.max() + 1, len(keys)))
     np.add.at(result, (rounds[rows], places), volumes[rows])
@@ -187,7 +193,7 @@ def _read_long_table(
     return [divmod(key, topology.size) for key in keys.tolist()], result
 
 
-def _rounds(table: Table, parts: dict[int, str], roles: Roles) -> tuple[Ints, str]:
+def _rounds(table: Table, parts: dict[int, str], roles: Roles, pair_of: Ints) -> tuple[Ints, str]:
     """Return each row's round, and how that was found."""
     columns = roles.columns(table, "time") or [c for c, part in parts.items() if part != "index"]
     if not columns:
@@ -196,12 +202,31 @@ def _rounds(table: Table, parts: dict[int, str], roles: Roles) -> tuple[Ints, st
     places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
     shown = ", ".join(map(table.name, columns))
     if clock := read_clock(table, parts, roles):
-        times, rounds = np.unique(clock.instants(), return_inverse=True)
+        times, rounds = np.unique(_instants(table, clock, pair_of), return_inverse=True)
         is_sure = clock.midnights is not None and clock.readings is not None
         if is_sure or len(columns) == 1 or len(times) == len(places):  # else it missed a column
             return rounds, f"a round for each time in {shown}"
     rounds = np.array([places[label] for label in labels])
     return rounds, f"a round for each {shown}, in the file's order"
+
+
+def _instants(table: Table, clock: Clock, pair_of: Ints) -> Floats:
+    """Return the rows' times. Without dates, only the rows' order can tell that a day has ended."""
+    times = clock.instants()
+    if clock.midnights is not None or not clock.unit or times.max() > DAY:
+        return times
+    order = np.argsort(pair_of, kind="stable")
+    steps = np.diff(times[order])[np.diff(pair_of[order]) == 0]
+    is_jump = np.abs(steps) > DAY / 2
+    ways = set(np.sign(steps[~is_jump])) - {0} or {1}
+    if len(ways) > 1 or not (is_jump & (steps * ways.pop() < 0)).any():
+        return times  # the rows are in no order, or no pair's pass midnight
+    running = across_midnight(times).round(6)
+    is_by_pair = 0 < np.count_nonzero(np.diff(pair_of)) == len(set(pair_of)) - 1
+    if np.diff(running).min() < 0 < np.diff(running).max() or is_by_pair:
+        cause = "these times of day pass midnight; give their dates too, or sort the rows by time"
+        raise table.error(cause, column=clock.column)
+    return running
 
 
 def _agents(table: Table, column: int, topology: Topology) -> Ints:

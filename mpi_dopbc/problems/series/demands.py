@@ -19,9 +19,10 @@ from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.archive import is_collection, members
 from mpi_dopbc.files.clock import TIME_UNITS, read_timestamps
+from mpi_dopbc.files.frames import Source
 from mpi_dopbc.files.roles import Roles
-from mpi_dopbc.files.table import split_rows
-from mpi_dopbc.files.text import as_text, error_at, quoted, read_bytes
+from mpi_dopbc.files.table import Sheet, as_content, read_content, split_rows
+from mpi_dopbc.files.text import error_at, quoted
 from mpi_dopbc.network.draft import BIT_RATES, to_number, unit_scale
 from mpi_dopbc.network.formats import repetita, sndlib
 from mpi_dopbc.network.formats.tntp import is_trips, read_trips
@@ -47,14 +48,15 @@ _WHAT_IS_READ = "Demands are read from tables, and from SNDlib, TOTEM, REPETITA 
 
 
 def read_demands(
-    path: Path, topology: Topology, roles: Mapping[str, Any], notes: list[str]
+    source: Source, topology: Topology, roles: Mapping[str, Any], notes: list[str]
 ) -> Demands:
     """Return the demands in a file, a folder or an archive. `notes` is told what was assumed."""
     chosen = Roles(_OPTION, roles, _DEMAND_ROLES)
-    if is_collection(path):
+    path = Path(str(source))
+    if isinstance(source, Path) and is_collection(path):
         demands = read_series(path, members(path), topology, chosen, notes)
-    elif not is_trips(path):
-        demands = read_series(path, [(path, read_bytes(path))], topology, chosen, notes)
+    elif isinstance(content := read_content(source), Sheet) or not is_trips(content):
+        demands = read_series(path, [(path, content)], topology, chosen, notes)
     elif roles:
         raise InputError(f"{path}: TNTP trips have no columns for {_OPTION} to name")
     else:
@@ -104,7 +106,7 @@ class _Part(NamedTuple):
 
 def read_series(
     path: Path,
-    files: Iterable[tuple[Path, bytes]],
+    files: Iterable[tuple[Path, bytes | str | Sheet]],
     topology: Topology,
     roles: Roles,
     notes: list[str],
@@ -117,20 +119,11 @@ def read_series(
         progress.update(done)
         if name != path and _NO_DATA.fullmatch(name.name):
             skipped.append(name)
-        elif name != path and not content.strip():
+        elif isinstance(content, bytes) and not content.strip():
             parts.append(_from_matrix(_Matrix([]), name, agent, topology.size))
-        elif matrix := _read_matrix(text := as_text(content, name), name):
-            if any(choice.column for choice in roles.chosen.values()):
-                raise error_at(name, f"this format has no columns for {roles.option} to name")
-            parts.append(_from_matrix(matrix, name, agent, topology.size))
-        elif text.lstrip().startswith(("<", "{", "?")):
-            raise error_at(name, f"this file is of an unknown kind, or cut short. {_WHAT_IS_READ}")
         else:
-            pairs, volumes = read_demand_table(
-                split_rows(text, name), topology, roles, notes if name == path else []
-            )
-            keys = np.array([source * topology.size + target for source, target in pairs], int)
-            parts.append(_Part(name, keys, volumes))
+            read = as_content(content, name) if isinstance(content, bytes) else content
+            parts.append(_part(read, name, topology, agent, roles, notes if name == path else []))
         check_size(path, 1, numbers := numbers + (parts[-1].volumes.size if parts else 0))
 
     if not all(part.facts.has_links for part in parts):  # the network lies beside its series
@@ -151,6 +144,27 @@ def read_series(
             f"demands: {len(empty)} empty step(s) are rounds with no traffic: {_listed(empty)}"
         )
     return _join(path, parts, topology.size)
+
+
+def _part(
+    content: str | Sheet,
+    path: Path,
+    topology: Topology,
+    agent: Callable[[str], int],
+    roles: Roles,
+    notes: list[str],
+) -> _Part:
+    if isinstance(content, str):
+        if matrix := _read_matrix(content, path):
+            if any(choice.column for choice in roles.chosen.values()):
+                raise error_at(path, f"this format has no columns for {roles.option} to name")
+            return _from_matrix(matrix, path, agent, topology.size)
+        if content.lstrip().startswith(("<", "{", "?")):
+            raise error_at(path, f"this file is of an unknown kind, or cut short. {_WHAT_IS_READ}")
+        content = split_rows(content, path)
+    pairs, volumes = read_demand_table(content, topology, roles, notes)
+    keys = np.array([source * topology.size + target for source, target in pairs], int)
+    return _Part(path, keys, volumes)
 
 
 def _from_matrix(matrix: _Matrix, path: Path, agent: Callable[[str], int], size: int) -> _Part:

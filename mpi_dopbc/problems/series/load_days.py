@@ -12,7 +12,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.clock import DAY, HOUR, Clock, read_clock, read_timestamps
+from mpi_dopbc.files.clock import DAY, HOUR, Clock, across_midnight, read_clock, read_timestamps
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import log, quoted
@@ -35,11 +35,16 @@ def find_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | Non
         c for c in roles.unclaimed(table) if c in parts or not table.is_numeric(c)
     ]
     for column in suspects:  # a date in a strange spelling may still show the time of day
+        is_time = "time" in roles.chosen or parts.get(column, "index") != "index"
+        is_time = is_time or bool(re.search("date|time", words(table.name(column))))
         found = [_TIME_OF_DAY.search(cell) for cell in table.cells(column)]
         if len(set(times := [f"{time[1]}:{time[2]}" for time in found if time])) > 1:
             readings = read_timestamps(times)[1]
             if len(times) == len(table) and not np.isnan(readings).any():
-                return Clock(column, None, readings)
+                if is_time:
+                    return Clock(column, None, readings)
+                cause = "this column holds times of day, but is not named as the clock"
+                raise roles.doubt(table, cause, f"time={column + 1}", column=column)
     for column in suspects:
         is_time = "time" in roles.chosen or parts.get(column, "index") != "index"
         if is_time and len(set(cells := table.cells(column, 12))) > 2:
@@ -64,11 +69,8 @@ def seconds_of(clock: Clock | None, rows: Ints, table: Table, roles: Roles) -> F
     seconds = readings * (clock.unit or _unit(clock, readings, table, roles))
     if midnights is not None:
         return midnights + seconds
-    steps = np.diff(seconds)
     cycle = DAY / 2 if seconds.min() >= HOUR and seconds.max() < 13 * HOUR else DAY  # no AM or PM
-    way = -1 if (steps < 0).sum() > (steps > 0).sum() else 1  # the newest may come first
-    steps = np.where(way * steps < -cycle / 2, way * (way * steps % cycle), steps)
-    return np.asarray(seconds[0] + np.r_[0, np.cumsum(steps)])
+    return across_midnight(seconds, cycle)
 
 
 @dataclass

@@ -11,15 +11,23 @@ from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from itertools import groupby
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
-from mpi_dopbc.files.clock import DAY, HOUR, TIME_UNITS, Clock, clock_columns, is_timestamp
+from mpi_dopbc.files.clock import (
+    DAY,
+    HOUR,
+    TIME_UNITS,
+    Clock,
+    clock_columns,
+    is_timestamp,
+    rises_evenly,
+)
+from mpi_dopbc.files.frames import Source
 from mpi_dopbc.files.roles import Roles, named, words
-from mpi_dopbc.files.table import Table, is_fraction, read_table
+from mpi_dopbc.files.table import Table, is_counting, is_fraction, read_table
 from mpi_dopbc.files.text import log
 from mpi_dopbc.problems.series import load_days
 from mpi_dopbc.problems.series.load_days import HOURS, Readings
@@ -39,7 +47,11 @@ _PRICE = re.compile(
 )
 _LOAD = re.compile(r"\b(load|consumption|usage|demand|energy|power|reading|value|[kmg]?wh?)\b")
 _HOME = re.compile(r"\b(home|house|household|meter|customer|building)\b")
-_PLACE = re.compile("site|client|consumer|user|dwelling|node|bus|name")
+_OWNER = re.compile(
+    r"\b(home|house|household|meter|customer|building|site|client|consumer|user|dwelling|node|bus"
+    r"|name)\b(?! \d)"
+)
+_HOME_AND_QUANTITY = re.compile(r"([pq] )?((?(1)\D*|\D+)\d+)( [pq]| \D{2,})?")  # as H1_pload or P_1
 _METER = re.compile(
     r"(meter|household|customer|mpan|mprn)( (id|no|number|name))?|(lcl|data|.+ )id|id"
 )
@@ -56,11 +68,11 @@ _OTHER_QUANTITY = re.compile(
 
 
 def read_loads(
-    path: Path, given: Mapping[str, Any] | None = None, notes: list[str] | None = None
+    source: Source, given: Mapping[str, Any] | None = None, notes: list[str] | None = None
 ) -> tuple[Floats, Floats, list[str]]:
     """Return the prices (days x hours), the loads (days x hours x homes) and the homes' names."""
     roles, notes = Roles("--data-columns", given or {}, _ROLES), [] if notes is None else notes
-    table = read_table(path)
+    table = read_table(source)
     columns = find_load_columns(table, roles)
     midnights = columns.clock.midnights if columns.clock else None
     is_dated = midnights is not None and midnights.min() > 400 * DAY
@@ -221,6 +233,8 @@ def find_load_columns(table: Table, roles: Roles) -> LoadColumns:
     ]
     price = roles.column(table, "price", price_like)
     parts = clock_columns(table, [column for column in free if column not in price_like])
+    if 0 in free and 0 not in price_like and _only_counts(table, 0):
+        parts.setdefault(0, "index")
     if 0 in parts or not table.is_numeric(0):
         table.check_last_row_is_timed()
     clock = load_days.find_clock(table, parts, roles)
@@ -267,34 +281,45 @@ def _kind_by_name(table: Table, column: int) -> str:
     return _KINDS[found[-1]] if found and not is_numbered else ""
 
 
+def _only_counts(table: Table, column: int) -> bool:
+    return is_counting(table.cells(column)) and not _is_named_load(table, column)
+
+
+def _is_named_load(table: Table, column: int) -> bool:
+    return any(named(table, [column], kind.search) for kind in (_HOME, _LOAD))
+
+
 def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
-    """Whether a column says whose reading each row is: by its name, or since times repeat."""
-    cells, name = table.cells(column), words(table.name(column))
-    ids = set(cells)
+    """Whether a column's name says whose reading each row is, and its cells bear that out."""
+    name = words(table.name(column))
+    is_sure = _METER.fullmatch(name) is not None
+    if not (is_sure or _OWNER.search(name)):
+        return False
+    ids = set(cells := table.cells(column))
     if 2 * len(ids) > len(cells) or any(map(is_fraction, ids)):
         return False
-    is_named = _METER.fullmatch(name) is not None
     if len(ids) == 1 or clock is None:
         has_loads = table.width > 3 or bool(named(table, range(table.width), _LOAD.search))
-        return is_named and (name != "meter" or has_loads or not table.is_numeric(column))
+        return is_sure and (name != "meter" or has_loads or not table.is_numeric(column))
     if clock.midnights is None or clock.readings is None:  # times repeat from day to day anyway
-        may_be_id = is_named or bool(_HOME.fullmatch(name) or _PLACE.fullmatch(name))
-        return may_be_id and 24 * len(ids) <= len(cells)
-    times = clock.instants().tolist()
-    tells_apart = len(set(zip(cells, times, strict=True))) > 0.9 * len(cells) > len(set(times))
-    if table.is_numeric(column):  # a load in whole numbers might tell rows apart by chance
-        tells_apart &= len(ids) * len(set(times)) < 1.5 * len(cells)
-    return tells_apart or (is_named and name != "meter")
+        return (is_sure or bool(_OWNER.fullmatch(name))) and 24 * len(ids) <= len(cells)
+    return (is_sure and name != "meter") or len(set(clock.instants())) < 0.9 * len(cells)
 
 
 def _refuse_other_quantities(table: Table, columns: list[int], roles: Roles) -> None:
-    """Refuse a column that looks like a total, a flag or the weather. Any other is a home."""
+    """In a wide table each column is a home, unless its name or its values cast doubt on that."""
+    _refuse_two_of_one_home(table, columns, roles)
     doubtful, totals = [], named(table, columns, _TOTAL.match)
     has_fractions = any(is_fraction(cell) for c in columns for cell in table.cells(c, 24))
     for column in columns:
         name = words(table.name(column))
         if column in totals and len(totals) < len(columns):
             cause = "this column sums up others, and would count as a home"
+            raise roles.doubt(table, cause, f"ignore={column + 1}", column=column)
+        if rises_evenly(table, column) and not _is_named_load(table, column):
+            cause = (
+                f"this column goes up in equal steps, as a clock does (time={column + 1} says so)"
+            )
             raise roles.doubt(table, cause, f"ignore={column + 1}", column=column)
         is_flag = (
             has_fractions and set(table.cells(column)) == {"0", "1"} and not _LOAD.search(name)
@@ -305,3 +330,17 @@ def _refuse_other_quantities(table: Table, columns: list[int], roles: Roles) -> 
         shown = ", ".join(table.name(column) for column in doubtful[:8])
         cause = f"{shown} may be no home's load (ignore=COLUMNS or price=COLUMN says so)"
         raise roles.doubt(table, cause, "load=COLUMNS", column=doubtful[0])
+
+
+def _refuse_two_of_one_home(table: Table, columns: list[int], roles: Roles) -> None:
+    """Refuse names that give one home's number to several quantities."""
+    firsts: dict[str, int] = {}
+    for column in columns:
+        found = _HOME_AND_QUANTITY.fullmatch(words(table.name(column)))
+        if found and (first := firsts.setdefault(found[2], column)) != column:
+            cause = (
+                f"{table.name(first)} and {table.name(column)} may be two quantities of one home"
+            )
+            raise roles.doubt(
+                table, cause, "load=" + re.sub(r"\d+", "*", table.name(first)), column=column
+            )

@@ -12,6 +12,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Purpose, generator, nearly_equal
 from mpi_dopbc.errors import InputError, RowError, explain
+from mpi_dopbc.files.frames import Frame
 from mpi_dopbc.files.user_classes import check_keys, find_class, keys_of
 from mpi_dopbc.problems.instance import Findings, Instance, ProblemInputs, Stream, refuse_data
 from mpi_dopbc.problems.model import inner_points
@@ -140,7 +141,7 @@ def _make(
     if "data" not in accepted:
         refuse_data(inputs)
     elif inputs.data is not None:
-        offered["data"] = inputs.data
+        offered["data"] = inputs.data.item if isinstance(inputs.data, Frame) else inputs.data
     try:
         return kind(**{key: offered[key] for key in offered if key in accepted}, **parameters)
     except (Exception, SystemExit) as error:
