@@ -90,6 +90,11 @@ def seconds_per_epoch_unit(values: Floats) -> float | None:
     return None
 
 
+def may_be_days(values: Floats) -> bool:
+    """Whether numbers could be a spreadsheet's times: days since 1900, with their fractions."""
+    return bool(values.min() > 20_000 and values.max() < 80_000 and (values % 1).any())  # 1954-2119
+
+
 def midnight(year: int, month: int, day: int) -> float:
     """Return the seconds from 1970 to the start of a day, or NaN if there is no such day."""
     try:

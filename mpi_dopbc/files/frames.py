@@ -26,7 +26,6 @@ from mpi_dopbc.progress import Progress
 from mpi_dopbc.wording import first_few
 
 _PARQUET, _ZIP, _OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_INSTALL_EXTRA = "'mpi-dopbc[tables]'"
 
 
 class Csv(NamedTuple):
@@ -66,13 +65,13 @@ def wrapped(item: Any) -> Any:
     return Frame(item) if kinds & {("pandas", "DataFrame"), ("polars", "DataFrame")} else item
 
 
-def need(module: str, purpose: str, package: str = "") -> Any:
+def need(module: str, purpose: str, remark: str = "") -> Any:
     """Return an optional library, or say what to install."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        advice = f"install it with `pip install {package or module}`"
-        raise InputError(f"{purpose} needs {module}; {advice}") from None
+        command = f"pip install {module.replace('_', '-')}"
+        raise InputError(f"{purpose} needs {module}; run `{command}`{remark}") from None
 
 
 def is_workbook(file: Path | IO[bytes]) -> bool:
@@ -92,7 +91,7 @@ def csv_of(data: bytes, path: Path) -> Csv | None:
         kind, module, read = "workbook", "python_calamine", _from_workbook
     else:
         return None
-    library = need(module, f"{path}: reading a {kind}", _INSTALL_EXTRA)
+    library = need(module, f"{path}: reading a {kind}", ", or install the extra `tables`")
     try:
         return read(library, data, path)
     except BaseException as error:  # both are written in Rust, whose panics are no `Exception`

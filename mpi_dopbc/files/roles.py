@@ -9,6 +9,7 @@ first rows and the option that settles it.
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -90,7 +91,7 @@ class Roles:
         column: int | None = None,
     ) -> InputError:
         """Return the error for an ambiguous table. `words` are values of the option to suggest."""
-        advice = " ".join(f"{self.option} {word}" for word in words)
+        advice = " ".join(f"{self.option} {shlex.quote(word)}" for word in words)
         return table.doubt(cause, advice, row, column)
 
 

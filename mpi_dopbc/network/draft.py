@@ -120,6 +120,7 @@ class Draft:
     unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes
     unitless_latencies: int = 0
     unitless_length: str = ""  # the key of lengths that were taken as km
+    days_doubt: InputError | None = None  # if times that were taken as seconds may be days
     unused_time: str = ""  # the key or column of what may be the links' times
     chosen: Mapping[str, Choice] = field(default_factory=dict)  # --topology-columns, by role
     doubt: Callable[..., InputError] | None = None  # of a table: its `Roles.doubt`

@@ -17,6 +17,8 @@ import networkx as nx
 import topohub
 
 from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.files.frames import Frame
+from mpi_dopbc.files.text import log
 from mpi_dopbc.network import assembly
 from mpi_dopbc.network.connectivity import keep_largest_component, why_disconnected
 from mpi_dopbc.network.draft import Draft, from_networkx
@@ -29,7 +31,7 @@ from mpi_dopbc.settings import Settings
 
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}  # our prefix -> topohub's folder
 
-Spec: TypeAlias = str | Path | nx.Graph | Sequence[nx.Graph]
+Spec: TypeAlias = str | Path | Frame | nx.Graph | Sequence[nx.Graph]
 
 
 def load_for(
@@ -100,6 +102,10 @@ def load_topology(
     elif draft.contacts and round_seconds is not None:
         periodic = assembly.periodic_from_contacts(draft, round_seconds, topology)
         topology = replace(topology, periodic=periodic)
+        if draft.days_doubt and draft.contacts[-1].start - draft.contacts[0].start < round_seconds:
+            raise draft.days_doubt  # as seconds, the whole trace would be one round
+        if draft.days_doubt:
+            log.warning("%s", draft.days_doubt)
 
     if not allow_disconnected and (message := why_disconnected(topology)):
         raise draft.error(message)
@@ -130,7 +136,7 @@ def _read(
         return from_networkx(spec, name or str(spec.name) or "graph"), ()
     if isinstance(spec, list | tuple):
         return assembly.draft_of_graphs(spec, name or "graphs"), spec
-    if isinstance(spec, Path):
+    if isinstance(spec, Path | Frame):
         return read_draft(spec, file_format, columns), ()
     if isinstance(spec, str):
         return _look_up(spec, file_format, columns), ()

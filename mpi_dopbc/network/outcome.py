@@ -85,6 +85,7 @@ def _check_lengths(draft: Draft, uses_latencies: bool) -> None:
         if draft.doubt:
             raise draft.doubt(f"{cause} (if that is so: length={key}:km)", f"length={key}:m")
         raise draft.error(f"{cause}; {advice}")
+    return None
 
 
 def _check_times(draft: Draft, has_rounds: bool) -> None:

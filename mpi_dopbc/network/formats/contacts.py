@@ -13,7 +13,7 @@ from copy import copy
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.clock import Clock, is_timestamp, read_clock
+from mpi_dopbc.files.clock import Clock, is_timestamp, may_be_days, read_clock
 from mpi_dopbc.files.roles import Choice, Roles, named
 from mpi_dopbc.files.table import SAMPLE_ROWS, Table, is_number
 from mpi_dopbc.files.text import quoted
@@ -84,6 +84,9 @@ def add_contacts(draft: Draft, table: Table, timing: Timing, roles: Roles, rows:
     """Make contacts of the draft's links, which are these `rows`, and keep one link a pair."""
     clock = _clock(table, timing["time"], roles, "time")
     starts = clock.instants()
+    if not clock.unit and may_be_days(starts):
+        cause = f"these times may be a spreadsheet's days, or seconds (time={clock.column + 1}:s)"
+        draft.days_doubt = roles.doubt(table, cause, f"time={clock.column + 1}:d")
     if "state" in timing:
         states = _read_states(table, timing["state"][0])
         events = sorted(zip(rows, draft.links, strict=True), key=lambda event: starts[event[0]])

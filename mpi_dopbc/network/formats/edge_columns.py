@@ -60,6 +60,8 @@ def split_header(sheet: Sheet, roles: Roles) -> tuple[Row | None, list[Row]]:
     """Return the header, if there is one, and the rows of links."""
     first, comment = sheet.rows[0], sheet.comment
     chosen = {plain_name(column) for column, _ in roles.chosen.values() if is_name(column)}
+    if sheet.is_headed:
+        return first, sheet.rows[1:]
     if not chosen.isdisjoint(map(plain_name, first.cells)):
         return first, [row for row in sheet.rows if row.cells != first.cells]
     if first.width > 2 and not first.cells[0] and is_counting(first.cells[1 : first.width]):

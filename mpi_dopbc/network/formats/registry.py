@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.clock import TIME_UNITS
+from mpi_dopbc.files.frames import Source
+from mpi_dopbc.files.limits import MAX_LINKS
 from mpi_dopbc.files.roles import Roles
-from mpi_dopbc.files.table import split_rows
-from mpi_dopbc.files.text import error_at, read_text
+from mpi_dopbc.files.table import Sheet, check_rows, read_content, split_rows
+from mpi_dopbc.files.text import error_at
 from mpi_dopbc.network.draft import LINK_UNITS, Attribute, Draft
 from mpi_dopbc.network.formats import (
     dot,
@@ -83,16 +85,21 @@ _WHAT_IS_READ = f"The formats that are read: {', '.join(FORMATS)}"
 
 
 def read_draft(
-    path: Path, file_format: str | None = None, columns: Mapping[str, Any] | None = None
+    source: Source, file_format: str | None = None, columns: Mapping[str, Any] | None = None
 ) -> Draft:
-    """Read a topology file. The other arguments are --topology-format and --topology-columns."""
+    """Read a file or a frame. The other arguments are --topology-format and --topology-columns."""
     if file_format and file_format not in FORMATS:
         raise unknown("--topology-format", file_format, FORMATS)
     roles = Roles("--topology-columns", columns or {}, _ROLES)
     notes: list[str] = []
-    text = read_text(path, notes.append)
-    name = file_format or _detect(text, path)
-    draft = FORMATS[name].read(text, path, roles) if name else _read_table(text, path, roles)
+    path, text = Path(str(source)), read_content(source, notes.append)
+    name = file_format or (_detect(text, path) if isinstance(text, str) else None)
+    if isinstance(text, Sheet):
+        draft = _from_sheet(text, roles, name)
+    else:
+        if name in (None, "edge-list", "adjacency"):
+            check_rows(text, path, MAX_LINKS, "links")
+        draft = FORMATS[name].read(text, path, roles) if name else _read_table(text, path, roles)
     _check_roles_were_used(draft, roles, is_table=name in (None, "edge-list"))
     draft.settle_losses()
     draft.notes[:0] = notes
@@ -125,14 +132,29 @@ def _read_table(text: str, path: Path, roles: Roles) -> Draft:
     try:
         sheet = split_rows(text, path)
         is_links = edge_list.recognises(sheet, roles)
-        names_entries = any(column == matrices.ENTRIES for column, _ in roles.chosen.values())
-        if not is_links and (names_entries or matrices.is_adjacency_matrix(sheet)):
+        if not is_links and _is_matrix(sheet, roles):
             return matrices.adjacency_from_sheet(sheet, roles)
         return edge_list.from_sheet(sheet, text, roles)
     except InputError as error:
         if is_links or roles.chosen or path.suffix.lower() in (".csv", ".tsv"):
             raise
         raise InputError(f"{error}. The file was taken for a table. {_WHAT_IS_READ}") from None
+
+
+def _from_sheet(sheet: Sheet, roles: Roles, name: str | None) -> Draft:
+    """Read the cells of a data frame, a Parquet file or a workbook."""
+    if name not in (None, "edge-list", "adjacency"):
+        raise error_at(sheet.path, f"this is a table, so it cannot be read as {name}")
+    if name == "adjacency" or (
+        not (name or edge_list.recognises(sheet, roles)) and _is_matrix(sheet, roles)
+    ):
+        return matrices.adjacency_from_sheet(sheet, roles)
+    return edge_list.from_sheet(sheet, "", roles)
+
+
+def _is_matrix(sheet: Sheet, roles: Roles) -> bool:
+    names_entries = any(column == matrices.ENTRIES for column, _ in roles.chosen.values())
+    return names_entries or matrices.is_adjacency_matrix(sheet)
 
 
 def _check_roles_were_used(draft: Draft, roles: Roles, is_table: bool) -> None:

@@ -12,14 +12,21 @@ import numpy as np
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.clock import DAY, HOUR, Clock, across_midnight, read_clock, read_timestamps
+from mpi_dopbc.files.clock import (
+    DAY,
+    HOUR,
+    Clock,
+    across_midnight,
+    may_be_days,
+    read_clock,
+    read_timestamps,
+)
 from mpi_dopbc.files.roles import Roles, words
 from mpi_dopbc.files.table import Table
 from mpi_dopbc.files.text import log, quoted
 from mpi_dopbc.wording import duration
 
 _STEPS_A_DAY = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 96, 144, 288, 1440])
-_SPREADSHEET_DAYS = (20_000, 80_000)  # since 1900: the years 1954 to 2119
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?)[:h](\d\d(:\d\d)?( ?[ap]m)?)", re.I)
 
 HOURS = 24
@@ -219,7 +226,7 @@ def _unit(clock: Clock, readings: Floats, table: Table, roles: Roles) -> float:
     starts_again = clock.midnights is not None or len(set(readings)) < 0.9 * len(readings)
     if starts_again and (per_day := _steps_a_day(count)):
         return DAY / per_day / step
-    if step < 1 and _SPREADSHEET_DAYS[0] < readings.min() < _SPREADSHEET_DAYS[1]:
+    if step < 1 and may_be_days(readings):
         return DAY
     if step == 1:  # hours, unless these are the periods of a single day
         is_period = re.search("period|slot|interval", words(table.name(clock.column)))
