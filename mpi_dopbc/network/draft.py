@@ -122,7 +122,7 @@ class Draft:
     unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes
     unitless_latencies: int = 0
     unitless_length: str = ""  # the key of lengths that were taken as km
-    unitless_time: str = ""  # the column of a trace's times, if they were taken as seconds
+    days_doubt: InputError | None = None  # if times that were taken as seconds may be days
     unused_time: str = ""  # the key or column of what may be the links' times
     chosen: Mapping[str, Choice] = field(default_factory=dict)  # --topology-columns, by role
     doubt: Callable[..., InputError] | None = None  # of a table: its `Roles.doubt`

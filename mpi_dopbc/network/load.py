@@ -17,6 +17,7 @@ import networkx as nx
 import topohub
 
 from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.files.frames import Frame
 from mpi_dopbc.network import assembly
 from mpi_dopbc.network.connectivity import keep_largest_component, why_disconnected
 from mpi_dopbc.network.draft import Draft, from_networkx
@@ -29,7 +30,7 @@ from mpi_dopbc.settings import Settings
 
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}  # our prefix -> topohub's folder
 
-Spec: TypeAlias = str | Path | nx.Graph | Sequence[nx.Graph]
+Spec: TypeAlias = str | Path | Frame | nx.Graph | Sequence[nx.Graph]
 
 
 def load_for(
@@ -130,7 +131,7 @@ def _read(
         return from_networkx(spec, name or str(spec.name) or "graph"), ()
     if isinstance(spec, list | tuple):
         return assembly.draft_of_graphs(spec, name or "graphs"), spec
-    if isinstance(spec, Path):
+    if isinstance(spec, Path | Frame):
         return read_draft(spec, file_format, columns), ()
     if isinstance(spec, str):
         return _look_up(spec, file_format, columns), ()

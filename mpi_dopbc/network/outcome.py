@@ -6,7 +6,6 @@ it gets a warning, since a network may really be so.
 
 from __future__ import annotations
 
-import math
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -19,7 +18,6 @@ from mpi_dopbc.network.formats.edge_columns import NAME_THE_ENDS
 from mpi_dopbc.network.topology import MISREAD
 
 _EARTH_CIRCUMFERENCE_KM = 40_075
-_SPREADSHEET_DAYS = 30_000, 60_000  # the years 1982 to 2064
 _KEYWORD = re.compile(
     r"u?(int|float)\d*|integer|double|real|number|numeric|str|string|text|char|bool|boolean|object"
     r"|new|edit|set|add|conn|edge|link|arc|line|branch|node|vertex|bus|source|target|src|dst|from|to",
@@ -47,8 +45,10 @@ def check_outcome(draft: Draft, use: Use) -> None:
     _check_lengths(draft, use.latencies)
     if draft.unused_time:
         _check_times(draft, use.round_seconds is not None, cuts_trace)
-    if use.round_seconds and draft.contacts:
-        _check_span(draft, use.round_seconds)
+    if use.round_seconds and draft.contacts and draft.days_doubt:
+        if draft.contacts[-1].start - draft.contacts[0].start < use.round_seconds:
+            raise draft.days_doubt  # as seconds, the whole trace would be one round
+        log.warning("%s", draft.days_doubt)
 
 
 def _check_nodes(draft: Draft, is_cut: bool) -> None:
@@ -92,7 +92,7 @@ def _pieces(node: str) -> list[str]:
 
 
 def _check_sources(draft: Draft, cuts_trace: bool, is_cut: bool) -> None:
-    """Judge sources that may be row numbers or times. Read as nodes, those seldom make a network."""
+    """Judge sources that may be row numbers or times, which as nodes seldom make a network."""
     graph = nx.Graph(link[:2] for link in draft.links)
     is_broken = nx.number_of_selfloops(graph) or not (is_cut or nx.is_connected(graph))
     cause = "column 1 may hold row numbers or times (time=1), and not nodes (source=1 and target=2)"
@@ -124,23 +124,12 @@ def _check_times(draft: Draft, has_rounds: bool, cuts_trace: bool) -> None:
         cause = "--round-seconds is given, but the links would work in every round"
     else:
         return
-    if draft.doubt:  # only a table can be a trace
+    if draft.doubt and (repeats or not any(link.values for link in draft.links)):
         other = "weight" if key == "3" else "ignore"  # a third column without a name
         cause += f". Column {key} may be a time (if not: {other}={key})"
         raise draft.doubt(cause, f"time={key}")
-    _warn(draft, f"{cause}, whatever their {quoted(key)}")
-
-
-def _check_span(draft: Draft, round_seconds: float) -> None:
-    """Look for times without a unit that, as seconds, put a whole trace into its first round."""
-    first = draft.contacts[0].start
-    last = max(c.end if c.end < math.inf else c.start for c in draft.contacts)
-    if (key := draft.unitless_time) and draft.doubt and 0 < last - first < round_seconds:
-        cause = "the times have no unit, and as seconds they all fall into one round"
-        if _SPREADSHEET_DAYS[0] < first <= last < _SPREADSHEET_DAYS[1]:
-            cause += f". They may be a spreadsheet's days (if not: time={key}:s)"
-            raise draft.doubt(cause, f"time={key}:d")
-        _warn(draft, f"{cause}; --topology-columns time={key}:UNIT gives their unit")
+    advice = f"; --topology-columns time={key} reads a contact trace" if draft.doubt else ""
+    _warn(draft, f"{cause}, whatever their {quoted(key)}{advice}")
 
 
 def _warn(draft: Draft, cause: str) -> None:

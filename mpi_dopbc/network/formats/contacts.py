@@ -13,7 +13,7 @@ from copy import copy
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.clock import Clock, is_timestamp, read_clock
+from mpi_dopbc.files.clock import Clock, is_timestamp, may_be_days, read_clock
 from mpi_dopbc.files.roles import Choice, Roles, named
 from mpi_dopbc.files.table import SAMPLE_ROWS, Table, is_number
 from mpi_dopbc.files.text import quoted
@@ -88,6 +88,9 @@ def add_contacts(draft: Draft, table: Table, timing: Timing, roles: Roles, rows:
     """Make contacts of the draft's links, which are these `rows`, and keep one link a pair."""
     clock = _clock(table, timing["time"], roles, "time")
     starts = clock.instants()
+    if not clock.unit and may_be_days(starts):
+        cause = f"these times may be a spreadsheet's days, or seconds (time={clock.column + 1}:s)"
+        draft.days_doubt = roles.doubt(table, cause, f"time={clock.column + 1}:d")
     if "state" in timing:
         states = _read_states(table, timing["state"][0])
         events = sorted(zip(rows, draft.links, strict=True), key=lambda event: starts[event[0]])
@@ -105,7 +108,6 @@ def add_contacts(draft: Draft, table: Table, timing: Timing, roles: Roles, rows:
             first = pairs.setdefault(link[:2] if link.one_way else pair, link)
             varies |= first.values != link.values
     draft.links = list(pairs.values())
-    draft.unitless_time = "" if clock.unit else table.name(clock.column)
     note = f"took the rows for {len(draft.contacts)} contacts, at the times in column "
     note += table.name(clock.column) + ("" if clock.unit else ", in seconds")
     for role in timing.keys() - {"time"}:
@@ -129,16 +131,17 @@ def _evident_times(table: Table, ends: tuple[int, int], free: list[int], lasts: 
     if any(is_link_attribute(table.name(column)) for column in free) and not lasts:
         return []
     is_sure = lasts or repeated(table, ends) or are_absolute_times(table.cells(times[0]))
-    return times if is_sure and all(_holds_times(table, column) for column in times) else []
+    cells = {cell for column in times for cell in table.cells(column)}
+    return times if is_sure and all(map(_is_time, cells)) else []
 
 
 def _named_times(table: Table, columns: list[int], name: str) -> list[int]:
     found = named(table, columns, re.compile(name).fullmatch)
-    return [column for column in found if _holds_times(table, column, 1)]
+    return [column for column in found if any(map(_is_time, table.cells(column, SAMPLE_ROWS)))]
 
 
-def _holds_times(table: Table, column: int, most: int | None = None) -> bool:
-    return all(is_number(cell) or is_timestamp(cell) for cell in set(table.cells(column, most)))
+def _is_time(cell: str) -> bool:
+    return is_number(cell) or is_timestamp(cell)
 
 
 def _holds_dates(table: Table, column: int) -> bool:

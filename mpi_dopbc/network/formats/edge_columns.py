@@ -60,6 +60,8 @@ def split_header(sheet: Sheet, roles: Roles) -> tuple[Row | None, list[Row]]:
     """Return the header, if there is one, and the rows of links."""
     first, comment = sheet.rows[0], sheet.comment
     chosen = {plain_name(column) for column, _ in roles.chosen.values() if is_name(column)}
+    if sheet.is_headed:
+        return first, sheet.rows[1:]
     if not chosen.isdisjoint(map(plain_name, first.cells)):
         return first, [row for row in sheet.rows if row.cells != first.cells]
     if first.width > 2 and not first.cells[0] and is_counting(first.cells[1 : first.width]):
@@ -143,7 +145,7 @@ def begins_with_times(table: Table) -> bool:
 
 def may_begin_with_index(table: Table) -> bool:
     """Whether the first of three unnamed columns may number or time the rows, and hold no nodes."""
-    if table.width < 3 or len(table) < _FEWEST_ROWS or is_link_attribute(table.name(2)):
+    if min(table.width, len(table)) < 3 or is_link_attribute(table.name(2)):
         return False
     first, second = table.cells(0), table.cells(1)
     if is_counting(first):
