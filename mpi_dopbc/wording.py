@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 
 def figure(value: float | None) -> str:
@@ -10,6 +11,14 @@ def figure(value: float | None) -> str:
     if value is None:
         return "none"
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.6g}"
+
+
+def inexact(facts: Mapping[str, Any], key: str) -> str | None:
+    """Return what is known of a graph's figure if it is not exact. `facts` describe the graph."""
+    if not (known := facts.get("inexact", {}).get(key)):
+        return None
+    estimate = f"estimated at {known['estimate']:.6g}, and " if known["estimate"] else ""
+    return f"{estimate}between {known['least']:,.12g} and {known['most']:,.12g}"
 
 
 def size(count: float) -> str:

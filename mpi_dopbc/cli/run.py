@@ -28,7 +28,7 @@ from mpi_dopbc.runner.job import Job
 from mpi_dopbc.runner.launch import Summary
 from mpi_dopbc.runner.real_network import with_recorded_options
 from mpi_dopbc.settings import OPTIONS
-from mpi_dopbc.wording import columns, counted, duration, figure, size
+from mpi_dopbc.wording import columns, counted, duration, figure, inexact, size
 
 _ROOM = 80  # columns beside a label
 
@@ -84,11 +84,14 @@ def _network(s: Summary) -> Iterator[str]:
     links = counted(graph["edges"], "edge")
     if graph.get("directed"):
         links = counted(graph["links"], "one-way link")
-    weights = f"{graph['weights']} weights, sigma {graph['sigma']:.6g}"
+    sigma = inexact(graph, "sigma") or f"{graph['sigma']:.6g}"
+    weights = f"{graph['weights']} weights, sigma {sigma}"
     yield labelled("network", f"{graph['name']}, {links}, {weights}")
     if graph.get("period"):
         rounds = graph["news_rounds"]
         period, flooding = counted(graph["period"], "round"), counted(rounds or 0, "round")
+        if bounds := inexact(graph, "news_rounds"):
+            flooding = f"{bounds} rounds"
         yield labelled("", f"it repeats after {period}, and its flooding time is {flooding}")
     for outage in s.get("conditions", {}).get("outages", []):
         rounds = f"rounds {outage['first']:,} to {outage['last']:,}"

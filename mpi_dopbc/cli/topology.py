@@ -20,7 +20,7 @@ from mpi_dopbc.cli.output import labelled, show
 from mpi_dopbc.cli.parser import Parser, given_options
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.settings import DEFAULT_AGENTS, Settings
-from mpi_dopbc.wording import counted, size
+from mpi_dopbc.wording import counted, inexact, size
 
 
 def configure(parser: Parser) -> None:
@@ -98,14 +98,15 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         yield labelled("components", f"{facts['components']}{kind}, of {sizes} nodes")
         yield labelled("", "a run needs --largest-component")
     else:
-        yield labelled("diameter", facts["diameter"])
+        yield labelled("diameter", inexact(facts, "diameter") or facts["diameter"])
     if facts["period"]:
         yield from _changing_lines(facts)
     sums = ", doubly stochastic" if facts["doubly_stochastic"] else ", row-stochastic only"
     yield labelled("weights", facts["weights"] + (sums if directed else ""))
     yield labelled(
         "sigma",
-        f"{sigma:.6g}" + (f", 1 / (1 - sigma) = {1 / (1 - sigma):.4g}" if sigma < 1 else ""),
+        inexact(facts, "sigma")
+        or f"{sigma:.6g}" + (f", 1 / (1 - sigma) = {1 / (1 - sigma):.4g}" if sigma < 1 else ""),
     )
     yield from (labelled("Assumption 2", text) for text in facts["assumption_2"] or ["holds"])
     yield labelled(
@@ -113,6 +114,8 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         f"{size(facts['bytes_per_round'])} for dopbc on the default problem; "
         f"{8 * facts['working_links']:.0f} (d + m) on any",
     )
+    if facts["inexact"].keys() - {"smallest_eigenvalue"}:  # which is not shown
+        yield labelled("note", '"between" gives bounds, where the exact figure is too much work')
     yield from (labelled("note", note) for note in facts["notes"])
 
 
@@ -121,7 +124,9 @@ def _changing_lines(facts: dict[str, Any]) -> Iterator[str]:
     yield labelled("period", counted(facts["period"], "round"))
     each_way = "" if facts["directed"] else ", counting each direction"
     yield labelled("working links", f"{round(working, 2):g} of {links} in a mean round{each_way}")
-    if flooding is None:
+    if bounds := inexact(facts, "news_rounds"):
+        yield labelled("flooding time", f"{bounds} rounds, until all have heard from all")
+    elif flooding is None:
         yield labelled("flooding time", "infinite: some agent never hears from another")
     else:
         yield labelled(

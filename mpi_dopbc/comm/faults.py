@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mpi_dopbc.arrays import Flags, Floats, Ints, Purpose, generator
 from mpi_dopbc.comm.conditions import Conditions, Effect, Fault, FaultInputs, Outage
 from mpi_dopbc.comm.recording import RealNetwork, RecordedNetwork
 from mpi_dopbc.errors import InputError
+from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.validators import OutageSpec, bounds, outage_specs
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ class Directions(Fault):
 class ChangingGraph(Fault):
     """A link is down in the rounds in which a contact trace or a list of graphs lacks it."""
 
-    option, saved_as = "topology", "contacts"
+    option, saved_as = "topology", "spans of contacts"
 
     def __init__(self, given: FaultInputs) -> None:
         if periodic := given.topology.periodic:
@@ -41,7 +43,8 @@ class ChangingGraph(Fault):
         return ~self._periodic.working(rounds[:, 0], links)
 
     def fingerprint(self) -> ArrayLike:
-        return np.append(self._periodic.pairs, self._periodic.period)
+        periodic = self._periodic
+        return np.r_[periodic.firsts, periodic.lasts, periodic.links, periodic.period]
 
 
 class Delay(Fault):
@@ -257,18 +260,25 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
 def _imbalance(given: FaultInputs) -> Effect:
     """Return UNBALANCED if, in some round, an agent gives more weight than it takes."""
     links, by_round = given.links, given.links.by_round
-    if given.topology.periodic:
-        rounds, working = given.topology.periodic.pairs.T
+    every_link, period = np.arange(len(links)), by_round.period if by_round else 1
+    ones = np.ones_like(every_link)
+    graph = given.topology.periodic or PeriodicGraph(period, ones, period * ones, every_link)
+    spans: Iterable[tuple[Ints, Ints, Ints, Floats]]  # first and last rounds, links and weights
+    if by_round:  # W is new in each round of a list, and under a rule only when the links change
+        changes = np.arange(period) + 1 if period > 1 else np.union1d(graph.firsts, graph.lasts + 1)
+        spans = ((at, at, used, by_round.of(at, used)) for at, used in graph.in_rounds(changes))
     else:
-        rounds, working = np.indices((by_round.period if by_round else 1, len(links))).reshape(
-            2, -1
-        )
-        rounds = rounds + 1
-    weights = by_round.of(rounds, working) if by_round else links.weights[working]
-    agent_rounds = rounds[:, None] * len(links.rank_of) + links.ends[working]
-    places = np.unique(agent_rounds.ravel(), return_inverse=True)[1]
-    excess = np.bincount(places, np.outer(weights, [1, -1]).ravel())
-    return Effect.NONE if np.allclose(excess, 0, atol=1e-5) else Effect.UNBALANCED
+        spans = [(graph.firsts, graph.lasts, graph.links, links.weights[graph.links])]
+    for firsts, lasts, used, weights in spans:
+        # A span adds to its sender's excess and takes from its receiver's, and undoes both after.
+        agents = np.tile(links.ends[used].T.ravel(), 2)
+        rounds = np.concatenate([firsts, firsts, lasts + 1, lasts + 1])
+        order = np.lexsort((rounds, agents))
+        excess = np.cumsum(np.outer([1, -1, -1, 1], weights).ravel()[order])
+        is_complete = (np.diff(agents[order]) != 0) | (np.diff(rounds[order]) != 0)
+        if not np.allclose(excess[:-1][is_complete], 0, atol=1e-5):
+            return Effect.UNBALANCED
+    return Effect.NONE
 
 
 def _during(outage: Outage, rounds: Ints) -> Flags:

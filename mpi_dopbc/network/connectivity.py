@@ -1,16 +1,13 @@
-"""Which agents can reach which, and in how many hops or rounds.
+"""Which agents can reach which, and in how many hops.
 
 A *component* is a maximal set of agents that can all reach each other: on a directed graph, a
 strongly connected one. Distances are in hops, along the directions of all links that ever work.
-*Flooding* passes information on by one hop a round, along the links that work in that round.
 """
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -19,15 +16,25 @@ from scipy.sparse import csgraph
 
 from mpi_dopbc.arrays import Ints
 from mpi_dopbc.files.text import quoted
+from mpi_dopbc.network.bounds import Bounds
 from mpi_dopbc.network.draft import Draft, Link
-from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.topology import Topology
-from mpi_dopbc.wording import counted, first_few
+from mpi_dopbc.wording import first_few
 
 _SAMPLED_SENDERS = 64
 
-_BITS = 2**30  # the most of the table of who has heard from whom that is held at a time
-_NAMED = 3  # agents that a warning names
+_WORD = 64  # searches that can go side by side, as the bits of an integer
+
+# The work of the diameter, in the agents and links that its searches pass.
+_TRIAL_WORK = 2**27  # is spent in any case
+_WORK = 5 * 2**29  # is spent only if it is sure to settle the diameter
+
+
+class Route(NamedTuple):
+    """The longest shortest path that was found. Its hops are the least that the diameter can be."""
+
+    agents: list[int]
+    diameter: Bounds[int]
 
 
 def components(topology: Topology) -> list[Ints]:
@@ -93,8 +100,8 @@ def mean_hop_count(topology: Topology) -> float:
     return total / (len(senders) * (topology.size - 1)) if total else 1.0
 
 
-def longest_route(topology: Topology) -> list[int]:
-    """Return the agents on a longest shortest path of a connected graph: its hops are the diameter.
+def longest_route(topology: Topology, enough: int = 0) -> Route:
+    """Search a connected graph for its diameter, or until that is known to be at most `enough`.
 
     Searches start from the agents farthest from a centre, and stop once no two others can be
     farther apart, even by way of that centre, than the best pair so far.
@@ -104,18 +111,42 @@ def longest_route(topology: Topology) -> list[int]:
     route = _route_from(forward, 0)
     is_ring = (np.diff(forward.indptr) == (1 if topology.directed else 2)).all()
     if is_ring or is_circulant(forward):  # all agents are alike, which is the search's worst case
-        return route
+        return Route(route, Bounds(len(route) - 1, len(route) - 1))
     route = max(route, _route_from(backward, route[-1])[::-1], key=len)
     centre = route[len(route) // 2]
     sides = [backward, forward] if topology.directed else [backward]
     depths = np.array([csgraph.dijkstra(side, indices=centre, unweighted=True) for side in sides])
-    for place in np.argsort(-depths, axis=None):
-        is_receiver, agent = divmod(int(place), topology.size)
-        if len(route) - 1 >= 2 * depths[is_receiver, agent]:
-            break
-        found = _route_from(backward, agent)[::-1] if is_receiver else _route_from(forward, agent)
-        route = max(route, found, key=len)
-    return route
+    places = np.argsort(-depths, axis=None)
+    limits = 2 * depths.ravel()[places].astype(np.intp)  # on routes between ends not yet searched
+    by_centre, done, work = int(depths[0].max() + depths[-1].max()), 0, 0
+    while True:
+        hops = len(route) - 1
+        left = int((limits[done:] > max(hops, enough)).sum()) * (hops < by_centre)
+        side_by_side = 2 * hops < _WORD  # a hop of all together costs about two whole searches
+        each = (topology.size + forward.nnz) * min(2 * hops, _WORD) // _WORD
+        if not left or (work >= _TRIAL_WORK and work + left * each > _WORK):
+            most = max(hops, min(by_centre, int(limits[done:].max(initial=0))))
+            return Route(route, Bounds(hops, most))
+        receives, agents = np.divmod(places[done : done + min(left, _WORD)], topology.size)
+        done, work = done + len(agents), work + len(agents) * each
+        if (
+            side_by_side
+            and _reach_all(backward, agents[receives == 0], hops)
+            and _reach_all(forward, agents[receives == 1], hops)
+        ):
+            continue
+        for is_receiver, agent in zip(receives, agents.tolist(), strict=True):
+            found = _route_from(backward if is_receiver else forward, agent)
+            route = max(route, found[::-1] if is_receiver else found, key=len)
+
+
+def _reach_all(senders: sparse.csr_array, starts: Ints, hops: int) -> bool:
+    """Whether each of up to 64 agents reaches all within `hops`. Row i lists who sends to i."""
+    heard, columns = np.zeros(senders.shape[0], np.uint64), senders.indices.astype(np.intp)
+    heard[starts] = np.uint64(1) << np.arange(len(starts), dtype=np.uint64)
+    for _ in range(hops if len(starts) else 0):
+        heard |= np.bitwise_or.reduceat(heard.take(columns), senders.indptr[:-1])
+    return bool((heard == heard[0]).all())
 
 
 def is_circulant(matrix: sparse.csr_array) -> bool:
@@ -131,71 +162,3 @@ def _route_from(links: sparse.csr_array, start: int) -> list[int]:
     while path[-1] != start:
         path.append(parent_of[path[-1]])
     return path[::-1]
-
-
-def flooding_rounds(topology: Topology) -> int | None:
-    """Return the rounds that flooding needs to reach all agents from all, or None if it cannot.
-
-    On a fixed graph that is the diameter.
-    """
-    if len(components(topology)) > 1:
-        return None
-    if topology.periodic is None:
-        return len(longest_route(topology)) - 1
-    return max(last for last, _ in _flood(topology, topology.periodic, math.inf))
-
-
-def unreached(topology: Topology, rounds: int) -> list[str]:
-    """Return a warning if a run on this connected graph ends before all have heard from all.
-
-    A fixed undirected graph gets none, since there sigma tells whether a run is too short.
-    """
-    missed: dict[int, int] = {}
-    if topology.periodic is not None:
-        for _, part in _flood(topology, topology.periodic, rounds):
-            missed = part | missed
-    elif topology.directed and rounds < topology.size - 1:
-        route = longest_route(topology)
-        missed = {route[-1]: route[0]} if len(route) - 1 > rounds else {}
-    if not missed:
-        return []
-    examples = ", ".join(
-        f"{quoted(topology.label(agent))} never hears from {quoted(topology.label(missed[agent]))}"
-        for agent in sorted(missed)[:_NAMED]
-    )
-    if len(missed) > _NAMED:
-        examples += f", and {counted(len(missed) - _NAMED, 'more agent')} will not hear from all"
-    return [
-        f"not all agents hear from all within {counted(rounds, 'round')}: {examples}. "
-        f"That takes {flooding_rounds(topology):,} rounds"
-    ]
-
-
-def _flood(
-    topology: Topology, periodic: PeriodicGraph, horizon: float
-) -> Iterator[tuple[int, dict[int, int]]]:
-    """Flood from one group of agents after another, until all are reached or the horizon is.
-
-    Yield for each group the last round that was needed, and for each agent that has not heard from
-    the whole group, one member that it is missing. Sets of agents are the bits of integers.
-    """
-    size = topology.size
-    numbers, starts = np.unique(periodic.pairs[:, 0], return_index=True)
-    ends = np.split(topology.links[periodic.pairs[:, 1]], starts[1:])
-    busy = [(t, *links.T.tolist()) for t, links in zip(numbers.tolist(), ends, strict=False)]
-    for first in range(0, size, width := max(1, _BITS // size)):
-        group = range(first, min(first + width, size))
-        everyone = (1 << len(group)) - 1
-        heard = [1 << (agent - first) if agent in group else 0 for agent in range(size)]
-        waiting, last = {agent for agent in range(size) if heard[agent] != everyone}, 0
-        for index, (t, senders, receivers) in enumerate(itertools.cycle(busy)):
-            now = index // len(busy) * periodic.period + t
-            if not waiting or now > horizon:
-                break
-            last = now
-            for receiver, origins in zip(receivers, [heard[s] for s in senders], strict=True):
-                if receiver in waiting:
-                    heard[receiver] |= origins
-                    if heard[receiver] == everyone:
-                        waiting.remove(receiver)
-        yield last, {agent: first + (everyone ^ heard[agent]).bit_length() - 1 for agent in waiting}

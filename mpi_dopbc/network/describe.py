@@ -7,18 +7,27 @@ from typing import Any
 import numpy as np
 
 from mpi_dopbc.arrays import Ints
-from mpi_dopbc.network.connectivity import components, flooding_rounds, longest_route
+from mpi_dopbc.network.bounds import Bounds
+from mpi_dopbc.network.connectivity import components, longest_route
+from mpi_dopbc.network.flooding import flooding_rounds
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
 
 
 def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
-    """Return the facts by key. Only `edges` and `degree` ignore the links' directions."""
+    """Return the facts by key. Only `edges` and `degree` ignore the links' directions.
+
+    A figure that was too dear to find exactly is None, and its bounds are under `inexact`.
+    """
     sizes = [len(agents) for agents in components(topology)]
-    diameter = len(longest_route(topology)) - 1 if len(sizes) == 1 else None
+    figures: dict[str, Bounds[Any]] = dict(weights.inexact)
+    if len(sizes) == 1:
+        figures["diameter"] = longest_route(topology).diameter
+        figures["news_rounds"] = flooding_rounds(topology, figures["diameter"])
+    inexact = {key: bounds._asdict() for key, bounds in figures.items() if bounds.exact is None}
     senders, receivers = topology.links.T
     periodic = topology.periodic
-    return {
+    facts = {
         "name": topology.name,
         "nodes": topology.size,
         "edges": topology.graph.number_of_edges(),
@@ -29,17 +38,19 @@ def describe(topology: Topology, weights: Weights) -> dict[str, Any]:
         "degree": _extent(np.array([degree for _, degree in topology.graph.degree])),
         "in_degree": _extent(np.bincount(receivers, minlength=topology.size)),
         "out_degree": _extent(np.bincount(senders, minlength=topology.size)),
-        "diameter": diameter,
+        "diameter": None,
         "period": periodic.period if periodic else None,
-        "working_links": len(periodic.pairs) / periodic.period if periodic else len(senders),
-        "news_rounds": flooding_rounds(topology) if periodic else diameter,
+        "working_links": periodic.link_rounds / periodic.period if periodic else len(senders),
+        "news_rounds": None,
         "weights": weights.rule,
         "doubly_stochastic": weights.doubly_stochastic,
         "sigma": weights.sigma,
         "smallest_eigenvalue": weights.smallest_eigenvalue,
         "assumption_2": list(weights.failures),
         "notes": list(topology.notes),
+        "inexact": inexact,
     }
+    return facts | {key: bounds.exact for key, bounds in figures.items()}
 
 
 def _extent(degrees: Ints) -> dict[str, float]:

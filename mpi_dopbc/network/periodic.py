@@ -5,12 +5,14 @@ Every rank gets a copy of the `PeriodicGraph`, so this module needs no library b
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mpi_dopbc.arrays import Flags, Ints, ranges
+from mpi_dopbc.arrays import BATCH_ENTRIES, Flags, Ints, ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +60,26 @@ class PeriodicGraph:
         """The number of working links, summed over the rounds of a period."""
         return sum((self.lasts - self.firsts + 1).tolist())
 
+    def in_rounds(self, rounds: Ints) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the pairs (round, link) that work in these ascending rounds of the first period.
+
+        They come sorted, as two arrays, in batches of whole rounds that take little memory.
+        """
+        starts = np.searchsorted(rounds, self.firsts)
+        stops = np.searchsorted(rounds, self.lasts, side="right")
+        begun, ended = (np.bincount(ends, minlength=len(rounds) + 1) for ends in (starts, stops))
+        batch_of = np.cumsum(np.cumsum(begun - ended))[:-1] // BATCH_ENTRIES
+        cuts = np.unique(batch_of, return_index=True)[1].tolist()
+        for start, stop in itertools.pairwise([*cuts, len(rounds)]):
+            tops = starts.clip(start, stop)
+            heights = stops.clip(start, stop) - tops
+            places = ranges(tops, heights)
+            order = np.argsort(places, kind="stable")
+            yield rounds[places[order]], np.repeat(self.links, heights)[order]
+
     @property
     def pairs(self) -> Ints:
-        """A sorted row (round, link) for each round of the period and each link that works."""
+        """A sorted row (round, link) for each of the `link_rounds`, which may be very many."""
         lengths = self.lasts - self.firsts + 1
         rounds, links = ranges(self.firsts, lengths), np.repeat(self.links, lengths)
         return np.column_stack([rounds, links])[np.lexsort((links, rounds))]

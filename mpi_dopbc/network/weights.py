@@ -8,27 +8,26 @@ The eigenvalues decide how W mixes. Its rows always sum to 1.
 from __future__ import annotations
 
 import contextlib
-import itertools
 import os
 import warnings
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mpi_dopbc.arrays import Flags, Floats, Ints
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.table import split_rows
 from mpi_dopbc.files.text import error_at, read_text
-from mpi_dopbc.network.connectivity import components, is_circulant
+from mpi_dopbc.network.bounds import Bounds, exactly
+from mpi_dopbc.network.connectivity import components
 from mpi_dopbc.network.formats.matrices import read_matrix
 from mpi_dopbc.network.rules import DEGREE_RULES, ListedWeights, RoundWeights, RuleByRound
+from mpi_dopbc.network.spectrum import extreme_eigenvalues, second_modulus
 from mpi_dopbc.network.topology import Topology
 
 _MAX_FASTEST_AGENTS = 100
@@ -37,15 +36,15 @@ _ROUNDING = 1e-12
 
 _TOLERANCE = 1e-5  # room for entries rounded to six digits
 
-_DENSE_AGENTS = 1000
-_DENSE_UNSYMMETRIC_AGENTS = 500
-_EXPONENTS = (32, 256)
 _NEGLIGIBLE = 1e-15
 
 
 @dataclass(frozen=True)
 class Weights:
-    """W: its entries off the diagonal, and a diagonal that fills each row to 1."""
+    """W: its entries off the diagonal, and a diagonal that fills each row to 1.
+
+    If `inexact` has bounds under the name of a figure, that figure is only an estimate.
+    """
 
     rule: str
     on_links: Floats  # W[receiver, sender], by row of `Topology.links`
@@ -55,6 +54,7 @@ class Weights:
     failures: tuple[str, ...]  # the parts of Assumption 2 that do not hold
     path: Path | None = None
     by_round: RoundWeights | None = None  # if each round has its own W
+    inexact: dict[str, Bounds[float]] = field(default_factory=dict)
 
 
 def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) -> Weights:
@@ -84,13 +84,11 @@ def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) ->
     connected, is_given = len(components(topology)) == 1, own is not None or path is not None
     if connected and is_given and (cause := why_never_mixing(matrix)):
         raise _refusal(path, f"W breaks Assumption 2: sigma is 1, because {cause}")
-    smallest, sigma = None, 1.0
-    if abs(matrix - matrix.T).max() <= _ROUNDING:
-        smallest, second = extreme_eigenvalues(matrix) if topology.size > 1 else (1.0, 0.0)
-        sigma = max(second, -smallest, 0.0) if connected else 1.0
-    elif connected:
-        sigma = second_modulus(matrix)
-    if connected and is_given and sigma > 1 - _ROUNDING:
+    figures = _figures(matrix, connected)
+    inexact = {name: bounds for name, bounds in figures.items() if bounds.exact is None}
+    sigma = figures["sigma"].estimate or figures["sigma"].least
+    lowest = figures.get("smallest_eigenvalue")
+    if connected and is_given and figures["sigma"].least > 1 - _ROUNDING:
         raise _refusal(path, "W breaks Assumption 2: sigma is 1, to within rounding")
 
     columns = matrix.sum(axis=0)
@@ -103,13 +101,31 @@ def make_weights(topology: Topology, rule: str, own: ArrayLike | None = None) ->
             f"W is not doubly stochastic: its columns sum to between {columns.min():.6g} and "
             f"{columns.max():.6g}, so some agents count for more than others in the average"
         )
-    if smallest is None:
+    if lowest is None:
         failures.append("W is not symmetric, which positive semi-definiteness requires")
-    elif smallest < -_ROUNDING:
+    elif lowest.most < -_ROUNDING:
+        value = "at most " * (lowest.exact is None) + f"{lowest.most:.4g}"
+        failures.append(f"W is not positive semi-definite: its smallest eigenvalue is {value}")
+    elif lowest.least < -_ROUNDING:
         failures.append(
-            f"W is not positive semi-definite: its smallest eigenvalue is {smallest:.4g}"
+            "W may not be positive semi-definite: its smallest eigenvalue is only known to lie "
+            f"between {lowest.least:.4g} and {lowest.most:.4g}"
         )
-    return Weights(rule, on_links, sigma, smallest, balanced, tuple(failures), path, listed)
+    smallest = lowest.most if lowest else None
+    return Weights(
+        rule, on_links, sigma, smallest, balanced, tuple(failures), path, listed, inexact
+    )
+
+
+def _figures(matrix: sparse.csr_array, connected: bool) -> dict[str, Bounds[float]]:
+    """Return sigma and, if W is symmetric, its smallest eigenvalue."""
+    if abs(matrix - matrix.T).max() > _ROUNDING:
+        return {"sigma": second_modulus(matrix) if connected else exactly(1.0)}
+    if matrix.shape[0] == 1:
+        return {"sigma": exactly(0.0), "smallest_eigenvalue": exactly(1.0)}
+    smallest, second = extreme_eigenvalues(matrix)
+    sigma = Bounds(max(second.least, -smallest.most, 0.0), max(second.most, -smallest.least, 0.0))
+    return {"sigma": sigma if connected else exactly(1.0), "smallest_eigenvalue": smallest}
 
 
 def by_round(weights: Weights, topology: Topology) -> Weights:
@@ -148,7 +164,7 @@ def _failures_of_graph(topology: Topology, connected: bool) -> list[str]:
     links = len(topology.links)
     if one_way := 2 * topology.graph.number_of_edges() - links:
         failures.append(f"the graph is directed: {one_way} of its {links} links have no link back")
-    if topology.periodic and len(topology.periodic.pairs) < topology.periodic.period * links:
+    if topology.periodic and topology.periodic.link_rounds < topology.periodic.period * links:
         failures.append("the graph is not fixed: W and sigma are those of all its links together")
     return failures
 
@@ -306,30 +322,6 @@ def _refusal(given: object, message: str) -> InputError:
     return error_at(given, message) if isinstance(given, Path) else InputError(message)
 
 
-def extreme_eigenvalues(matrix: sparse.csr_array) -> tuple[float, float]:
-    """Return the least and greatest eigenvalue of W, leaving out the 1 of the constant vector.
-
-    W is symmetric, has rows that sum to 1, and has at least two of them.
-    """
-    if matrix.shape[0] > _DENSE_AGENTS:
-        return _lanczos(matrix)
-    eigenvalues = np.linalg.eigvalsh(matrix.toarray())
-    return float(eigenvalues[0]), float(eigenvalues[-2])
-
-
-def second_modulus(matrix: sparse.csr_array) -> float:
-    """Return the second largest modulus of an eigenvalue of a W that need not be symmetric."""
-    if is_circulant(matrix):  # its eigenvalues are the Fourier transform of a row
-        return float(np.abs(np.fft.fft(matrix[[0]].toarray()[0])[1:]).max())
-    if matrix.shape[0] <= _DENSE_UNSYMMETRIC_AGENTS:
-        return float(np.sort(np.abs(np.linalg.eigvals(matrix.toarray())))[-2])
-    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    for exponent in _EXPONENTS:
-        if (sigma := _arnoldi_on_power(matrix, exponent, start)) is not None:
-            return sigma
-    return _largest_near_one(matrix, start)
-
-
 def why_never_mixing(matrix: sparse.csr_array) -> str | None:
     """Say why the pattern of W's entries gives it a second eigenvalue of modulus 1, if it does.
 
@@ -348,82 +340,6 @@ def why_never_mixing(matrix: sparse.csr_array) -> str | None:
     if period > 2:
         return f"it only passes values round in a cycle of {period} rounds"
     return "it has the eigenvalue -1" if period == 2 else None
-
-
-def _lanczos(matrix: sparse.csr_array) -> tuple[float, float]:
-    """Run Lanczos's recurrence on vectors of mean zero until both ends of the spectrum settle.
-
-    ARPACK's restarts stall on a long ring, and factorising fills in on an expander. The bare
-    recurrence suits both: losing orthogonality only repeats eigenvalues that it has found.
-    """
-    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    vector -= vector.mean()
-    vector /= np.linalg.norm(vector)
-    previous = np.zeros_like(vector)
-    diagonal, beside = [], [0.0]
-    ends, next_check = np.full(2, np.inf), 64
-    for step in itertools.count(1):
-        residual = matrix @ vector - beside[-1] * previous
-        diagonal.append(np.einsum("i,i", residual, vector))
-        residual -= diagonal[-1] * vector
-        residual -= residual.mean()
-        norm = float(np.sqrt(np.einsum("i,i", residual, residual)))
-        exhausted = norm < 1e-12
-        if exhausted or step == next_check:
-            earlier, next_check = ends, step * 3 // 2
-            eigenvalue = partial(linalg.eigvalsh_tridiagonal, diagonal, beside[1:], "i")
-            ends = np.concatenate([eigenvalue((k, k)) for k in (0, step - 1)])
-            if exhausted or np.abs(ends - earlier).max() < 1e-12:
-                break
-        beside.append(norm)
-        previous, vector = vector, residual / norm
-    return float(ends[0]), float(ends[1])
-
-
-def _arnoldi_on_power(matrix: sparse.csr_array, exponent: int, start: Floats) -> float | None:
-    """Run Arnoldi's method on a power of W, whose moduli lie further apart than W's own.
-
-    Subtracting the mean after each product removes the eigenvalue 1, and keeps all the others.
-    Return None if the method does not settle, or if a high power hardly shrinks a vector.
-    """
-
-    def power(vector: Floats, scale: float) -> Floats:
-        for _ in range(exponent):
-            vector = matrix @ vector
-            vector = (vector - vector.mean()) / scale
-        return vector
-
-    start = power(start, 1.0)
-    if not (length := linalg.norm(start)):
-        return 0.0
-    start /= length
-    if not (shrinkage := linalg.norm(power(start, 1.0))):
-        return 0.0
-    if shrinkage > 0.5 and exponent > _EXPONENTS[0]:
-        return None
-    scale = shrinkage ** (1 / exponent)  # near sigma, so that the power's eigenvalues are near 1
-    operator = LinearOperator(matrix.shape, lambda vector: power(vector, scale), dtype=float)
-    try:
-        found = eigs(operator, 4, v0=start, ncv=40, maxiter=12, tol=1e-9, return_eigenvectors=False)
-    except ArpackError:
-        return None
-    return float(scale * np.abs(found).max() ** (1 / exponent))
-
-
-def _largest_near_one(matrix: sparse.csr_array, start: Floats) -> float:
-    """Search outward from 1 by factorising, which suits the long, thin graphs that mix slowly.
-
-    If no diagonal entry is below d, Gershgorin's discs put every eigenvalue z of modulus s or more
-    within |1 - z|^2 <= (1 - s^2) (1 - d) / d. The search ends once it has covered that disc, or
-    else with the 128 eigenvalues nearest to 1.
-    """
-    own = matrix.diagonal().min()
-    for count in (8, 32, 128):
-        found = eigs(matrix.tocsc(), count, sigma=1 + 1e-7, v0=start, return_eigenvectors=False)
-        sigma = float(np.sort(np.abs(found))[-2])
-        if own * np.abs(1 - found).max() ** 2 >= (1 - sigma**2) * (1 - own):
-            break
-    return sigma
 
 
 def _indexed(matrix: sparse.csr_array) -> sparse.csr_array:

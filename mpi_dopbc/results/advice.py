@@ -18,7 +18,8 @@ from mpi_dopbc.algorithms.scales import Scales
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.comm.conditions import LINKS_DOWN, Effect
 from mpi_dopbc.errors import listing
-from mpi_dopbc.network.connectivity import components, unreached
+from mpi_dopbc.network.connectivity import components
+from mpi_dopbc.network.flooding import unreached
 from mpi_dopbc.network.rules import DEGREE_RULES
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.network.weights import Weights
@@ -97,9 +98,10 @@ def before_the_run(
     rounds, gap = context.horizon, 1 - weights.sigma**context.exchanges
     if method.averages_beliefs and rounds >= SHORTEST and 0 < rounds * gap < _MIXING_TIMES:
         power = "sigma" if context.exchanges == 1 else f"sigma^{context.exchanges}"
+        caveat = " (an estimate, since sigma is not exact)" * ("sigma" in weights.inexact)
         found.append(
-            f"averaging takes about 1 / (1 - {power}) = {1 / gap:,.0f} rounds to spread a move "
-            f"over this graph, so {rounds:,} rounds are mostly transient and the duals may "
+            f"averaging takes about 1 / (1 - {power}) = {1 / gap:,.0f} rounds{caveat} to spread a "
+            f"move over this graph, so {rounds:,} rounds are mostly transient and the duals may "
             f"overshoot; try more --rounds, or {_for_slow_mixing(context.model.form.value)}"
         )
     return found
@@ -109,7 +111,7 @@ def _thin_weights(method: Method, topology: Topology, weights: Weights) -> list[
     """Warn if a rule's weights allow for links that are mostly absent from a changing graph."""
     if not (topology.periodic and method.averages_beliefs and weights.rule in DEGREE_RULES):
         return []
-    share = len(topology.periodic.pairs) / (topology.periodic.period * len(topology.links))
+    share = topology.periodic.link_rounds / (topology.periodic.period * len(topology.links))
     if weights.by_round or share > _MOST_LINKS:
         return []
     return [

@@ -103,7 +103,7 @@ def _version(package: str) -> str | None:
         return None
 
 
-def _fingerprint(setup: Setup) -> Fingerprint:
+def _fingerprint(setup: Setup, saved: Fingerprint | None = None) -> Fingerprint:
     """Return a few numbers that differ if the same options come to mean another run.
 
     Whole numbers, such as the graph's links, are compared exactly, by a hash. For the rest, sums
@@ -131,6 +131,13 @@ def _fingerprint(setup: Setup) -> Fingerprint:
     whole: dict[str, ArrayLike] = {"graph": links.ends, "blocks": model.sizes}
     of_faults: dict[str, ArrayLike] = {kind.saved_as: () for kind in FAULTS if kind.saved_as}
     of_faults |= {one.saved_as: one.fingerprint() for one in conditions.faults if one.saved_as}
+    if saved and "contacts" in saved:
+        # Earlier releases listed each round of each contact. Each adds at least 1 to the saved sum.
+        periodic = setup.instance.topology.periodic
+        if not periodic:
+            of_faults["contacts"] = ()
+        elif periodic.link_rounds <= saved["contacts"][0]:
+            of_faults["contacts"] = np.append(periodic.pairs, periodic.period)
     for name, part in of_faults.items():
         parts[name] = part
         if not np.size(part) or np.asarray(part).dtype.kind == "i":
@@ -262,7 +269,7 @@ def _place(option: str, saved: Mapping[str, Any], settings: Settings) -> Path | 
 
 def _check_same(saved: Mapping[str, Any], setup: Setup) -> None:
     """Refuse the changes that show only once the problem is built, as in objects from Python."""
-    changed = _changed_parts(saved["fingerprint"], _fingerprint(setup))
+    changed = _changed_parts(saved["fingerprint"], _fingerprint(setup, saved["fingerprint"]))
     changed += [
         str(path)
         for option, path in setup.inputs.items()

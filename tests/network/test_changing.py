@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.network import connectivity
-from mpi_dopbc.network.connectivity import flooding_rounds, unreached
+from mpi_dopbc.network import flooding
 from mpi_dopbc.network.describe import describe
+from mpi_dopbc.network.flooding import unreached
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.network.periodic import PeriodicGraph
 from mpi_dopbc.network.weights import make_weights
@@ -19,6 +19,10 @@ def working(topology, t):
     """Return the links that work in round t, as pairs of labels."""
     (flags,) = topology.periodic.working(np.array([t]), np.arange(len(topology.links)))
     return {(topology.label(i), topology.label(j)) for i, j in topology.links[flags]}
+
+
+def flooding_rounds(topology):
+    return describe(topology, make_weights(topology, "metropolis"))["news_rounds"]
 
 
 def reach_by_round(graphs):
@@ -131,7 +135,7 @@ def test_short_rounds_cost_no_memory_until_they_are_absurd(load_trace):
 
 @pytest.mark.parametrize("bits", [2**30, 20])
 def test_news_spreads_as_products_of_matrices_say(monkeypatch, bits):
-    monkeypatch.setattr(connectivity, "_BITS", bits)
+    monkeypatch.setattr(flooding, "_BITS", bits)
     outcomes = set()
     for seed in range(60):
         size, directed = 1 + seed % 9, seed % 2 == 0

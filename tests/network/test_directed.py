@@ -7,9 +7,10 @@ import pytest
 
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.assembly import build_topology
-from mpi_dopbc.network.connectivity import longest_route, mean_hop_count, unreached
+from mpi_dopbc.network.connectivity import longest_route, mean_hop_count
 from mpi_dopbc.network.describe import describe
 from mpi_dopbc.network.draft import Draft, Link
+from mpi_dopbc.network.flooding import unreached
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.network.weights import make_weights
 
@@ -198,7 +199,7 @@ def test_sigma_of_a_long_ring_in_any_order():
 @pytest.mark.parametrize("rule", ["lazy-in-degree", "in-degree"])
 @pytest.mark.slow
 def test_the_sparse_sigma_agrees_with_all_the_eigenvalues(monkeypatch, chords, rule):
-    monkeypatch.setattr("mpi_dopbc.network.weights._DENSE_UNSYMMETRIC_AGENTS", 0)
+    monkeypatch.setattr("mpi_dopbc.network.spectrum._DENSE_UNSYMMETRIC_AGENTS", 0)
     topology = load_topology(random_digraph(150, chords, seed=chords), directed=True)
     weights = make_weights(topology, rule)
     moduli = np.sort(abs(np.linalg.eigvals(dense(topology, weights))))
@@ -214,7 +215,7 @@ def test_distances_agree_with_networkx():
         assert facts["links"] == facts["working_links"] == len(graph.edges)
         assert facts["in_degree"]["max"] == max(dict(graph.in_degree).values())
         assert facts["out_degree"]["max"] == max(dict(graph.out_degree).values())
-        assert nx.is_path(graph, longest_route(topology))
+        assert nx.is_path(graph, longest_route(topology).agents)
         for kind, known in [(topology, graph), (load_topology(graph), graph.to_undirected())]:
             assert mean_hop_count(kind) == pytest.approx(nx.average_shortest_path_length(known))
 

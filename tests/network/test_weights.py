@@ -52,7 +52,7 @@ def test_sigma_has_its_closed_form(spec, size, rule, sigma):
 def test_lanczos_agrees_with_the_dense_solver(monkeypatch, spec):
     topology = load_topology(spec, agents=120)
     exact = make_weights(topology, "metropolis")
-    monkeypatch.setattr("mpi_dopbc.network.weights._DENSE_AGENTS", 0)
+    monkeypatch.setattr("mpi_dopbc.network.spectrum._DENSE_AGENTS", 0)
     found = make_weights(topology, "metropolis")
     assert found.sigma == pytest.approx(exact.sigma, abs=1e-10)
     assert found.smallest_eigenvalue == pytest.approx(exact.smallest_eigenvalue, abs=1e-10)

@@ -60,7 +60,7 @@ _RUN_SUMMARY = {
         "weights": str,
         "edges": int,
         "diameter": (int, None),
-        "sigma": Number,
+        "sigma": (Number, None),
         "assumption_2": [str],
     },
     "communication": dict.fromkeys(

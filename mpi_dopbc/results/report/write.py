@@ -235,6 +235,7 @@ def render(template: str, figures: Mapping[str, Sequence[Figure]], **facts: Any)
     for phrase in (wording.counted, wording.duration, wording.figure, wording.size):
         templates.filters[phrase.__name__] = phrase
     templates.filters.update(node_cells=node_cells, platform_facts=platform_facts)
+    templates.filters["inexact"] = wording.inexact
     templates.filters["whole"] = "{:,}".format
     images = {name: list(map(_image, pieces)) for name, pieces in figures.items()}
     constants = {"phases": PHASES, "side_by_side": SIDE_BY_SIDE, "version": __version__}
