@@ -46,6 +46,10 @@ Fingerprint = Mapping[str, Any]  # by part, two sums; and under "exact", a hash 
 _ROUNDING = dict.fromkeys(("feedback", "cost", "constraints"), SINGLE_ROUNDING)
 _ROUNDING |= dict.fromkeys(("graph", "blocks"), 1e-14)
 
+# The second release held each round of each contact, from a row of its own. A graph with more
+# working links in a period than it could have read is another graph, and is not spelt out.
+_MOST_LISTED = 2**26
+
 _TUNING = ("rule", "exponent", "horizon", "primal_scale", "dual_scale", "dual_max")
 _SHAPE = {
     **dict.fromkeys(("settings", "inputs", "fingerprint", "versions"), dict),
@@ -131,12 +135,11 @@ def _fingerprint(setup: Setup, saved: Fingerprint | None = None) -> Fingerprint:
     whole: dict[str, ArrayLike] = {"graph": links.ends, "blocks": model.sizes}
     of_faults: dict[str, ArrayLike] = {kind.saved_as: () for kind in FAULTS if kind.saved_as}
     of_faults |= {one.saved_as: one.fingerprint() for one in conditions.faults if one.saved_as}
-    if saved and "contacts" in saved:
-        # Earlier releases listed each round of each contact. Each adds at least 1 to the saved sum.
+    if saved and "contacts" in saved.get("exact", {}):  # as the second release hashed them
         periodic = setup.instance.topology.periodic
         if not periodic:
             of_faults["contacts"] = ()
-        elif periodic.link_rounds <= saved["contacts"][0]:
+        elif periodic.link_rounds <= _MOST_LISTED:
             of_faults["contacts"] = np.append(periodic.pairs, periodic.period)
     for name, part in of_faults.items():
         parts[name] = part
