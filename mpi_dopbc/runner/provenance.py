@@ -47,6 +47,10 @@ Fingerprint = Mapping[str, Any]  # by part, two sums; and under "exact", a hash 
 _ROUNDING = dict.fromkeys(("feedback", "cost", "constraints"), SINGLE_ROUNDING)
 _ROUNDING |= dict.fromkeys(("graph", "blocks"), 1e-14)
 
+# The second release held each round of each contact, from a row of its own. A graph with more
+# working links in a period than it could have read is another graph, and is not spelt out.
+_MOST_LISTED = 2**26
+
 _TUNING = ("rule", "exponent", "horizon", "primal_scale", "dual_scale", "dual_max")
 _SHAPE = {
     **dict.fromkeys(("settings", "inputs", "fingerprint", "versions"), dict),
@@ -109,7 +113,7 @@ def _version(package: str) -> str | None:
         return None
 
 
-def _fingerprint(setup: Setup) -> Fingerprint:
+def _fingerprint(setup: Setup, saved: Fingerprint | None = None) -> Fingerprint:
     """Return a few numbers that differ if the same options come to mean another run.
 
     Whole numbers, such as the graph's links, are compared exactly, by a hash. For the rest, sums
@@ -137,6 +141,12 @@ def _fingerprint(setup: Setup) -> Fingerprint:
     whole: dict[str, ArrayLike] = {"graph": links.ends, "blocks": model.sizes}
     of_faults: dict[str, ArrayLike] = {kind.saved_as: () for kind in FAULTS if kind.saved_as}
     of_faults |= {one.saved_as: one.fingerprint() for one in conditions.faults if one.saved_as}
+    if saved and "contacts" in saved.get("exact", {}):  # as the second release hashed them
+        periodic = setup.instance.topology.periodic
+        if not periodic:
+            of_faults["contacts"] = ()
+        elif periodic.link_rounds <= _MOST_LISTED:
+            of_faults["contacts"] = np.append(periodic.pairs, periodic.period)
     for name, part in of_faults.items():
         parts[name] = part
         if not np.size(part) or np.asarray(part).dtype.kind == "i":
@@ -270,7 +280,7 @@ def _place(option: str, saved: Mapping[str, Any], settings: Settings) -> Path | 
 
 def _check_same(saved: Mapping[str, Any], setup: Setup) -> None:
     """Refuse the changes that show only once the problem is built, as in objects from Python."""
-    changed = _changed_parts(saved["fingerprint"], _fingerprint(setup))
+    changed = _changed_parts(saved["fingerprint"], _fingerprint(setup, saved["fingerprint"]))
     changed += [
         str(path)
         for option, path in setup.inputs.items()
