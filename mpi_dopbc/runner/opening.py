@@ -104,6 +104,7 @@ def _resume(
     if ComparisonFolder(folder.path).grid.exists():
         raise InputError(f"{folder.path} holds a comparison; go on with compare --resume")
     saved = provenance.read_saved(folder, job.options)
+    provenance.check_frames(saved, job)
     if not folder.finished:
         stack.enter_context(folder)
     if folder.finished:  # perhaps by the job that held the lock until now

@@ -186,8 +186,6 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
             f"this run was given its {' and '.join(missing)} from Python; "
             "resume it with mpi_dopbc.run(..., resume=DIR) and the same arguments"
         )
-    for name, _ in sorted(saved.get("frames", {}).items() ^ _frames(job.objects).items()):
-        raise InputError(f"the run cannot go on, since this data frame is not its own {name}")
     settings = Settings.read(saved["settings"] | NOT_INHERITED | job.options)
     began_on, own_rank = saved.get("real_time_ranks") or (ranks, None)
     if began_on != ranks or own_rank not in (None, settings.environment_rank and ranks > 1):
@@ -214,6 +212,13 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
     plan = dataclasses.replace(setup.plan, tuning=tuning, **{name: chosen[name] for name in CHOSEN})
     warnings = setup.warnings + _edited(saved, job) + corrected_since(saved, setup)
     return dataclasses.replace(setup, plan=plan, warnings=warnings)
+
+
+def check_frames(saved: Mapping[str, Any], job: Job) -> None:
+    """Refuse a data frame other than the one with which the run began."""
+    then, now = saved.get("frames", {}), _frames(job.objects)
+    for name in (name for name in job.objects if then.get(name) != now.get(name)):
+        raise InputError(f"the run cannot go on, since its `{name}` from Python has changed")
 
 
 def check_files(digests: Mapping[str, str]) -> None:

@@ -107,7 +107,7 @@ def test_a_run_takes_frames_and_notices_a_change(tmp_path):
     same = pl.DataFrame(DEMANDS, strict=False)
     assert mpi_dopbc.run(links, data=same, resume=tmp_path).cost == result.cost
     demands.loc[2, "value"] = 5
-    with pytest.raises(InputError, match="this data frame is not its own data"):
+    with pytest.raises(InputError, match="its `data` from Python has changed"):
         mpi_dopbc.run(links, data=demands, resume=tmp_path)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.clock import TIME_UNITS
 from mpi_dopbc.files.frames import Source
-from mpi_dopbc.files.limits import MAX_LINKS
+from mpi_dopbc.files.limits import MAX_LINKS, MAX_ROWS
 from mpi_dopbc.files.roles import Roles
 from mpi_dopbc.files.table import Sheet, check_rows, read_content, split_rows
 from mpi_dopbc.files.text import error_at
@@ -99,6 +99,8 @@ def read_draft(
     else:
         if name in (None, "edge-list", "adjacency"):
             check_rows(text, path, MAX_LINKS, "links")
+        elif name in ("matrix-market", "pajek", "matpower", "tntp", "repetita", "sndlib"):
+            check_rows(text, path, MAX_ROWS, "rows")
         draft = FORMATS[name].read(text, path, roles) if name else _read_table(text, path, roles)
     _check_roles_were_used(draft, roles, is_table=name in (None, "edge-list"))
     draft.settle_losses()
