@@ -107,3 +107,9 @@ def test_a_week_long_contact_is_one_span(load_text):
 def test_doubtful_contacts_are_refused(load_text, text, columns, message):
     with pytest.raises(InputError, match=re.escape(message)):
         load_text(text, columns=columns)
+
+
+def test_seconds_that_look_like_times_of_day_stay_seconds(load_text):
+    spans = [(1, 2, 0, 300), (2, 3, 100, 2350)]
+    topology = load_text(as_rows("i,j,start,end", "{i},{j},{s},{e}", spans), round_seconds=50)
+    assert by_round(topology) == second_by_second(spans, 50)

@@ -13,7 +13,7 @@ from copy import copy
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.clock import Clock, is_timestamp, may_be_days, read_clock
+from mpi_dopbc.files.clock import HOUR, Clock, is_timestamp, may_be_days, read_clock
 from mpi_dopbc.files.roles import Choice, Roles, named
 from mpi_dopbc.files.table import SAMPLE_ROWS, Table, is_number
 from mpi_dopbc.files.text import quoted
@@ -131,8 +131,8 @@ def _evident_times(table: Table, ends: tuple[int, int], free: list[int], lasts: 
     if any(is_link_attribute(table.name(column)) for column in free) and not lasts:
         return []
     is_sure = lasts or repeated(table, ends) or are_absolute_times(table.cells(times[0]))
-    cells = {cell for column in times for cell in table.cells(column)}
-    return times if is_sure and all(map(_is_time, cells)) else []
+    written = {cell for column in times for cell in table.cells(column)}
+    return times if is_sure and all(map(_is_time, written)) else []
 
 
 def _named_times(table: Table, columns: list[int], name: str) -> list[int]:
@@ -177,6 +177,10 @@ def _clock(table: Table, columns: list[int], roles: Roles, role: str) -> Clock:
     if not (clock := read_clock(table, {}, as_time)):
         cause = f"this column holds no {role} that can be read"
         raise roles.doubt(table, cause, f"ignore={columns[0] + 1}", column=columns[0])
+    if clock.unit == HOUR and clock.midnights is None and clock.readings is not None:
+        numbers = table.numbers([clock.column])[:, 0]
+        if len(columns) == 1 and (numbers != clock.readings).any():  # here 2330 is not 23:30
+            return Clock(clock.column, None, numbers, None)
     return clock
 
 
