@@ -1,22 +1,25 @@
 """What each column of a table is for: its role, such as a link's source or a home's load.
 
-All readers follow one rule. A column gets a role if the user names it, or if its name or the
-table's shape leaves no doubt. Otherwise the file is refused with `Roles.doubt`, which shows the
-columns and the option that names them.
+All readers follow one rule. A column gets a role from a known name, a known format or the user's
+option. Its values may confirm a role or cast doubt on it, but assign none, except in the few
+layouts that the manual lists. In doubt the file is refused with `Roles.doubt`, which shows the
+first rows and the option that settles it.
 """
 
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from mpi_dopbc.errors import InputError, unknown
-from mpi_dopbc.files.table import Table, plain_name
+from mpi_dopbc.files.table import Table, is_counting, plain_name
 from mpi_dopbc.files.text import quoted
 
-_MOST_SHOWN = 16
+_INDEX = re.compile(r"unnamed( \d+)+|id|index|idx|row( ?(id|names?|n[or]|num|number|index))?")
+_MAYBE_INDEX = re.compile(r"((s|sl|sr|serial|line) )?(n[or]|num|number)|serial|record|sample|obs")
 
 
 class Choice(NamedTuple):
@@ -62,7 +65,7 @@ class Roles:
         for name in [text] if _matching(table, text) else text.split(","):
             if not (matches := _matching(table, name.strip())):
                 message = f"{self.option} {role}: there is no column {quoted(name.strip())}"
-                raise table.error(f"{message}. {_show_columns(table)}")
+                raise table.error(f"{message}. {table.show_columns()}")
             found += matches
         return list(dict.fromkeys(found))
 
@@ -88,13 +91,26 @@ class Roles:
         column: int | None = None,
     ) -> InputError:
         """Return the error for an ambiguous table. `words` are values of the option to suggest."""
-        advice = " ".join(f"{self.option} {word}" for word in words)
-        return table.error(f"{cause}. {_show_columns(table)}; settle it with {advice}", row, column)
+        advice = " ".join(f"{self.option} {shlex.quote(word)}" for word in words)
+        return table.doubt(cause, advice, row, column)
 
 
 def named(table: Table, columns: Iterable[int], fits: Callable[[str], object]) -> list[int]:
     """Return those of `columns` whose name, as `words` gives it, `fits`."""
     return [column for column in columns if table.header and fits(words(table.header[column]))]
+
+
+def labels_rows(table: Table, column: int) -> bool:
+    """Whether a column's name says that it only labels the rows. `NO` must also count them."""
+    if not table.header:
+        return False
+    name = words(table.header[column])
+    if not name:
+        return table.header[column] in ("", "#")
+    return bool(
+        _INDEX.fullmatch(name)
+        or (_MAYBE_INDEX.fullmatch(name) and is_counting(table.cells(column)))
+    )
 
 
 def words(name: str) -> str:
@@ -112,10 +128,3 @@ def _matching(table: Table, name: str) -> list[int]:
     if not found and re.fullmatch("[0-9]{1,9}", name) and 0 < int(name) <= table.width:
         return [int(name) - 1]
     return found
-
-
-def _show_columns(table: Table) -> str:
-    cells = table.header or table.row(0)
-    shown = [f"{number} {quoted(cell)}" for number, cell in enumerate(cells[:_MOST_SHOWN], 1)]
-    rest = f" and {len(cells) - _MOST_SHOWN} more" if len(cells) > _MOST_SHOWN else ""
-    return f"The columns {'are' if table.header else 'begin'} {', '.join(shown)}{rest}"

@@ -17,24 +17,27 @@ import networkx as nx
 import topohub
 
 from mpi_dopbc.errors import InputError, unknown
+from mpi_dopbc.files.frames import Frame
 from mpi_dopbc.network import assembly
 from mpi_dopbc.network.connectivity import keep_largest_component, why_disconnected
 from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats import node_link
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
+from mpi_dopbc.network.outcome import Use, check_outcome
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.settings import Settings
 
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}  # our prefix -> topohub's folder
 
-Spec: TypeAlias = str | Path | nx.Graph | Sequence[nx.Graph]
+Spec: TypeAlias = str | Path | Frame | nx.Graph | Sequence[nx.Graph]
 
 
 def load_for(
     settings: Settings, spec: Any, agents: int | None, default_agents: int, **more: bool
 ) -> Topology:
     """Call `load_topology` with the options of a run or of the `topology` command."""
+    latency = settings.delay if settings.latency is None else settings.latency
     return load_topology(
         spec,
         agents=agents,
@@ -45,6 +48,8 @@ def load_for(
         directed=settings.directed,
         round_seconds=settings.round_seconds,
         largest_component=settings.largest_component,
+        uses_latencies=latency == "links",
+        uses_clock=settings.delay == "links" or settings.real_time,
         **more,
     )
 
@@ -61,15 +66,19 @@ def load_topology(
     round_seconds: float | None = None,
     largest_component: bool = False,
     allow_disconnected: bool = False,
+    uses_latencies: bool = False,
+    uses_clock: bool = False,
 ) -> Topology:
     """Return the topology of a generator, `zoo:NAME`, `sndlib:NAME`, a file or a NetworkX graph.
 
     `agents` is the size that the result must have. Without it a generator takes `default_agents`.
     The graph changes from round to round if `spec` is a list of graphs or a generator of one, or a
-    contact trace that `round_seconds` cuts into rounds.
+    contact trace that `round_seconds` cuts into rounds. The last two flags are those of
+    `outcome.Use`.
     """
     size = default_agents if agents is None else agents
     draft, graphs = _read(spec, size, seed, file_format, columns or {})
+    check_outcome(draft, Use(round_seconds, largest_component, uses_latencies, uses_clock))
     is_made = bool(graphs) or (isinstance(spec, str) and is_generator(spec))
     if not directed and is_made and any(link.one_way for link in draft.links):
         draft.notes.append("the links have directions, which messages follow only with --directed")
@@ -94,9 +103,7 @@ def load_topology(
         topology = replace(topology, periodic=periodic)
 
     if not allow_disconnected and (message := why_disconnected(topology)):
-        may_be_trace = round_seconds is not None and draft.unmarked and not draft.contacts
-        hint = ". If the file is a contact trace, give --topology-columns time=COLUMN"
-        raise draft.error(message + hint * may_be_trace)
+        raise draft.error(message)
     if agents is not None and agents != topology.size:
         raise draft.error(
             f"the graph has {topology.size} nodes, but --agents or the data ask for {agents}"
@@ -124,7 +131,7 @@ def _read(
         return from_networkx(spec, name or str(spec.name) or "graph"), ()
     if isinstance(spec, list | tuple):
         return assembly.draft_of_graphs(spec, name or "graphs"), spec
-    if isinstance(spec, Path):
+    if isinstance(spec, Path | Frame):
         return read_draft(spec, file_format, columns), ()
     if isinstance(spec, str):
         return _look_up(spec, file_format, columns), ()

@@ -23,6 +23,7 @@ from mpi_dopbc.comm.transport.launchers import launcher_words
 from mpi_dopbc.comm.transport.world import World
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.files.digests import digest_of
+from mpi_dopbc.files.frames import Frame
 from mpi_dopbc.files.user_classes import helpers_of, locate
 from mpi_dopbc.files.writing import plain
 from mpi_dopbc.network.rules import ListedWeights
@@ -45,6 +46,10 @@ Fingerprint = Mapping[str, Any]  # by part, two sums; and under "exact", a hash 
 # The first release kept only sums of the graph and the blocks. They are exact to a double's digits.
 _ROUNDING = dict.fromkeys(("feedback", "cost", "constraints"), SINGLE_ROUNDING)
 _ROUNDING |= dict.fromkeys(("graph", "blocks"), 1e-14)
+
+# The second release held each round of each contact, from a row of its own. A graph with more
+# working links in a period than it could have read is another graph, and is not spelt out.
+_MOST_LISTED = 2**26
 
 _TUNING = ("rule", "exponent", "horizon", "primal_scale", "dual_scale", "dual_max")
 _SHAPE = {
@@ -76,6 +81,7 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
             if option in CODE_OPTIONS
         },
         "method_objects": method_digests(objects),
+        "frames": _frames(objects),
         "fingerprint": _fingerprint(setup),
         "versions": versions | {name: _version(name) for name in _PACKAGES},
     }
@@ -84,6 +90,10 @@ def describe_run(setup: Setup, world: World, objects: Mapping[str, Any]) -> dict
 def method_digests(objects: Mapping[str, Any]) -> dict[str, str]:
     """Return digests of what Python gave for the algorithm, which no fingerprint would show."""
     return {name: digest_of(objects[name]) for name in ("algorithm", "set") if name in objects}
+
+
+def _frames(objects: Mapping[str, Any]) -> dict[str, str]:
+    return {name: item.digest for name, item in objects.items() if isinstance(item, Frame)}
 
 
 def digest(path: Path) -> str:
@@ -103,7 +113,7 @@ def _version(package: str) -> str | None:
         return None
 
 
-def _fingerprint(setup: Setup) -> Fingerprint:
+def _fingerprint(setup: Setup, saved: Fingerprint | None = None) -> Fingerprint:
     """Return a few numbers that differ if the same options come to mean another run.
 
     Whole numbers, such as the graph's links, are compared exactly, by a hash. For the rest, sums
@@ -131,6 +141,12 @@ def _fingerprint(setup: Setup) -> Fingerprint:
     whole: dict[str, ArrayLike] = {"graph": links.ends, "blocks": model.sizes}
     of_faults: dict[str, ArrayLike] = {kind.saved_as: () for kind in FAULTS if kind.saved_as}
     of_faults |= {one.saved_as: one.fingerprint() for one in conditions.faults if one.saved_as}
+    if saved and "contacts" in saved.get("exact", {}):  # as the second release hashed them
+        periodic = setup.instance.topology.periodic
+        if not periodic:
+            of_faults["contacts"] = ()
+        elif periodic.link_rounds <= _MOST_LISTED:
+            of_faults["contacts"] = np.append(periodic.pairs, periodic.period)
     for name, part in of_faults.items():
         parts[name] = part
         if not np.size(part) or np.asarray(part).dtype.kind == "i":
@@ -208,6 +224,13 @@ def set_up_again(saved: Mapping[str, Any], job: Job, ranks: int) -> Setup:
     return dataclasses.replace(setup, plan=plan, warnings=warnings)
 
 
+def check_frames(saved: Mapping[str, Any], job: Job) -> None:
+    """Refuse a data frame other than the one with which the run began."""
+    then, now = saved.get("frames", {}), _frames(job.objects)
+    for name in (name for name in job.objects if then.get(name) != now.get(name)):
+        raise InputError(f"the run cannot go on, since its `{name}` from Python has changed")
+
+
 def check_files(digests: Mapping[str, str]) -> None:
     """Refuse changed files before they are parsed or run, so that the message names the cause."""
     for place, expected in digests.items():
@@ -262,7 +285,7 @@ def _place(option: str, saved: Mapping[str, Any], settings: Settings) -> Path | 
 
 def _check_same(saved: Mapping[str, Any], setup: Setup) -> None:
     """Refuse the changes that show only once the problem is built, as in objects from Python."""
-    changed = _changed_parts(saved["fingerprint"], _fingerprint(setup))
+    changed = _changed_parts(saved["fingerprint"], _fingerprint(setup, saved["fingerprint"]))
     changed += [
         str(path)
         for option, path in setup.inputs.items()

@@ -1,11 +1,12 @@
 """Read an edge list, in which each row is a link: its two ends, and values such as its capacity.
 
-In a contact trace each row also has a time at which its link works.
+In a contact trace each row also has a time at which its link works, which `contacts` reads.
 """
 
 from __future__ import annotations
 
 import re
+from functools import partial
 from pathlib import Path
 
 from mpi_dopbc.errors import InputError
@@ -21,6 +22,7 @@ from mpi_dopbc.files.table import (
     plain_name,
     read_number,
     split_rows,
+    usual_width,
 )
 from mpi_dopbc.files.text import log, quoted
 from mpi_dopbc.network.draft import (
@@ -28,13 +30,12 @@ from mpi_dopbc.network.draft import (
     LINK_UNITS,
     Attribute,
     Draft,
-    Link,
     choose_keys,
     has_unit,
     is_integer,
     to_number,
 )
-from mpi_dopbc.network.formats import edge_columns
+from mpi_dopbc.network.formats import contacts, edge_columns
 from mpi_dopbc.network.formats.matrices import ENTRIES
 from mpi_dopbc.network.topology import loose_spelling
 
@@ -51,6 +52,10 @@ _NOT_A_NODE = re.compile(
     r"|<?[-=]+>?|.*[,;]|[(\[][^)\]]*",  # the remains of `a -> b`, `a b;` or `(a, b)`
     re.I,
 )
+
+_ONE_OPENING = re.compile(rf"{_COMMENTS.pattern}[\d.]+\s+CONN\s")  # the ONE simulator's events
+_ONE_COLUMNS = {"time": "1", "ignore": "2", "source": "3", "target": "4", "state": "5"}
+_ONE_EVENTS = {role: Choice(column, "") for role, column in _ONE_COLUMNS.items()}
 
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 _ONE_WAY = {  # by a column's name and its cells
@@ -70,16 +75,28 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
     draft = Draft(sheet.path, chosen=roles.chosen)
     header, rows = edge_columns.split_header(sheet, roles)
     declared_nodes, rows = (0, rows) if header is sheet.rows[0] else _split_counts(rows, draft)
+    _check_first_row(header, rows, draft)
+    if not header and _ONE_OPENING.match(text):
+        roles.chosen = _ONE_EVENTS | roles.chosen
     table = Table(sheet, header, rows)
     _account_for_titles(sheet, header, draft)
     if _has_dictionaries(text):  # the option then names their keys, and no columns
         roles = Roles(roles.option, {}, {})
-    ends, clock = edge_columns.find_edge_columns(table, roles)
+    else:
+        draft.doubt = partial(roles.doubt, table)
+    draft.unnamed_ends = not edge_columns.given_ends(table, roles)
+    ends = edge_columns.find_ends(table, roles)
+    if draft.unnamed_ends and ends == (0, 1) and 2 in roles.unclaimed(table):
+        draft.may_be_indexed = not is_marked(text) and edge_columns.may_begin_with_index(table)
     sources, targets = _read_ends(table, ends, text)
     kind = _declared_kind(text)
     if kind == "bip" and all(map(is_integer, sources + targets)):
         targets = _number_second_set(sources, targets, draft)
-    others = [c for c in roles.unclaimed(table) if c not in (*ends, clock and clock.column)]
+    others = [column for column in roles.unclaimed(table) if column not in ends]
+    if timing := contacts.find_timing(table, ends, others, roles):
+        others = [column for column in others if all(column not in c for c in timing.values())]
+    elif (column := contacts.possible_time(table, ends, others, roles)) is not None:
+        draft.unused_time = table.name(column)
     marks = _read_flags(table, others, _ONE_WAY)
     one_way = marks or [kind in ("directed", "asym")] * len(table)
     draft.unmarked = not (marks or kind)
@@ -97,11 +114,9 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
         line = rows[index].line
         if in_service[index]:
             draft.add_link(source, target, attributes[index], one_way=one_way[index], line=line)
-    if clock:
-        _make_contacts(draft, clock.instants()[in_service].tolist())
-        unit = "" if clock.unit else ", in seconds"
-        times = f"at the times in column {table.name(clock.column)}{unit}"
-        draft.notes.append(f"took the rows for {len(draft.contacts)} contacts, {times}")
+    if timing:
+        kept = [row for row, is_kept in enumerate(in_service) if is_kept]
+        contacts.add_contacts(draft, table, timing, roles, kept)
     draft.ordered = all(map(is_integer, draft.nodes))
     _add_isolated_nodes(draft, declared_nodes)
     _account_for_header(sheet, header, ends, draft)
@@ -111,8 +126,9 @@ def from_sheet(sheet: Sheet, text: str, roles: Roles) -> Draft:
 
 
 def is_marked(text: str) -> bool:
-    """Whether the text has KONECT's comment or NetworkX's dictionaries, so that it is no matrix."""
-    return _declared_kind(text) in ("sym", "asym", "bip") or _has_dictionaries(text)
+    """Whether the text is in KONECT's, NetworkX's or the ONE's format, and so is no matrix."""
+    is_konect = _declared_kind(text) in ("sym", "asym", "bip")
+    return is_konect or _has_dictionaries(text) or bool(_ONE_OPENING.match(text))
 
 
 def recognises(sheet: Sheet, roles: Roles) -> bool:
@@ -203,7 +219,9 @@ def _third_column(table: Table, roles: Roles, draft: Draft) -> dict[str, int]:
     """A third column without a name is the weight, unless its zeros may stand for no link."""
     sources, targets, cells = (table.cells(column) for column in range(3))
     if any(map(has_unit, cells)):
-        raise roles.doubt(table, "column 3 has units but no name", "latency=3", column=2)
+        fits = (role for role in LINK_UNITS if to_number(cells[0], Attribute(role)) >= 0)
+        option = f"{next(fits, 'latency')}=3"
+        raise roles.doubt(table, "column 3 has units but no name", option, column=2)
     values = table.numbers([2])[:, 0]
     zeros = [row for row, value in enumerate(values) if not value and sources[row] != targets[row]]
     size = len({*sources, *targets})
@@ -255,17 +273,6 @@ def _read_flags(table: Table, others: list[int], names: dict[str, dict[str, bool
     return []
 
 
-def _make_contacts(draft: Draft, times: list[float]) -> None:
-    """Make each link a contact at its time, and keep one link for each pair: the first."""
-    pairs: dict[object, Link] = {}
-    for time, link in zip(times, draft.links, strict=True):
-        pairs.setdefault(link[:2] if link.one_way else frozenset(link[:2]), link)
-        if link.source != link.target:
-            draft.contacts.append((time, link.source, link.target))
-    draft.contacts.sort(key=lambda contact: contact[0])
-    draft.links = list(pairs.values())
-
-
 def _has_dictionaries(text: str) -> bool:
     return "{" in text and _DICTIONARY.search(text) is not None
 
@@ -307,6 +314,15 @@ def _split_counts(rows: list[Row], draft: Draft) -> tuple[int, list[Row]]:
         raise draft.error(f"{' '.join(cells)} is neither a link nor the count of {found}", line)
     draft.notes.append(f"took line {line} for the counts of nodes and links, not for a link")
     return node_count, links
+
+
+def _check_first_row(header: Row | None, rows: list[Row], draft: Draft) -> None:
+    """Refuse short lines of numbers above the links, in which many simulators give counts."""
+    if not header and len(first := rows[0].cells) < usual_width(rows) and is_number(first[0]):
+        line = next(row.line for row in rows if row.width == usual_width(rows))
+        cause = f"{len(first)} cell(s), where other rows have {usual_width(rows)}"
+        advice = f"if the links begin on line {line}, begin the lines above it with #"
+        raise draft.error(f"{cause}; {advice}", rows[0].line)
 
 
 def _number_second_set(sources: list[str], targets: list[str], draft: Draft) -> list[str]:
