@@ -83,7 +83,7 @@ def is_workbook(file: Path | IO[bytes]) -> bool:
         return False
 
 
-def csv_of(data: bytes, path: Path) -> Csv | None:
+def csv_of(data: bytes, path: Path, most_rows: int = MAX_ROWS) -> Csv | None:
     """Return the table in a Parquet file or a workbook, and None for any other content."""
     if data.startswith(_PARQUET) and b"\0" in data:
         kind, module, read = "Parquet file", "polars", _from_parquet
@@ -93,7 +93,7 @@ def csv_of(data: bytes, path: Path) -> Csv | None:
         return None
     library = need(module, f"{path}: reading a {kind}", ", or install the extra `tables`")
     try:
-        return read(library, data, path)
+        return read(library, data, path, most_rows)
     except BaseException as error:  # both are written in Rust, whose panics are no `Exception`
         is_fault = isinstance(error, Exception) or type(error).__name__ == "PanicException"
         if isinstance(error, InputError | MemoryError) or not is_fault:
@@ -102,9 +102,11 @@ def csv_of(data: bytes, path: Path) -> Csv | None:
         raise error_at(path, f"cannot be read as a {kind}; is it damaged? ({cause})") from None
 
 
-def _from_parquet(polars: Any, data: bytes, path: Path, /) -> Csv:
+def _from_parquet(polars: Any, data: bytes, path: Path, most_rows: int, /) -> Csv:
     table = polars.scan_parquet(io.BytesIO(data))
-    _check_shape(path, table.select(polars.len()).collect().item(), len(table.collect_schema()))
+    _check_shape(
+        path, table.select(polars.len()).collect().item(), len(table.collect_schema()), most_rows
+    )
     frame = table.collect()
     # pandas saves an index that has no name last, under this one.
     if (index := "__index_level_0__") in frame.columns:
@@ -114,7 +116,7 @@ def _from_parquet(polars: Any, data: bytes, path: Path, /) -> Csv:
     return _from_frame(frame, path)
 
 
-def _from_workbook(calamine: Any, data: bytes, path: Path, /) -> Csv:
+def _from_workbook(calamine: Any, data: bytes, path: Path, most_rows: int, /) -> Csv:
     if data.startswith(_ZIP):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(item.file_size for item in archive.infolist())
@@ -127,13 +129,14 @@ def _from_workbook(calamine: Any, data: bytes, path: Path, /) -> Csv:
         names = first_few([quoted(sheet.name) for sheet in sheets], 6)
         advice = "save one by itself, or pass it from Python as a data frame"
         raise error_at(path, f"{len(sheets)} sheets hold cells ({names}); {advice}")
+    _check_shape(path, sheets[0].height - 1, sheets[0].width, most_rows)
     rows = sheets[0].to_python(skip_empty_area=False)
     return Csv(_write(rows, path, has_comments=True), is_headed=False)
 
 
 def _from_frame(frame: Any, path: Path) -> Csv:
     """The numbers that pandas gives to rows and columns without names are left out."""
-    _check_shape(path, *frame.shape)
+    _check_shape(path, frame.shape[0], frame.shape[1])
     if 0 in frame.shape:
         raise error_at(path, "the table has no data rows")
     names = list(frame.columns)
@@ -152,8 +155,8 @@ def _from_frame(frame: Any, path: Path) -> Csv:
     return Csv(_write([names] * is_headed, path) + _write(rows, path), is_headed)
 
 
-def _check_shape(path: Path, rows: int, columns: int) -> None:
-    check_limit(path, rows, MAX_ROWS, "rows")
+def _check_shape(path: Path, rows: int, columns: int, most_rows: int = MAX_ROWS) -> None:
+    check_limit(path, rows, most_rows, "rows")
     check_limit(path, rows * columns, MAX_CELLS, "cells")
 
 

@@ -82,16 +82,25 @@ class Sheet:
     is_headed: bool = False  # whether the first row is known to be a header, as a data frame's is
 
 
-def read_content(source: Source, note: Callable[[str], object] = log.warning) -> Sheet | str:
-    """Return the cells of a data frame, a Parquet file or a workbook, or else a file's text."""
+def read_content(
+    source: Source, note: Callable[[str], object] = log.warning, most_rows: int = MAX_ROWS
+) -> Sheet | str:
+    """Return the cells of a data frame, a Parquet file or a workbook, or else a file's text.
+
+    `most_rows` is a limit on the first three.
+    """
     if isinstance(source, Frame):
+        check_limit(source, len(source.item), most_rows, "rows")
         return _as_sheet(source.csv, Path(source.name))
-    return as_content(read_bytes(source), source, note)
+    return as_content(read_bytes(source), source, note, most_rows)
 
 
-def as_content(data: bytes, path: Path, note: Callable[[str], object] = log.warning) -> Sheet | str:
+def as_content(
+    data: bytes, path: Path, note: Callable[[str], object] = log.warning, most_rows: int = MAX_ROWS
+) -> Sheet | str:
     """Return what `read_content` would, for a file that is in memory."""
-    return _as_sheet(table, path) if (table := csv_of(data, path)) else as_text(data, path, note)
+    table = csv_of(data, path, most_rows)
+    return _as_sheet(table, path) if table else as_text(data, path, note)
 
 
 def read_sheet(source: Source) -> Sheet:

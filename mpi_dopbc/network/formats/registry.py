@@ -92,7 +92,7 @@ def read_draft(
         raise unknown("--topology-format", file_format, FORMATS)
     roles = Roles("--topology-columns", columns or {}, _ROLES)
     notes: list[str] = []
-    path, text = Path(str(source)), read_content(source, notes.append)
+    path, text = Path(str(source)), read_content(source, notes.append, MAX_LINKS)
     name = file_format or (_detect(text, path) if isinstance(text, str) else None)
     if isinstance(text, Sheet):
         draft = _from_sheet(text, roles, name)
