@@ -115,6 +115,8 @@ class Draft:
     geographic: bool = False
     ordered: bool = True
     unmarked: bool = False  # whether it is a table that does not say if its links have directions
+    unnamed_ends: bool = False  # whether it is a table whose ends were taken by their place
+    may_be_indexed: bool = False  # whether its sources may then be row numbers or times
     notes: list[str] = field(default_factory=list)
     unreadable: Counter[str] = field(default_factory=Counter)  # values left out, by attribute
     unused_keys: set[str] = field(default_factory=set)  # that resemble a link's attributes

@@ -18,14 +18,13 @@ import topohub
 
 from mpi_dopbc.errors import InputError, unknown
 from mpi_dopbc.files.frames import Frame
-from mpi_dopbc.files.text import log
 from mpi_dopbc.network import assembly
 from mpi_dopbc.network.connectivity import keep_largest_component, why_disconnected
 from mpi_dopbc.network.draft import Draft, from_networkx
 from mpi_dopbc.network.formats import node_link
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.generators import GENERATORS, generate
-from mpi_dopbc.network.outcome import check_outcome
+from mpi_dopbc.network.outcome import Use, check_outcome
 from mpi_dopbc.network.topology import Topology
 from mpi_dopbc.settings import Settings
 
@@ -38,6 +37,7 @@ def load_for(
     settings: Settings, spec: Any, agents: int | None, default_agents: int, **more: bool
 ) -> Topology:
     """Call `load_topology` with the options of a run or of the `topology` command."""
+    latency = settings.delay if settings.latency is None else settings.latency
     return load_topology(
         spec,
         agents=agents,
@@ -48,7 +48,8 @@ def load_for(
         directed=settings.directed,
         round_seconds=settings.round_seconds,
         largest_component=settings.largest_component,
-        uses_latencies="links" in (settings.latency, settings.delay),
+        uses_latencies=latency == "links",
+        uses_clock=settings.delay == "links" or settings.real_time,
         **more,
     )
 
@@ -66,20 +67,18 @@ def load_topology(
     largest_component: bool = False,
     allow_disconnected: bool = False,
     uses_latencies: bool = False,
+    uses_clock: bool = False,
 ) -> Topology:
     """Return the topology of a generator, `zoo:NAME`, `sndlib:NAME`, a file or a NetworkX graph.
 
     `agents` is the size that the result must have. Without it a generator takes `default_agents`.
     The graph changes from round to round if `spec` is a list of graphs or a generator of one, or a
-    contact trace that `round_seconds` cuts into rounds. With `uses_latencies`, lengths whose unit
-    is in doubt are refused.
+    contact trace that `round_seconds` cuts into rounds. The last two flags are those of
+    `outcome.Use`.
     """
     size = default_agents if agents is None else agents
     draft, graphs = _read(spec, size, seed, file_format, columns or {})
-    has_rounds = round_seconds is not None and not graphs
-    check_outcome(
-        draft, has_rounds=has_rounds, uses_latencies=uses_latencies, is_cut=largest_component
-    )
+    check_outcome(draft, Use(round_seconds, largest_component, uses_latencies, uses_clock))
     is_made = bool(graphs) or (isinstance(spec, str) and is_generator(spec))
     if not directed and is_made and any(link.one_way for link in draft.links):
         draft.notes.append("the links have directions, which messages follow only with --directed")
@@ -102,10 +101,6 @@ def load_topology(
     elif draft.contacts and round_seconds is not None:
         periodic = assembly.periodic_from_contacts(draft, round_seconds, topology)
         topology = replace(topology, periodic=periodic)
-        if draft.days_doubt and draft.contacts[-1].start - draft.contacts[0].start < round_seconds:
-            raise draft.days_doubt  # as seconds, the whole trace would be one round
-        if draft.days_doubt:
-            log.warning("%s", draft.days_doubt)
 
     if not allow_disconnected and (message := why_disconnected(topology)):
         raise draft.error(message)

@@ -58,7 +58,7 @@ def find_timing(table: Table, ends: tuple[int, int], others: list[int], roles: R
         return {}
     for column in [] if lasting else others:
         if _holds_states(table, column):
-            cause = "this column may say whether a link goes up or down"
+            cause = f"this column may say when links go down (if not, give ignore={column + 1})"
             raise roles.doubt(table, cause, f"state={column + 1}", column=column)
         if not table.header and column == times[-1] + 1 and _may_be_ends(table, column):
             cause = f"this column may be when a contact ends (if not, give ignore={column + 1})"
@@ -66,15 +66,19 @@ def find_timing(table: Table, ends: tuple[int, int], others: list[int], roles: R
     return {"time": times, **lasting}
 
 
-def possible_time(table: Table, others: list[int], roles: Roles) -> int | None:
+def possible_time(
+    table: Table, ends: tuple[int, int], others: list[int], roles: Roles
+) -> int | None:
     """Return a column of a table of fixed links that may yet be a time, for `outcome` to judge."""
+    repeats = repeated(table, ends) if others else 0
     for column in others:
         cells = table.cells(column)
         is_third = not table.header and column == 2 and "time" not in roles.chosen
         if len(set(cells)) > 1 and (
             resembles_time(table.name(column))
             or are_absolute_times(cells[:SAMPLE_ROWS])
-            or (is_third and (ascend(cells) or repeated(table, (0, 1))))
+            or (is_third and (ascend(cells) or repeats))
+            or (repeats > 0.5 and ascend(cells))
         ):
             return column
     return None
@@ -127,16 +131,17 @@ def _evident_times(table: Table, ends: tuple[int, int], free: list[int], lasts: 
     if any(is_link_attribute(table.name(column)) for column in free) and not lasts:
         return []
     is_sure = lasts or repeated(table, ends) or are_absolute_times(table.cells(times[0]))
-    return times if is_sure and all(_holds_times(table, column) for column in times) else []
+    cells = {cell for column in times for cell in table.cells(column)}
+    return times if is_sure and all(map(_is_time, cells)) else []
 
 
 def _named_times(table: Table, columns: list[int], name: str) -> list[int]:
     found = named(table, columns, re.compile(name).fullmatch)
-    return [column for column in found if _holds_times(table, column, 1)]
+    return [column for column in found if any(map(_is_time, table.cells(column, SAMPLE_ROWS)))]
 
 
-def _holds_times(table: Table, column: int, most: int | None = None) -> bool:
-    return all(is_number(cell) or is_timestamp(cell) for cell in set(table.cells(column, most)))
+def _is_time(cell: str) -> bool:
+    return is_number(cell) or is_timestamp(cell)
 
 
 def _holds_dates(table: Table, column: int) -> bool:
@@ -149,7 +154,11 @@ def _holds_states(table: Table, column: int) -> bool:
     """Whether some link is said to be up or down, or a column named `state` to be off."""
     cells = {cell.lower() for cell in table.cells(column)}
     is_flag = table.name(column).lower() == "state" and cells <= _IS_UP.keys()
-    return bool(cells & {"up", "down"}) or (is_flag and not all(map(_IS_UP.get, cells)))
+    return (
+        bool(cells & {"up", "down"})
+        or cells == {"on", "off"}
+        or (is_flag and not all(map(_IS_UP.get, cells)))
+    )
 
 
 def _may_be_ends(table: Table, column: int) -> bool:
