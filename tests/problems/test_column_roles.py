@@ -150,3 +150,20 @@ def test_a_spreadsheets_days_are_no_seconds(samples, caplog):
     assert (topology.periodic.period, caplog.text) == (25, "")
     load_topology(samples / "serial.csv", round_seconds=0.25)
     assert "may be a spreadsheet's days" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "option"),
+    [
+        ("zz,a", "{epoch},{load}", {"time": 1}),
+        ("zz,a", "Mon {hour}h00 Paris,{load}", {"time": 1}),
+        ("time,zz,kwh", "{epoch},p,{load}\n{epoch},q,0", {"meter": "zz"}),
+    ],
+)
+def test_values_alone_make_no_clock_and_no_meter(header, row, option, saved_as):
+    loads = [hour % 5 + 0.5 for hour in range(24)]
+    rows = [row.format(epoch=1614556800 + 3600 * h, hour=h, load=v) for h, v in enumerate(loads)]
+    path = saved_as("\n".join([header, *rows]))
+    with pytest.raises(InputError, match=f"{next(iter(option))}="):
+        read_loads(path)
+    assert read_loads(path, option)[1][0, :, 0].tolist() == loads

@@ -41,20 +41,18 @@ def find_clock(table: Table, parts: dict[int, str], roles: Roles) -> Clock | Non
     suspects = roles.columns(table, "time") or [
         c for c in roles.unclaimed(table) if c in parts or not table.is_numeric(c)
     ]
+    clocks = [c for c in suspects if "time" in roles.chosen or parts.get(c, "index") != "index"]
     for column in suspects:  # a date in a strange spelling may still show the time of day
-        is_time = "time" in roles.chosen or parts.get(column, "index") != "index"
-        is_time = is_time or bool(re.search("date|time", words(table.name(column))))
         found = [_TIME_OF_DAY.search(cell) for cell in table.cells(column)]
         if len(set(times := [f"{time[1]}:{time[2]}" for time in found if time])) > 1:
             readings = read_timestamps(times)[1]
             if len(times) == len(table) and not np.isnan(readings).any():
-                if is_time:
+                if column in clocks or re.search("date|time", words(table.name(column))):
                     return Clock(column, None, readings)
                 cause = "this column holds times of day, but is not named as the clock"
                 raise roles.doubt(table, cause, f"time={column + 1}", column=column)
-    for column in suspects:
-        is_time = "time" in roles.chosen or parts.get(column, "index") != "index"
-        if is_time and len(set(cells := table.cells(column, 12))) > 2:
+    for column in clocks:
+        if len(set(cells := table.cells(column, 12))) > 2:
             cause = f"{quoted(cells[0])} is no time of day, or is in a spelling that is not read"
             cause += "; without it a row is an hour"
             raise roles.doubt(table, cause, f"ignore={column + 1}", row=0, column=column)

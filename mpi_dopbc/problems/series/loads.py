@@ -233,7 +233,7 @@ def find_load_columns(table: Table, roles: Roles) -> LoadColumns:
     ]
     price = roles.column(table, "price", price_like)
     parts = clock_columns(table, [column for column in free if column not in price_like])
-    if 0 in free and 0 not in price_like and _only_counts(table, 0):
+    if 0 in free and is_counting(table.cells(0)) and not _is_named_load(table, 0):
         parts.setdefault(0, "index")
     if 0 in parts or not table.is_numeric(0):
         table.check_last_row_is_timed()
@@ -279,10 +279,6 @@ def _kind_by_name(table: Table, column: int) -> str:
     found = [word for word in words(table.name(column)).split() if word in _KINDS]
     is_numbered = found == ["w"] and re.fullmatch(r"\w\W*\d*", table.name(column))  # a home W1
     return _KINDS[found[-1]] if found and not is_numbered else ""
-
-
-def _only_counts(table: Table, column: int) -> bool:
-    return is_counting(table.cells(column)) and not _is_named_load(table, column)
 
 
 def _is_named_load(table: Table, column: int) -> bool:
