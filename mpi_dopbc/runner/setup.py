@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -71,12 +71,14 @@ def default_agents(ranks: int) -> int:
     return ranks if ranks > 1 else DEFAULT_AGENTS
 
 
-def _load_network(settings: Settings, spec: Any, default: int, agents: int | None) -> Topology:
+def _load_network(
+    settings: Settings, spec: Any, load: Callable[[int | None], Topology], agents: int | None
+) -> Topology:
     """Load the topology. `agents` is the number that the problem fixes, if it does."""
     if agents is not None and settings.agents not in (None, agents):
         raise InputError(f"--agents is {settings.agents}, but the problem has {agents} agents")
     generated = isinstance(spec, str) and is_generator(spec)
-    topology = load_for(settings, spec, settings.agents or (agents if generated else None), default)
+    topology = load(settings.agents or (agents if generated else None))
     if agents not in (None, topology.size):
         raise InputError(
             f"the problem has {agents} agents, but {topology.name} has {topology.size} nodes"
@@ -152,10 +154,10 @@ def load_instance(settings: Settings, job: Job, ranks: int) -> Instance:
     spec = job.objects.get("topology", settings.topology)
     data = None if settings.data is None else Path(settings.data)
     playing = playing_ranks(ranks, settings.environment_rank)
-    load = functools.partial(
-        _load_network, settings, spec, job.default_agents or default_agents(playing)
-    )
-    request = ProblemInputs(functools.cache(load), data, settings.seed, settings.data_columns)
+    default = job.default_agents or default_agents(playing)
+    once = functools.cache(lambda agents: load_for(settings, spec, agents, default))
+    load = functools.partial(_load_network, settings, spec, once)
+    request = ProblemInputs(load, data, settings.seed, settings.data_columns)
     parameters = settings.param | job.objects.get("param", {})
     instance = build_problem(job.objects.get("problem", settings.problem), request, parameters)
     check_own_names(instance.measures)

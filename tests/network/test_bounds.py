@@ -14,6 +14,7 @@ from mpi_dopbc.network.describe import describe
 from mpi_dopbc.network.flooding import unreached
 from mpi_dopbc.network.load import load_topology
 from mpi_dopbc.network.weights import make_weights
+from mpi_dopbc.runner import setup
 
 
 def ring_with_chords(size, chords, seed, directed=False):
@@ -64,6 +65,26 @@ def test_a_thin_graph_has_the_eigenvalues_of_the_dense_solver(monkeypatch, rule)
 def test_a_path_of_many_agents_has_the_sigma_of_its_formula():
     sigma = make_weights(load_topology(nx.path_graph(5000)), "max-degree").sigma
     assert sigma == pytest.approx((1 + 2 * np.cos(np.pi / 5000)) / 3, abs=1e-14)
+
+
+def test_a_run_reads_its_graph_once(monkeypatch, tmp_path):
+    class Own(mpi_dopbc.Problem):
+        constraints = 1
+
+        def __init__(self, agents):
+            self.sets = [mpi_dopbc.Box(0, 1)] * agents
+
+        def cost(self, x, record):
+            return x @ x
+
+        def constraint(self, x, record):
+            return [1 - x.sum()]
+
+    loads, load_for = [], setup.load_for
+    monkeypatch.setattr(setup, "load_for", lambda *given: loads.append(given) or load_for(*given))
+    quick = {"rounds": 1, "hindsight": False, "report": False}
+    mpi_dopbc.run(problem=Own, graph=nx.path_graph(3), out=tmp_path / "run", **quick)
+    assert len(loads) == 1
 
 
 @pytest.fixture

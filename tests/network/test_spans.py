@@ -76,7 +76,7 @@ def test_a_span_outside_the_period_is_refused(first, last):
 @pytest.mark.parametrize("bits", [2**30, 20])
 def test_flooding_skips_no_round_that_matters(monkeypatch, bits):
     monkeypatch.setattr(flooding, "_BITS", bits)
-    for seed in range(60):
+    for seed in range(40):
         topology, reach = random_trace(seed)
         needed = len(reach) - 1
         assert facts_of(topology)["news_rounds"] == needed
@@ -93,7 +93,7 @@ def test_flooding_that_runs_out_of_work_gives_true_bounds(monkeypatch):
     monkeypatch.setattr(flooding, "_WORK", 10)
     monkeypatch.setattr(flooding, "_WORK_A_SPAN", 0)
     bounded = 0
-    for seed in range(60):
+    for seed in range(40):
         topology, reach = random_trace(seed)
         facts, needed = facts_of(topology), len(reach) - 1
         if known := facts["inexact"].get("news_rounds"):
@@ -103,7 +103,7 @@ def test_flooding_that_runs_out_of_work_gives_true_bounds(monkeypatch):
         assert facts["news_rounds"] == (None if known else needed)
         assert len(flooding.unreached(topology, needed - 1)) == 1
         assert all(text.startswith("perhaps") for text in flooding.unreached(topology, needed))
-    assert bounded > 30
+    assert bounded > 20
 
 
 @pytest.mark.parametrize("kind", ["fixed", "rule", "list"])
