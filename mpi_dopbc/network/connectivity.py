@@ -122,8 +122,8 @@ def longest_route(topology: Topology, enough: int = 0) -> Route:
     while True:
         hops = len(route) - 1
         left = int((limits[done:] > max(hops, enough)).sum()) * (hops < by_centre)
-        side_by_side = 2 * hops < _WORD  # a hop of all together costs about two whole searches
-        each = (topology.size + forward.nnz) * min(2 * hops, _WORD) // _WORD
+        side_by_side = 2 * hops < _WORD  # a hop of all together costs two to four whole searches
+        each = (topology.size + forward.nnz) * min(4 * hops, _WORD) // _WORD
         if not left or (work >= _TRIAL_WORK and work + left * each > _WORK):
             most = max(hops, min(by_centre, int(limits[done:].max(initial=0))))
             return Route(route, Bounds(hops, most))
