@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 SHORTEST = 200  # rounds; a shorter run is all transient
 _OFTEN = 0.05  # of the samples
 _MIXING_TIMES = 5  # in a horizon, below which the delay of averaging decides the result
-_MOST_LINKS = 2 / 3  # the share of working links above which the weights of all will do
+_THIN = 1.5  # how many times larger a round's own weights must be for a warning
 _OTHER_UNITS = 2  # the ratio of two scales at which one step no longer suits both
 
 
@@ -94,7 +94,7 @@ def before_the_run(
             "the cost or the constraints have no gradient in round 1, so --step-scale auto could "
             "not find their units; give a scale, or use --step adaptive"
         )
-    found += _thin_weights(method, topology, weights)
+    found += _thin_weights(method, context, topology, weights)
     rounds, gap = context.horizon, 1 - weights.sigma**context.exchanges
     if method.averages_beliefs and rounds >= SHORTEST and 0 < rounds * gap < _MIXING_TIMES:
         power = "sigma" if context.exchanges == 1 else f"sigma^{context.exchanges}"
@@ -107,16 +107,22 @@ def before_the_run(
     return found
 
 
-def _thin_weights(method: Method, topology: Topology, weights: Weights) -> list[str]:
+def _thin_weights(
+    method: Method, context: RunContext, topology: Topology, weights: Weights
+) -> list[str]:
     """Warn if a rule's weights allow for links that are mostly absent from a changing graph."""
-    if not (topology.periodic and method.averages_beliefs and weights.rule in DEGREE_RULES):
+    if weights.by_round or not (method.averages_beliefs and weights.rule in DEGREE_RULES):
         return []
-    share = topology.periodic.link_rounds / (topology.periodic.period * len(topology.links))
-    if weights.by_round or share > _MOST_LINKS:
+    share = 1 - context.settings.link_failure
+    if topology.periodic:
+        share *= topology.periodic.link_rounds / (topology.periodic.period * len(topology.links))
+    # A link's weight is about 1 / (1 + degree), and a working link has a degree of at least 1.
+    degree = len(topology.links) / topology.size
+    if 1 + degree < _THIN * (1 + max(1, share * degree)):
         return []
     return [
         f"the weights are those of all the graph's links together, but {share:.0%} of them work in "
-        "a mean round, so averaging is far slower than it need be. Add --round-weights for each "
+        "a mean round, so averaging is slower than it need be. Add --round-weights for each "
         "round's own weights, which the literature on changing graphs uses"
     ]
 

@@ -146,6 +146,17 @@ def test_a_list_of_matrices_is_taken_in_turn_and_must_not_change_on_resuming(tmp
     assert_allclose(resumed.actions[-1], expected)
 
 
+@pytest.mark.parametrize(
+    ("graph", "chance", "warned"),
+    [("complete", 0.9, True), ("complete", 0.2, False), ("ring", 0.4, False)],
+)
+def test_weights_that_failures_leave_thin_are_warned_of(graph, chance, warned):
+    warnings = mpi_dopbc.run(topology=graph, agents=16, rounds=5, link_failure=chance).summary[
+        "warnings"
+    ]
+    assert any("Add --round-weights" in line for line in warnings) == warned
+
+
 def test_the_weights_of_all_links_together_are_warned_of():
     graphs, _ = matchings()
     union, own = (mpi_dopbc.run(graphs, rounds=5, round_weights=flag) for flag in (False, True))
