@@ -17,7 +17,7 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats
 from mpi_dopbc.files.roles import Roles, labels_rows, words
-from mpi_dopbc.files.table import Table, is_number, read_number
+from mpi_dopbc.files.table import Table, is_counting, is_number, read_number
 from mpi_dopbc.files.text import quoted
 
 HOUR, DAY = 3600, 86400
@@ -54,6 +54,7 @@ _PARTS = {  # the names of each part of a clock, without spaces
 _MAYBE_TIME = re.compile(  # names that equal steps must confirm
     "t$|time|date|year|month|week|day|hour|hr|minute|period|slot|step|round|.*(time|stamp|unix|utc)"
 )
+_EPOCH = re.compile(r"1\d{9}(000)?")  # seconds or milliseconds since 1970
 _SAMPLE_ROWS = 24
 
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": HOUR, "d": DAY}
@@ -209,7 +210,7 @@ def rises_evenly(table: Table, column: int) -> bool:
 
 
 def _part_of_clock(table: Table, column: int) -> str:
-    """Return a column's part, or nothing: by the format of its timestamps, or else by its name."""
+    """Return a column's part, or nothing: by its timestamps' format, its name, or its place."""
     cells = table.cells(column, _SAMPLE_ROWS)
     header = table.header[column] if table.header else "?"
     name = words(re.sub(r"[(\[].*", "", header)).replace(" ", "")
@@ -223,10 +224,13 @@ def _part_of_clock(table: Table, column: int) -> str:
     for part, pattern in _PARTS.items():
         if re.fullmatch(pattern, bare):
             return part
-    is_time = (name == "t" and column == 0) or (
-        _MAYBE_TIME.match(name) and rises_evenly(table, column)
+    if name == "t" and column == 0:
+        return "time"
+    # Equal steps confirm a suggestive name, a time since 1970, or the layout of a leading clock.
+    may_be = _MAYBE_TIME.match(name) or (
+        table.header and (column == 0 or _EPOCH.fullmatch(cells[0])) and not is_counting(cells)
     )
-    return "time" if is_time else ""
+    return "time" if may_be and rises_evenly(table, column) else ""
 
 
 def _of_days(table: Table, counters: dict[str, int]) -> Clock | None:

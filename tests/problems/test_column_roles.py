@@ -153,17 +153,36 @@ def test_a_spreadsheets_days_are_no_seconds(samples, caplog):
 
 
 @pytest.mark.parametrize(
-    ("header", "row", "option"),
+    ("header", "row"),
     [
-        ("zz,a", "{epoch},{load}", {"time": 1}),
-        ("zz,a", "Mon {hour}h00 Paris,{load}", {"time": 1}),
-        ("time,zz,kwh", "{epoch},p,{load}\n{epoch},q,0", {"meter": "zz"}),
+        ("zz,a", "{epoch},{load}"),
+        ("a,zz", "{load},{epoch}"),
+        ("zz,a", "{minute},{load}"),
+        ("time,zz,kwh", "{epoch},p,{load}\n{epoch},q,0"),
     ],
 )
-def test_values_alone_make_no_clock_and_no_meter(header, row, option, saved_as):
+def test_a_listed_layout_needs_no_known_name(header, row, saved_as):
     loads = [hour % 5 + 0.5 for hour in range(24)]
-    rows = [row.format(epoch=1614556800 + 3600 * h, hour=h, load=v) for h, v in enumerate(loads)]
-    path = saved_as("\n".join([header, *rows]))
-    with pytest.raises(InputError, match=f"{next(iter(option))}="):
+    rows = [
+        row.format(epoch=1614556800 + 3600 * h, minute=60 * h, load=v) for h, v in enumerate(loads)
+    ]
+    assert read_loads(saved_as("\n".join([header, *rows])))[1][0, :, 0].tolist() == loads
+
+
+def test_equal_steps_alone_make_no_clock(saved_as):
+    path = saved_as(as_csv(["a", "zz"], [[hour % 5 + 0.5, 60 * hour] for hour in range(24)]))
+    with pytest.raises(InputError, match="time=2"):
         read_loads(path)
-    assert read_loads(path, option)[1][0, :, 0].tolist() == loads
+
+
+@pytest.mark.parametrize("step", [1, 300])
+def test_one_pairs_series_needs_no_known_name_for_its_clock(step, saved_as):
+    rows = [[step * t, "a", "b", t % 3 + 1] for t in range(30)]
+    path = saved_as(as_csv(["zz", "source", "target", "value"], rows))
+    assert read_demands(path, triangle("abc"), {}, []).volumes[:, 0].tolist() == [1, 2, 3] * 10
+
+
+def test_columns_that_share_a_number_are_homes_with_a_warning(saved_as, caplog):
+    path = saved_as(as_csv(["flat1_east", "flat1_west"], [[h % 5 + 0.5, h % 3] for h in range(24)]))
+    assert read_loads(path)[2] == ["flat1_east", "flat1_west"]
+    assert "may be two quantities of one home" in caplog.text

@@ -14,7 +14,14 @@ import numpy as np
 
 from mpi_dopbc.arrays import Floats, Ints
 from mpi_dopbc.errors import InputError
-from mpi_dopbc.files.clock import DAY, Clock, across_midnight, clock_columns, read_clock
+from mpi_dopbc.files.clock import (
+    DAY,
+    Clock,
+    across_midnight,
+    clock_columns,
+    read_clock,
+    rises_evenly,
+)
 from mpi_dopbc.files.limits import MAX_FILE_BYTES, check_limit
 from mpi_dopbc.files.roles import Roles, named
 from mpi_dopbc.files.table import Sheet, Table, as_table, is_counting, is_name
@@ -162,11 +169,14 @@ def _read_long_table(
 ) -> tuple[list[Pair], Floats]:
     free = [column for column in roles.unclaimed(table) if column not in ends]
     parts = clock_columns(table, free)
+    is_one_pair = len(set(zip(*map(table.cells, ends), strict=True))) == 1
     if not table.header and table.width == 4 and ends == (1, 2) and 0 in free:
         parts.setdefault(0, "time")
-        if is_counting(table.cells(0)) and len(set(zip(*map(table.cells, ends), strict=True))) > 1:
+        if is_counting(table.cells(0)) and not is_one_pair:
             cause = "this column may number the rows (ignore=1 says so), or be their time"
             raise roles.doubt(table, cause, "time=1", column=0)
+    elif is_one_pair and not parts and free[:1] == [0] and len(free) > 1 and rises_evenly(table, 0):
+        parts[0] = "time"
     numeric = [column for column in free if column not in parts and table.is_numeric(column)]
     value = roles.column(table, "value", named(table, numeric, _VALUE.search) or numeric)
     if value is None:

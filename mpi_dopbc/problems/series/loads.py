@@ -48,9 +48,9 @@ _PRICE = re.compile(
 _LOAD = re.compile(r"\b(load|consumption|usage|demand|energy|power|reading|value|[kmg]?wh?)\b")
 _HOME = re.compile(r"\b(home|house|household|meter|customer|building)\b")
 _OWNER = re.compile(
-    r"\b(home|house|household|meter|customer|building|site|client|consumer|user|dwelling|node|bus"
-    r"|name)\b(?! \d)"
+    "home|house|household|meter|customer|building|site|client|consumer|user|dwelling|node|bus|name"
 )
+_NOT_ACTIVE_POWER = re.compile(r"\b(q|qload|[km]?varh?|reactive|volt(s|age)?|current|amps?)\b")
 _HOME_AND_QUANTITY = re.compile(r"([pq] )?((?(1)\D*|\D+)\d+)( [pq]| \D{2,})?")  # as H1_pload or P_1
 _METER = re.compile(
     r"(meter|household|customer|mpan|mprn)( (id|no|number|name))?|(lcl|data|.+ )id|id"
@@ -286,12 +286,9 @@ def _is_named_load(table: Table, column: int) -> bool:
 
 
 def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
-    """Whether a column's name says whose reading each row is, and its cells bear that out."""
-    name = words(table.name(column))
-    is_sure = _METER.fullmatch(name) is not None
-    if not (is_sure or _OWNER.search(name)):
-        return False
-    ids = set(cells := table.cells(column))
+    """Whether a column says whose reading each row is: by its name, or in the long layout."""
+    cells, name = table.cells(column), words(table.name(column))
+    ids, is_sure = set(cells), _METER.fullmatch(name) is not None
     if 2 * len(ids) > len(cells) or any(map(is_fraction, ids)):
         return False
     if len(ids) == 1 or clock is None:
@@ -299,12 +296,16 @@ def _names_meters(table: Table, column: int, clock: Clock | None) -> bool:
         return is_sure and (name != "meter" or has_loads or not table.is_numeric(column))
     if clock.midnights is None or clock.readings is None:  # times repeat from day to day anyway
         return (is_sure or bool(_OWNER.fullmatch(name))) and 24 * len(ids) <= len(cells)
-    return (is_sure and name != "meter") or len(set(clock.instants())) < 0.9 * len(cells)
+    times = clock.instants().tolist()
+    tells_apart = len(set(zip(cells, times, strict=True))) > 0.9 * len(cells) > len(set(times))
+    if table.is_numeric(column):  # a load in whole numbers might tell rows apart by chance
+        tells_apart &= len(ids) * len(set(times)) < 1.5 * len(cells)
+    return tells_apart or (is_sure and name != "meter")
 
 
 def _refuse_other_quantities(table: Table, columns: list[int], roles: Roles) -> None:
     """In a wide table each column is a home, unless its name or its values cast doubt on that."""
-    _refuse_two_of_one_home(table, columns, roles)
+    _doubt_two_of_one_home(table, columns, roles)
     doubtful, totals = [], named(table, columns, _TOTAL.match)
     has_fractions = any(is_fraction(cell) for c in columns for cell in table.cells(c, 24))
     for column in columns:
@@ -328,15 +329,18 @@ def _refuse_other_quantities(table: Table, columns: list[int], roles: Roles) -> 
         raise roles.doubt(table, cause, "load=COLUMNS", column=doubtful[0])
 
 
-def _refuse_two_of_one_home(table: Table, columns: list[int], roles: Roles) -> None:
-    """Refuse names that give one home's number to several quantities."""
+def _doubt_two_of_one_home(table: Table, columns: list[int], roles: Roles) -> None:
+    """Warn of names that share a home's number, and refuse them if one is no active power."""
     firsts: dict[str, int] = {}
+    doubts = []
     for column in columns:
         found = _HOME_AND_QUANTITY.fullmatch(words(table.name(column)))
         if found and (first := firsts.setdefault(found[2], column)) != column:
-            cause = (
-                f"{table.name(first)} and {table.name(column)} may be two quantities of one home"
-            )
-            raise roles.doubt(
-                table, cause, "load=" + re.sub(r"\d+", "*", table.name(first)), column=column
-            )
+            names = table.name(first), table.name(column)
+            cause = f"{names[0]} and {names[1]} may be two quantities of one home"
+            option = "load=" + re.sub(r"\d+", "*", names[0])
+            if named(table, [first, column], _NOT_ACTIVE_POWER.search):
+                raise roles.doubt(table, cause, option, column=column)
+            doubts.append(roles.doubt(table, f"{cause}, but count as two homes", option))
+    if doubts:
+        log.warning("%s", doubts[0])
