@@ -118,13 +118,13 @@ def _check_times(draft: Draft, has_rounds: bool, cuts_trace: bool) -> None:
     """Look for links that have times, though they were read as fixed."""
     key, counts = draft.unused_time, Counter(link[:2] for link in draft.links)
     repeats = [link for link in draft.links if counts[link[:2]] > 1]
-    if any(link.values.keys() & ADDED_UP for link in repeats):
+    if are_summed := any(link.values.keys() & ADDED_UP for link in repeats):
         cause = "pairs of nodes repeat, and their capacities would be summed as parallel links'"
     elif cuts_trace or (has_rounds and repeats):
         cause = "--round-seconds is given, but the links would work in every round"
     else:
         return
-    if draft.doubt and (repeats or not any(link.values for link in draft.links)):
+    if draft.doubt and (are_summed or (cuts_trace and repeats)):
         other = "weight" if key == "3" else "ignore"  # a third column without a name
         cause += f". Column {key} may be a time (if not: {other}={key})"
         raise draft.doubt(cause, f"time={key}")

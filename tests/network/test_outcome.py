@@ -82,7 +82,6 @@ def test_row_numbers_names_and_length_change_no_meaning(saved_as, header, layout
         (PAIRS, {"largest_component": True}, "rows begin ['AA', 'BB 1 0'] ['BB', 'AA 2 0']"),
         ("fBus,tBus,rateA\nint,int,MVA\n1,2,30\n2,3,30", {}, "'int' is a keyword or a type"),
         (NS3, {}, "if the links begin on line 3, begin the lines above it with #"),
-        ("source,target,time\na,b,0\nb,c,20", {"round_seconds": 20}, "columns time=time"),
         ("a,b,k\n1,2,0\n1,2,1\n1,2,2", {"round_seconds": 1}, "--topology-columns time=k"),
         ("1 2 9 7 3\n2 3 8 1 5\n3 4 2 2 6\n4 5 1 9 9\n5 1 4 4 4", {}, "--topology-format"),
     ],
@@ -160,3 +159,13 @@ def test_a_run_refuses_lengths_in_doubt_only_if_it_uses_them(saved_as):
     with pytest.raises(InputError, match="length=length:m"):
         load_for(Settings(latency="links"), path, None, 3)
     assert load_for(Settings(delay="links", latency=0.1), path, None, 3).size == 3
+
+
+def test_links_that_are_listed_once_beside_a_time_stay_fixed_with_a_warning(load_text, caplog):
+    assert load_text("source,target,time\na,b,0\nb,c,20", round_seconds=20).periodic is None
+    assert "--topology-columns time=time" in caplog.text
+
+
+def test_a_log_in_equal_steps_since_1970_is_a_trace_under_any_name(load_text):
+    rows = [f"{'a,b' if t % 2 else 'b,c'},{1614556800 + 20 * t}" for t in range(30)]
+    assert load_text("\n".join(["from,to,zz", *rows]), round_seconds=20).periodic.period == 30

@@ -13,7 +13,7 @@ from copy import copy
 import numpy as np
 
 from mpi_dopbc.arrays import Floats
-from mpi_dopbc.files.clock import HOUR, Clock, is_timestamp, may_be_days, read_clock
+from mpi_dopbc.files.clock import HOUR, Clock, is_timestamp, may_be_days, read_clock, rises_evenly
 from mpi_dopbc.files.roles import Choice, Roles, named
 from mpi_dopbc.files.table import SAMPLE_ROWS, Table, is_number
 from mpi_dopbc.files.text import quoted
@@ -125,6 +125,8 @@ def _evident_times(table: Table, ends: tuple[int, int], free: list[int], lasts: 
         cells = table.cells(free[0])
         if ascend(cells) and (repeated(table, ends) > 0.5 or are_absolute_times(cells)):
             return free[:1]
+    if not times and repeated(table, ends):  # a logger's seconds since 1970, under any name
+        times = [c for c in free if rises_evenly(table, c) and are_absolute_times(table.cells(c))]
     if not times or min(times) < min(ends):
         return times
     # After the ends, a time may be how long a link takes, or when it was built or measured.
