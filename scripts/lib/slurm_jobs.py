@@ -28,6 +28,14 @@ NO_MPI_ON_N2 = '[ "$SLURM_NODEID" = 0 ] || export MPI4PY_LIBMPI=/nowhere/libmpi.
 _ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
 
+def untimed(path):
+    """Return a file's content, but for the columns of `links.csv` that are measured by a clock."""
+    if path.name != "links.csv":
+        return path.read_bytes()
+    rows = [line.split(",") for line in path.read_text().splitlines()]
+    return [row[: rows[0].index("transfer_seconds")] for row in rows]
+
+
 class Case:
     """Every process of a case has the case's folder in its environment, and is known by that."""
 
@@ -106,8 +114,8 @@ class Case:
     def assert_unbroken(self, run, files=("actions.npy", "rounds.csv", "links.csv")):
         """The run's results must be, byte for byte, those of a run that nothing interrupted."""
         for name in files:
-            expected = (self._unbroken.result() / name).read_bytes()
-            assert (self.folder / run / name).read_bytes() == expected, f"{run}/{name} differs"
+            expected = untimed(self._unbroken.result() / name)
+            assert untimed(self.folder / run / name) == expected, f"{run}/{name} differs"
 
     def processes(self):
         """Return the case's living processes, each with its environment and its command line."""

@@ -92,8 +92,11 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path, unbroken, seed):
     assert resumed["communication"]["bytes"] == summary["communication"]["bytes"]
     if ranks == 3:
         assert resumed["communication"] == summary["communication"]
-        for name in ("rounds.csv", "actions.npy", "links.csv"):
+        for name in ("rounds.csv", "actions.npy"):
             assert (tmp_path / name).read_bytes() == (reference / name).read_bytes()
+        untimed = dict.fromkeys(["transfer_seconds", "transfer_samples", "clock_error_seconds"])
+        found, expected = (read_csv(folder / "links.csv") for folder in (tmp_path, reference))
+        assert [row | untimed for row in found] == [row | untimed for row in expected]
     else:
         actions = [np.load(folder / "actions.npy") for folder in (tmp_path, reference)]
         np.testing.assert_allclose(*actions, atol=1e-6)
