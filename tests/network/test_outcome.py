@@ -7,13 +7,14 @@ import re
 import networkx as nx
 import pytest
 
-from mpi_dopbc.cli import main
 from mpi_dopbc.errors import InputError
 from mpi_dopbc.network.formats.registry import read_draft
 from mpi_dopbc.network.load import load_for, load_topology
 from mpi_dopbc.network.outcome import Use, check_outcome
 from mpi_dopbc.network.topology import MISREAD
 from mpi_dopbc.settings import Settings
+
+from support import command
 
 FEEDER = "".join(f"New Line.L{k} Bus1=b{k} Bus2=b{k + 1} Length=0.1\n" for k in range(6))
 PAIRS = "AA,BB 1 0\nBB,AA 2 0\nBB,CC 3 0\nCC,BB 4 0\nCC,AA 5 0\nAA,CC 6 0"
@@ -141,12 +142,12 @@ def test_odd_but_sound_graphs_pass_without_a_word(load_text, caplog, text):
     assert not caplog.text
 
 
-def test_the_largest_component_is_not_advised_for_a_misread(saved_as, capsys):
+def test_the_largest_component_is_not_advised_for_a_misread(saved_as):
     path = saved_as("graph { 1 -- 2; 2 -- 3; int -- int }", "graph.dot")
     with pytest.raises(InputError, match="'int' is a keyword") as refusal:
         load_topology(path)
-    assert main(["topology", str(path)]) == 0
-    assert "--largest-component" not in str(refusal.value) + capsys.readouterr().out
+    assert (done := command("topology", path)).returncode == 0
+    assert "--largest-component" not in str(refusal.value) + done.stdout
 
 
 def test_a_travel_time_is_no_doubt_where_rounds_have_another_use(load_text):
