@@ -48,7 +48,7 @@ class Frame:
     def csv(self) -> Csv:
         return _from_frame(self.item, Path(self.name))
 
-    @property
+    @cached_property
     def digest(self) -> str:
         """The SHA-256 of its names and cells, which is the same in either library."""
         return hashlib.sha256(self.csv.text.encode(errors="surrogatepass")).hexdigest()

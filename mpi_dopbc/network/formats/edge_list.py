@@ -318,9 +318,12 @@ def _split_counts(rows: list[Row], draft: Draft) -> tuple[int, list[Row]]:
 
 def _check_first_row(header: Row | None, rows: list[Row], draft: Draft) -> None:
     """Refuse short lines of numbers above the links, in which many simulators give counts."""
-    if not header and len(first := rows[0].cells) < usual_width(rows) and is_number(first[0]):
-        line = next(row.line for row in rows if row.width == usual_width(rows))
-        cause = f"{len(first)} cell(s), where other rows have {usual_width(rows)}"
+    if header:
+        return
+    first, width = rows[0].cells, usual_width(rows)
+    if len(first) < width and is_number(first[0]):
+        line = next(row.line for row in rows if row.width == width)
+        cause = f"{len(first)} cell(s), where other rows have {width}"
         advice = f"if the links begin on line {line}, begin the lines above it with #"
         raise draft.error(f"{cause}; {advice}", rows[0].line)
 

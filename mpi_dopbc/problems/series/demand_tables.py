@@ -169,13 +169,13 @@ def _read_long_table(
 ) -> tuple[list[Pair], Floats]:
     free = [column for column in roles.unclaimed(table) if column not in ends]
     parts = clock_columns(table, free)
-    is_one_pair = len(set(zip(*map(table.cells, ends), strict=True))) == 1
+    may_lead_with_time = not parts and free[:1] == [0] and len(free) > 1
     if not table.header and table.width == 4 and ends == (1, 2) and 0 in free:
         parts.setdefault(0, "time")
-        if is_counting(table.cells(0)) and not is_one_pair:
+        if is_counting(table.cells(0)) and not _is_one_pair(table, ends):
             cause = "this column may number the rows (ignore=1 says so), or be their time"
             raise roles.doubt(table, cause, "time=1", column=0)
-    elif is_one_pair and not parts and free[:1] == [0] and len(free) > 1 and rises_evenly(table, 0):
+    elif may_lead_with_time and rises_evenly(table, 0) and _is_one_pair(table, ends):
         parts[0] = "time"
     numeric = [column for column in free if column not in parts and table.is_numeric(column)]
     value = roles.column(table, "value", named(table, numeric, _VALUE.search) or numeric)
@@ -201,6 +201,10 @@ def _read_long_table(
         notes.append(f"demands: added {repeats} row(s) to others of the same pair and time")
     notes.append(f"demands: column {table.name(value)}, in {timing}; a pair without a row is 0")
     return [divmod(key, topology.size) for key in keys.tolist()], result
+
+
+def _is_one_pair(table: Table, ends: tuple[int, int]) -> bool:
+    return all(len(set(table.cells(end))) == 1 for end in ends)
 
 
 def _rounds(table: Table, parts: dict[int, str], roles: Roles, pair_of: Ints) -> tuple[Ints, str]:
